@@ -1,0 +1,1 @@
+"""Learn the cheapest operating reserve requirements that meet a stated reliability."""

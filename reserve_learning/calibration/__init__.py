@@ -1,0 +1,1 @@
+"""Calibrators turn scores into a radius."""

@@ -1,0 +1,1 @@
+"""Forecast histories: readers, features, splits and the synthetic generator."""

@@ -1,0 +1,1 @@
+"""Programs that turn margins into a cost, and the layer that differentiates them."""

@@ -1,0 +1,1 @@
+"""Power systems and their readers: the only package that knows pandapower."""

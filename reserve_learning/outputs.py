@@ -1,0 +1,50 @@
+"""Write files whole or not at all, and keep users' text as text in spreadsheets."""
+
+import os
+import uuid
+from pathlib import Path
+
+import pandas as pd
+
+from reserve_learning.errors import InputError
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_file(path: str | Path, content: str | bytes) -> None:
+    """Replace ``path`` atomically: an interrupted write leaves the old file whole."""
+    path = Path(path)
+    draft = path.parent / f".{uuid.uuid4().hex}.part"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Choose another place with out=..."
+        ) from error
+
+
+def write_csv(path: str | Path, table: pd.DataFrame) -> None:
+    """Write ``table`` without its index, with times in UTC as ISO 8601.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    table = table.rename(columns=_as_text)
+    for column in table.select_dtypes(["object", "string", "category"]):
+        table[column] = table[column].map(_as_text)
+    for column in table.select_dtypes("datetimetz"):
+        table[column] = table[column].dt.tz_convert("UTC").dt.strftime("%Y-%m-%dT%H:%M:%SZ")
+    write_file(path, table.to_csv(index=False, lineterminator="\n"))
+
+
+def _as_text(cell: object) -> object:
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell

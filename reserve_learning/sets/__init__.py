@@ -1,0 +1,1 @@
+"""Sets turn errors into scores and directions into margins."""

@@ -1,0 +1,1 @@
+"""Objectives, and the Lightning modules that minimise them."""
