@@ -2,22 +2,178 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
+
+from reserve_learning.data.names import listed
+from reserve_learning.errors import InputError
+from reserve_learning.grid.network import Network
+from reserve_learning.grid.schema import (
+    Column,
+    fill_numbers,
+    indexed,
+    references,
+    require_known,
+)
+
+_GENERATOR_COLUMNS = {
+    "p_min_mw": Column(unlimited=-np.inf),
+    "p_max_mw": Column(unlimited=np.inf),
+    "energy_cost": Column(default=np.nan),
+    "reserve_cost": Column(least=0.0),
+    "down_reserve_cost": Column(default=np.nan, least=0.0),
+    "reserve_max_mw": Column(default=np.nan, least=0.0, unlimited=np.inf),
+}
+_ZONE_COLUMNS = {"load_mw": Column(), "transfer_limit_mw": Column(default=np.nan, least=0.0)}
 
 
 @dataclass(frozen=True, eq=False)
 class System:
     """The tables that a program is built from.
 
+    The tables are checked and copied. Names become text, and may be a table's index or its
+    column ``name`` or ``zone``. Optional columns are filled in. To change a system, use
+    ``dataclasses.replace``, which checks it again.
+
     Attributes:
         generators: Indexed by name. ``zone, p_min_mw, p_max_mw, energy_cost, reserve_cost``;
-            optional ``down_reserve_cost`` and ``reserve_max_mw``, NaN for none.
+            optional ``down_reserve_cost`` and ``reserve_max_mw``, NaN for none. With a network,
+            also ``bus``, and optionally ``participation``, a unit's weight in balancing its zone.
         zones: Indexed by zone. ``load_mw``; optional ``transfer_limit_mw``, NaN for none.
         exposure: Zones by series, + for load and - for generation.
         notes: What the reader assumed or ignored, one sentence each.
+        network: The buses and lines, which only the network program needs.
+        cost_curves: Points ``unit, p_mw, cost`` ($/h) of convex piecewise-linear costs. A curve
+            applies to a unit whose ``energy_cost`` is NaN, so setting that column replaces it.
+        renewables_mw: The forecast of generation series in the fixed hour, by series. That
+            much is available, free and curtailable. Zero for a series that is not listed.
     """
 
     generators: pd.DataFrame
     zones: pd.DataFrame
     exposure: pd.DataFrame
     notes: tuple[str, ...] = ()
+    network: Network | None = None
+    cost_curves: pd.DataFrame | None = None
+    renewables_mw: pd.Series | None = None
+
+    def __post_init__(self) -> None:
+        zones = fill_numbers(indexed(self.zones, "zones", "zone"), "zones", _ZONE_COLUMNS)
+        if zones.empty:
+            raise InputError("zones: the table has no rows. Add a zone.")
+        generators = _checked_generators(self.generators, zones.index)
+        if self.network is not None:
+            generators = _placed_generators(generators, self.network)
+            _require_same_load(zones, self.network)
+        exposure = _checked_exposure(self.exposure, zones.index)
+        checked = {
+            "generators": generators,
+            "zones": zones,
+            "exposure": exposure,
+            "notes": tuple(self.notes),
+            "cost_curves": _checked_curves(self.cost_curves, generators),
+            "renewables_mw": _checked_renewables(self.renewables_mw, exposure),
+        }
+        for field, value in checked.items():
+            object.__setattr__(self, field, value)
+
+    def __repr__(self) -> str:
+        grid = self.network
+        lines = "" if grid is None else f", {len(grid.buses)} buses, {len(grid.lines)} lines"
+        return (
+            f"System({len(self.generators)} units, {len(self.zones)} zones, "
+            f"{self.exposure.shape[1]} series{lines})"
+        )
+
+
+def _checked_generators(table: pd.DataFrame, zones: pd.Index) -> pd.DataFrame:
+    units = fill_numbers(indexed(table, "generators", "name"), "generators", _GENERATOR_COLUMNS)
+    if units.empty:
+        raise InputError("generators: the table has no rows. Add a unit.")
+    units["zone"] = references(units, "generators", "zone", zones)
+    crossed = units[units["p_min_mw"] > units["p_max_mw"]]
+    if len(crossed):
+        unit = crossed.iloc[0]
+        raise InputError(
+            f"generators, row '{unit.name}': p_min_mw ({unit['p_min_mw']:g}) is above p_max_mw "
+            f"({unit['p_max_mw']:g}). Correct one of them."
+        )
+    return units
+
+
+def _placed_generators(units: pd.DataFrame, network: Network) -> pd.DataFrame:
+    units["bus"] = references(units, "generators", "bus", network.buses.index)
+    at = network.buses["zone"].loc[units["bus"]].to_numpy()
+    if (astray := units["zone"] != at).any():
+        unit = units[astray].iloc[0]
+        raise InputError(
+            f"generators, row '{unit.name}': it is in zone '{unit['zone']}', but its bus "
+            f"'{unit['bus']}' is in zone '{at[astray][0]}'. Correct one of them."
+        )
+    if "participation" in units.columns:
+        return fill_numbers(units, "generators", {"participation": Column(least=0.0)})
+    return units
+
+
+def _require_same_load(zones: pd.DataFrame, network: Network) -> None:
+    references(network.buses, "buses", "zone", zones.index)
+    totals = network.buses.groupby("zone")["load_mw"].sum()
+    for zone, load in zones["load_mw"].items():
+        if zone not in totals.index:
+            raise InputError(f"zones, row '{zone}': no bus is in this zone. Remove the row.")
+        if not np.isclose(load, totals[zone], rtol=1e-9, atol=1e-6):
+            raise InputError(
+                f"zones, row '{zone}': load_mw is {load:.10g}, but the zone's buses add up to "
+                f"{totals[zone]:.10g}. Change both alike, or leave the network out."
+            )
+
+
+def _checked_exposure(table: pd.DataFrame, zones: pd.Index) -> pd.DataFrame:
+    exposure = indexed(table, "exposure", "zone")
+    if exposure.columns.empty:
+        raise InputError("exposure: the table has no series. Add a column for each series.")
+    require_known(exposure.index, "exposure", "zone", zones)
+    if len(missing := zones.difference(exposure.index, sort=False)):
+        raise InputError(
+            f"exposure: there is no row for zone {listed(missing)}. Add one, with zeros if no "
+            "error lands there."
+        )
+    return fill_numbers(exposure, "exposure", dict.fromkeys(exposure.columns, Column())).loc[zones]
+
+
+def _checked_curves(table: pd.DataFrame | None, units: pd.DataFrame) -> pd.DataFrame | None:
+    needing = units[units["energy_cost"].isna()]
+    curves = None
+    if table is not None:
+        curves = fill_numbers(table, "cost_curves", {"p_mw": Column(), "cost": Column()})
+        curves["unit"] = references(curves, "cost_curves", "unit")
+        curves = curves.sort_values(["unit", "p_mw"], ignore_index=True)
+    points = {} if curves is None else dict(list(curves.groupby("unit")))
+    for name, p_min in needing["p_min_mw"].items():
+        if name not in points:
+            raise InputError(
+                f"generators, row '{name}': energy_cost is blank or missing. Fill it in, in $/MWh."
+            )
+        widths = np.diff(points[name]["p_mw"])
+        if not len(widths) or not widths.all() or np.isinf(p_min):
+            raise InputError(
+                f"cost_curves, unit '{name}': a curve needs two or more points at different p_mw, "
+                "and a finite p_min_mw. Correct it, or give the unit an energy_cost."
+            )
+        slopes = np.diff(points[name]["cost"]) / widths
+        if (np.diff(slopes) < -1e-6 * np.abs(slopes).max()).any():
+            raise InputError(
+                f"cost_curves, unit '{name}': the marginal cost falls as output rises, which a "
+                "linear program cannot price. Give the curve's convex hull."
+            )
+    return curves
+
+
+def _checked_renewables(given: pd.Series | None, exposure: pd.DataFrame) -> pd.Series | None:
+    if given is None:
+        return None
+    table = indexed(pd.DataFrame({"the value": given}), "renewables_mw", "series")
+    generation = exposure.columns[(exposure < 0).any()]
+    require_known(table.index, "renewables_mw", "generation series", generation)
+    checked = fill_numbers(table, "renewables_mw", {"the value": Column(least=0.0)})
+    return checked["the value"].rename("renewables_mw")

@@ -1,0 +1,143 @@
+"""Read a system from tables, from a MATPOWER case or from a pandapower net."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from reserve_learning.errors import InputError
+from reserve_learning.grid.case import Case
+from reserve_learning.grid.matpower import parse_matpower
+from reserve_learning.grid.network import Network
+from reserve_learning.grid.offers import make_offers
+from reserve_learning.grid.pandapower_files import parse_json, read_excel
+from reserve_learning.grid.pandapower_net import pandapower_case
+from reserve_learning.grid.placement import bus_zones, default_exposure, given_exposure
+from reserve_learning.grid.system import System
+from reserve_learning.grid.tables import read_tables
+
+_SOURCES = (
+    "Give a folder of tables, a MATPOWER .m file, a pandapower .json or .xlsx file, or a "
+    "pandapower net."
+)
+
+
+def read_system(
+    source: str | Path | Mapping[str, Any],
+    *,
+    zones: Mapping[Any, Any] | str | Path | None = None,
+    exposure: pd.DataFrame | str | Path | None = None,
+    series: Iterable[str] | None = None,
+    generation: Iterable[str] = (),
+    segments: int = 10,
+    energy_cost: float | None = None,
+    reserve_cost: float | None = None,
+    down_reserve_cost: float | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> System:
+    """Read a system. Its ``notes`` list every default that was used and all that was ignored.
+
+    A folder of tables is complete in itself. The options from ``zones`` to ``down_reserve_cost``
+    supply what a power flow case lacks.
+
+    Args:
+        source: A folder of tables, a MATPOWER ``.m`` file, a pandapower ``.json`` or ``.xlsx``
+            file, or a pandapower net.
+        zones: Each bus's zone, as a mapping or a file with the columns ``bus`` and ``zone``. A
+            bus is MATPOWER's bus number or the index of ``net.bus``. By default, the case's areas.
+        exposure: A table or a file with a column ``bus`` or ``zone``, then one for each series:
+            + for load and - for generation.
+        series: The series to place when there is no exposure. One named like a zone or a bus
+            lands there, and any other is spread by load. By default, a load series for each zone.
+        generation: Those of ``series`` that are generation.
+        segments: Into how many linear pieces a polynomial cost is cut.
+        energy_cost: The offer of units that have no cost in the case, in $/MWh.
+        reserve_cost: Every unit's offer for up reserve. By default a fifth of its mean marginal
+            cost, and at least 1 $/MWh.
+        down_reserve_cost: Every unit's offer for down reserve. By default there is none.
+        decimal: The decimal mark of tables that leave it open.
+        encoding: The code page of files that leave it open.
+    """
+    reading = {"decimal": decimal, "encoding": encoding}
+    prices = {
+        "energy_cost": energy_cost,
+        "reserve_cost": reserve_cost,
+        "down_reserve_cost": down_reserve_cost,
+    }
+    for option, price in prices.items():
+        if price is not None and not isinstance(price, int | float):
+            raise InputError(f"{option} is {price!r}. Give one number, in $/MWh.")
+    unsigned = ["The exposure gives each series its sign, so generation is not used."]
+    if isinstance(source, str | Path) and (folder := Path(source).expanduser()).is_dir():
+        for option, value in {"zones": zones, "exposure": exposure, **prices}.items():
+            if value is not None:
+                raise InputError(
+                    f"{source}: {option} is for a MATPOWER or pandapower case. A folder of tables "
+                    "states its own, so edit the tables instead."
+                )
+        system = read_tables(folder, **reading)
+        return replace(system, notes=(*system.notes, *unsigned)) if generation else system
+
+    with _naming(source):
+        case = _read_case(source, encoding)
+        case.drop_dead_islands()
+        units, curves, offer_notes = make_offers(case, segments=segments, **prices)
+        zone, order, zone_notes = bus_zones(case, zones, **reading)
+        network = Network(case.buses[["load_mw"]].assign(zone=zone), case.lines)
+        if exposure is None:
+            sites, exposure_notes = default_exposure(network, order, series, generation)
+        else:
+            sites, exposure_notes = given_exposure(case, network, order, exposure, **reading)
+            exposure_notes += unsigned if generation else []
+        return System(
+            generators=units.assign(zone=units["bus"].map(zone)),
+            zones=network.buses.groupby("zone")[["load_mw"]].sum().loc[order],
+            exposure=sites.groupby(zone).sum(),
+            notes=(*case.notes, *offer_notes, *zone_notes, *exposure_notes),
+            network=replace(network, sites=sites),
+            cost_curves=curves,
+        )
+
+
+@contextmanager
+def _naming(source: object) -> Iterator[None]:
+    """Start each complaint with the file that it is about."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(source, str | Path):
+            raise
+        raise InputError(f"{source}: {error}") from error
+
+
+def _read_case(source: object, encoding: str | None) -> Case:
+    if isinstance(source, Mapping) and isinstance(source.get("bus"), pd.DataFrame):
+        return pandapower_case(source)
+    if not isinstance(source, str | Path):
+        raise InputError(f"Cannot read a system from a {type(source).__name__}. {_SOURCES}")
+    path = Path(source).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no such file or folder. {_SOURCES}")
+    match path.suffix.lower():
+        case ".m":
+            return parse_matpower(_text(path, encoding))
+        case ".json":
+            return pandapower_case(parse_json(_text(path, encoding)))
+        case ".xlsx" | ".xlsm":
+            return pandapower_case(read_excel(path))
+        case ".p" | ".pkl" | ".pickle":
+            raise InputError("Loading a pickle can run code. Save the net with pandapower.to_json.")
+    raise InputError(f"A system cannot be read from this kind of file. {_SOURCES}")
+
+
+def _text(path: Path, encoding: str | None) -> str:
+    try:
+        raw = path.read_bytes()
+        return raw.decode(encoding or json.detect_encoding(raw), errors="replace")
+    except (OSError, LookupError) as error:
+        raise InputError(f"It cannot be read ({error}).") from error
