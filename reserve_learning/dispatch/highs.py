@@ -44,6 +44,14 @@ class Vertex(NamedTuple):
     prices: Prices
 
 
+class Response(NamedTuple):
+    """How a vertex moves with the sample while its basis stays the same."""
+
+    moving: np.ndarray  # (p,) positions in Vertex.held of the parameters that move it
+    short: np.ndarray  # (s,) positions in Vertex.held of the margins that need not be held in full
+    matrix: np.ndarray  # (p, n + s) change in the variables, then in what is held of those margins
+
+
 class WarmSolver:
     """Solve one sample after another, changing only the bounds of the parameters' columns.
 
@@ -83,6 +91,45 @@ class WarmSolver:
             f"HiGHS gave no optimum, warm or cold: {outcome}. "
             "Rescale the program, so that its numbers span fewer orders of magnitude."
         )
+
+    def response(self, vertex: Vertex, sample: np.ndarray) -> Response | None:
+        """Linearise the vertex that was just solved; None if its basis cannot serve others."""
+        n, shortage_cost = self.form.variables, self.form.program.shortage_cost
+        given, slopes = sample[self.parameters], vertex.prices.slopes
+        is_margin = self._floor == 0
+        if not self._matrix.nnz:  # HiGHS solves such an LP without a basis
+            basic = -1 - np.arange(len(self.rows))
+        else:
+            status, basic = self._highs.getBasicVariables()
+            if status != highspy.HighsStatus.kOk:
+                return None
+        if (is_margin & (slopes > shortage_cost)).any():
+            return None  # these duals hold only while that margin is negative
+
+        # HiGHS numbers the slack of row i as -1 - i, so slacks fill this mask from its end.
+        is_basic = np.zeros(len(self._lower), dtype=bool)
+        is_basic[basic] = True
+        binding = ~is_basic[: len(self._cost) - 1 : -1]
+        free = is_basic[n : len(self._cost)]
+        short = is_margin & (free | (vertex.held < given) | (slopes == shortage_cost))
+        moving = np.flatnonzero((self._touches @ binding > 0) & ~free & ~short)
+
+        change = np.zeros((len(moving), len(self._lower)))
+        if len(moving):
+            reduced = [self._highs.getReducedColumn(n + at)[1] for at in moving.tolist()]
+            change[:, basic] = np.negative(reduced)
+        short = np.flatnonzero(short)
+        matrix = np.concatenate([change[:, :n], change[:, n + short]], axis=1)
+        return Response(moving, short, matrix)
+
+    @property
+    def solve_work(self) -> float:
+        """A low estimate of the microseconds that a warm solve takes."""
+        return 90 + 0.4 * len(self._lower) + 2e-3 * self.form.matrix.nnz
+
+    def response_work(self, response: Response | None) -> float:
+        """A high estimate of the microseconds that finding this response took."""
+        return 40 + (len(response.moving) if response else 0) * (3 + 0.02 * len(self._lower))
 
     def _attempt(self, sample: np.ndarray) -> Vertex | str:
         """Solve until no lazy row is violated. Return the optimum, or what is wrong."""
@@ -144,7 +191,7 @@ class WarmSolver:
 
         # One more unit of margin is either held or paid for as shortage, whichever is cheaper.
         # Below zero it can only be held, and so can a condition.
-        slopes = -charged[n:]
+        slopes = 0.0 - charged[n:]
         np.minimum(slopes, program.shortage_cost, out=slopes, where=given >= self._floor)
         cost = running + program.constant + program.shortage_cost * (given - held).sum()
         return Vertex(cost, columns[:n], held, Prices(self.rows, duals, self.parameters, slopes))
@@ -174,6 +221,7 @@ class WarmSolver:
         columns = np.concatenate([np.arange(n), n + self.parameters])
         self._matrix = form.matrix[self.rows][:, columns]
         self._transpose = self._matrix.T.tocsr()
+        self._touches = abs(self._transpose[n:])
         self._cost = form.cost[columns]
         self._dual_tolerance = max(DUAL_TOLERANCE, 1e-13 * np.abs(self._cost).max())
         self._moving = np.arange(n, len(columns), dtype=np.int32)
