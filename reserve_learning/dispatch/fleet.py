@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from reserve_learning.dispatch.demand import Demand
-from reserve_learning.dispatch.rows import RobustRows, Rows, blocks, membership
+from reserve_learning.dispatch.rows import Rows, blocks, membership
 from reserve_learning.dispatch.solution import Readout
 from reserve_learning.errors import InfeasibleError
 from reserve_learning.grid.system import System
@@ -157,13 +157,6 @@ def zone_directions(system: System, down: np.ndarray) -> tuple[np.ndarray, pd.Da
     )
     labels.index = pd.Index(labels["element"] + " " + labels["kind"], name="direction")
     return np.vstack([exposure, 0.0 - exposure[down]]), labels
-
-
-def requirement(
-    kind: str, zones: pd.Index, held: sparse.csr_array, direction: np.ndarray
-) -> RobustRows:
-    """Require that the reserves ``held @ x`` in these zones cover their margins."""
-    return RobustRows([f"the {kind} reserve of {zone}" for zone in zones], -held, direction)
 
 
 def _cost_steps(system: System) -> tuple[pd.DataFrame, np.ndarray, float]:

@@ -51,6 +51,7 @@ class RobustProgram:
             ``element``.
         row_names: The names of the ordinary rows, for error messages.
         tables: Further tables that each solution offers, by name.
+        notes: What the program's builder assumed or left out, one sentence each.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class RobustProgram:
         labels: pd.DataFrame | None = None,
         row_names: Sequence[str] | None = None,
         tables: Mapping[str, Readout] | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         self.cost = _array("cost", cost, (None,))
         self.directions = _array("directions", directions, (None, None))
@@ -114,6 +116,7 @@ class RobustProgram:
         self.labels = _labels(labels, m)
         widths = {"variables": n, "row_prices": q, "robust_prices": r, "margin_prices": m}
         self.tables = {name: _table(name, each, widths) for name, each in (tables or {}).items()}
+        self.notes = tuple(notes)
 
     def __repr__(self) -> str:
         return (

@@ -1,4 +1,4 @@
-"""Families of constraints, each with its names, and how they stack into one program."""
+"""Families of constraints, and how they stack into one program."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,7 +25,6 @@ class Rows:
 class RobustRows:
     """``matrix @ x + margins[direction] <= bound``."""
 
-    names: Sequence[str]
     matrix: sparse.csr_array
     direction: np.ndarray
     bound: np.ndarray | float = 0.0
@@ -41,7 +40,7 @@ def stack(
         shift = sparse.vstack(
             [
                 sparse.csr_array(
-                    (len(each.names), len(conditions)) if each.shift is None else each.shift
+                    (each.matrix.shape[0], len(conditions)) if each.shift is None else each.shift
                 )
                 for each in rows.values()
             ]
@@ -63,7 +62,7 @@ def stack(
 
 def pick(families: dict[str, Rows] | dict[str, RobustRows], key: str) -> sparse.csr_array:
     """Return the matrix that picks one family's prices from those of all the families."""
-    return blocks({name: len(each.names) for name, each in families.items()})[key]
+    return blocks({name: each.matrix.shape[0] for name, each in families.items()})[key]
 
 
 def blocks(sizes: dict[str, int]) -> dict[str, sparse.csr_array]:
@@ -84,5 +83,5 @@ def membership(groups: np.ndarray, count: int) -> sparse.csr_array:
 
 def _joined(families: dict[str, Rows] | dict[str, RobustRows], field: str) -> np.ndarray:
     return np.concatenate(
-        [np.broadcast_to(getattr(each, field), len(each.names)) for each in families.values()]
+        [np.broadcast_to(getattr(each, field), each.matrix.shape[0]) for each in families.values()]
     )

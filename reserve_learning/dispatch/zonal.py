@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 from reserve_learning.dispatch.demand import nodal_demand
-from reserve_learning.dispatch.fleet import Fleet, require_balance, requirement, zone_directions
+from reserve_learning.dispatch.fleet import Fleet, require_balance, zone_directions
 from reserve_learning.dispatch.program import RobustProgram
 from reserve_learning.dispatch.rows import RobustRows, Rows, membership, pick, stack
 from reserve_learning.dispatch.solution import Readout
@@ -58,12 +58,11 @@ def zonal_program(
     rows = fleet.rows(export, np.zeros(count))
     total = sparse.csr_array(export.sum(axis=0)[None])
     rows["exports"] = Rows(["the balance of the zones' exports"], total, 0.0, 0.0)
-    names = [f"the transfer limit of {zone}" for zone in zones[limited]]
     robust = {
-        "up": requirement("up", zones, up, np.arange(count)),
-        "down": requirement("down", zones[reserving], down[reserving], down_direction[reserving]),
-        "import": RobustRows(names, -export[limited], limited, limits[limited]),
-        "export": RobustRows(names, export[limited], down_direction[limited], limits[limited]),
+        "up": RobustRows(-up, np.arange(count)),
+        "down": RobustRows(-down[reserving], down_direction[reserving]),
+        "import": RobustRows(-export[limited], limited, limits[limited]),
+        "export": RobustRows(export[limited], down_direction[limited], limits[limited]),
     }
 
     down_price = membership(reserving, count) @ pick(robust, "down")

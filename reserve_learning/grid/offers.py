@@ -8,7 +8,8 @@ from reserve_learning.data.names import counted, listed
 from reserve_learning.errors import InputError
 from reserve_learning.grid.case import Case
 
-# Where a case has no reserve offers, a unit asks this share of its mean marginal cost, or the floor.
+SEGMENTS = 10
+# By default a unit offers reserve at this share of its mean marginal cost, or at the floor.
 _RESERVE_SHARE = 0.2
 _RESERVE_FLOOR = 1.0
 
@@ -16,10 +17,10 @@ _RESERVE_FLOOR = 1.0
 def make_offers(
     case: Case,
     *,
-    segments: int,
-    energy_cost: float | None,
-    reserve_cost: float | None,
-    down_reserve_cost: float | None,
+    segments: int = SEGMENTS,
+    energy_cost: float | None = None,
+    reserve_cost: float | None = None,
+    down_reserve_cost: float | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, list[str]]:
     """Return the units with their offers, their cost curves, and notes on what was assumed."""
     if not isinstance(segments, int | np.integer) or segments < 1:

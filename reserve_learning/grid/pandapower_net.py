@@ -37,6 +37,8 @@ _SOURCES = {"ext_grid": [], "gen": ["p_mw"], "sgen": ["p_mw", "scaling"], "dclin
 _ELEMENTS = {"bus": ["vn_kv"], **_BRANCHES, **_LOADS, **_SOURCES}
 _OTHERS = ("switch", "poly_cost", "pwl_cost")
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
+_BUS_COLUMNS = ["bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"]
+_FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 
 
 def pandapower_case(source: Mapping[str, Any]) -> Case:
@@ -112,9 +114,6 @@ def _typed(table: pd.DataFrame, title: str, dtypes: pd.Series) -> pd.DataFrame:
     return table
 
 
-_FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
-
-
 def _require_sound(net: Any) -> None:
     for name, columns in _ELEMENTS.items():
         table = net[name]
@@ -126,9 +125,6 @@ def _require_sound(net: Any) -> None:
         raise InputError(f"bus {row}: vn_kv is not above zero. Give the bus its rated voltage.")
     if not net.bus["in_service"].any():
         raise InputError("No bus is in service.")
-
-
-_BUS_COLUMNS = ["bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"]
 
 
 def _grid(net: Any) -> Case:
@@ -268,7 +264,8 @@ def _add_units(case: Case, net: Any) -> None:
             given = np.abs(limits) < 1e9  # pandapower's own stand-in for no limit
             unbounded += [] if given.all() else [name]
             wide = [-reach if table == "ext_grid" else 0.0, reach]
-            units[name] = (at[0], *np.where(given, limits, wide))
+            low, high = np.where(given, limits, wide)
+            units[name] = (at[0], low, high)
         else:
             output = unit["p_mw"] * unit["scaling"]
             units[name] = (at[0], output, output)

@@ -23,7 +23,7 @@ from reserve_learning.grid.schema import (
 
 
 def bus_zones(
-    case: Case, zones: Mapping[Any, Any] | str | Path | None, **reading: str | None
+    case: Case, zones: Mapping[Any, Any] | str | Path | None, **reading: Any
 ) -> tuple[pd.Series, list[str], list[str]]:
     """Return each bus's zone, the zones in order, and notes."""
     if zones is None:
@@ -71,7 +71,7 @@ def given_exposure(
     network: Network,
     zones: list[str],
     exposure: pd.DataFrame | str | Path,
-    **reading: str | None,
+    **reading: Any,
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return a user's exposure by bus, with notes. Buses and zones that it omits get none."""
     title = "exposure"
@@ -104,7 +104,7 @@ def given_exposure(
     return table, notes
 
 
-def _read_exposure(path: str | Path, **reading: str | None) -> pd.DataFrame:
+def _read_exposure(path: str | Path, **reading: Any) -> pd.DataFrame:
     columns = read_table(path, **reading).columns
     series = [name for name in columns if name_key(name) not in ("bus", "zone")]
     table = read_table(path, numbers=series, **reading)

@@ -13,7 +13,7 @@ from reserve_learning.errors import InputError
 from reserve_learning.grid.case import Case
 from reserve_learning.grid.matpower import parse_matpower
 from reserve_learning.grid.network import Network
-from reserve_learning.grid.offers import make_offers
+from reserve_learning.grid.offers import SEGMENTS, make_offers
 from reserve_learning.grid.pandapower_files import parse_json, read_excel
 from reserve_learning.grid.pandapower_net import pandapower_case
 from reserve_learning.grid.placement import bus_zones, default_exposure, given_exposure
@@ -33,7 +33,7 @@ def read_system(
     exposure: pd.DataFrame | str | Path | None = None,
     series: Iterable[str] | None = None,
     generation: Iterable[str] = (),
-    segments: int = 10,
+    segments: int = SEGMENTS,
     energy_cost: float | None = None,
     reserve_cost: float | None = None,
     down_reserve_cost: float | None = None,

@@ -1,0 +1,98 @@
+"""The RTS-GMLC test system (data by DOE/NREL/Alliance), as a single-period dispatch."""
+
+import numpy as np
+import pandas as pd
+
+from reserve_learning.data.rts_gmlc import read_market, series_of, source_folder
+from reserve_learning.grid.case import Case
+from reserve_learning.grid.network import Network
+from reserve_learning.grid.offers import make_offers
+from reserve_learning.grid.system import System
+
+_THERMAL = ["CC", "CT", "STEAM", "NUCLEAR"]
+_BASE_MVA = 100.0
+_NOTES = (
+    "RTS-GMLC is provided by DOE/NREL/Alliance.",
+    "Unit commitment is relaxed: a thermal unit may run anywhere from zero, on the convex hull of "
+    "its heat-rate curve and the origin. The nuclear unit must run. Start-ups are ignored.",
+    "The data have no reserve offers. A unit asks 20% of its mean marginal cost for up reserve and "
+    "10% for down, as far as it can ramp in an hour. The nuclear unit holds none, and on the "
+    "network oil units do not respond either.",
+    "Wind, solar (rooftop included) and hydro are free and curtailable up to their forecast, and "
+    "hold no reserve. An area's solar and hydro are shared among its plants by capacity.",
+    "Left out the concentrating solar plant, the battery, the synchronous condensers and the DC "
+    "line. Emergency ratings are the short-term ones.",
+    "The fixed hour has the year's mean forecasts.",
+    "Real-time load is a constant times day-ahead load, so its error is a bias with no noise. "
+    "Solar errors are zero at night. Area 2 has no wind.",
+)
+
+
+def rts_gmlc_system() -> System:
+    """Build the 73-bus system in its three areas, exposed to the series of ``rts_gmlc_series``.
+
+    It needs the extra ``rts``. Its ``notes`` say how unit commitment is relaxed.
+    """
+    bus, branch, plants = (
+        pd.read_csv(source_folder() / "SourceData" / f"{name}.csv", index_col=0)
+        for name in ("bus", "branch", "gen")
+    )
+    typical = read_market("DAY_AHEAD").mean()
+    area = bus["Area"]
+    sites = _sites(bus, plants)[typical.index]
+    loads = typical[typical.index.str.startswith("load")]
+    buses = pd.DataFrame({"zone": area, "load_mw": sites[loads.index] @ loads})
+    lines = _lines(branch)
+
+    thermal = plants[plants["Unit Type"].isin(_THERMAL)]
+    nuclear = thermal["Unit Type"] == "NUCLEAR"
+    units = pd.DataFrame(
+        {
+            "bus": thermal["Bus ID"],
+            "zone": thermal["Bus ID"].map(area),
+            "p_min_mw": thermal["PMin MW"].where(nuclear, 0.0),
+            "p_max_mw": thermal["PMax MW"],
+            "reserve_max_mw": (60 * thermal["Ramp Rate MW/Min"]).mask(nuclear, 0.0),
+        }
+    )
+    reach = units[["p_max_mw", "reserve_max_mw"]].min(axis=1)
+    units["participation"] = reach.mask(thermal["Fuel"] == "Oil", 0.0)
+    case = Case(buses, units, lines, {name: _fuel_cost(unit) for name, unit in thermal.iterrows()})
+    units, curves, _ = make_offers(case)
+    return System(
+        generators=units.assign(down_reserve_cost=units["reserve_cost"] / 2),
+        zones=buses.groupby("zone").sum(),
+        exposure=sites.groupby(area).sum().round(12),
+        notes=_NOTES,
+        network=Network(buses, lines, sites),
+        cost_curves=curves,
+        renewables_mw=typical.drop(loads.index),
+    )
+
+
+def _sites(bus: pd.DataFrame, plants: pd.DataFrame) -> pd.DataFrame:
+    """Return the exposure by bus: load by each bus's share, and generation by capacity."""
+    load = bus.pivot(columns="Area", values="MW Load").add_prefix("load_")
+    capacity = plants.groupby(["Bus ID", plants.index.map(series_of)])["PMax MW"].sum().unstack()
+    return (load / load.sum()).join(-capacity / capacity.sum()).fillna(0.0)
+
+
+def _lines(branch: pd.DataFrame) -> pd.DataFrame:
+    reactance = branch["X"] * branch["Tr Ratio"].replace(0.0, 1.0)
+    return pd.DataFrame(
+        {
+            "from_bus": branch["From Bus"],
+            "to_bus": branch["To Bus"],
+            "susceptance_mw_per_rad": _BASE_MVA / reactance,
+            "rating_mw": branch["Cont Rating"],
+            "emergency_rating_mw": branch["STE Rating"],
+        }
+    )
+
+
+def _fuel_cost(unit: pd.Series) -> np.ndarray:
+    """Return points of MW and $/h. Heat rates are in BTU/kWh, which is MMBTU per 1,000 MWh."""
+    power = unit["PMax MW"] * np.array([0.0, *(unit[f"Output_pct_{k}"] for k in range(4))])
+    heat_rates = np.array([unit["HR_avg_0"], *(unit[f"HR_incr_{k}"] for k in (1, 2, 3))])
+    slopes = heat_rates / 1000 * unit["Fuel Price $/MMBTU"] + unit["VOM"]
+    return np.column_stack([power, np.cumsum([0.0, *(np.diff(power) * slopes)])])
