@@ -113,7 +113,7 @@ class BasisCache:
     def learn(self, sample: np.ndarray, vertex: Vertex, response: Response) -> bool:
         """Keep the basis of a vertex, unless it is too large or too inexact."""
         form, program, prices = self.form, self.form.program, vertex.prices
-        n, shortage_cost = form.variables, program.shortage_cost
+        shortage_cost = program.shortage_cost
         moving, short = prices.parameters[response.moving], prices.parameters[response.short]
         self.work += 45 + form.matrix.nnz * 3e-3 + response.matrix.size * 2e-3
 
