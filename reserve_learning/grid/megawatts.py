@@ -32,6 +32,10 @@ def megawatts_system(
     """
     signs, note = series_signs(series, generation)
     groups = {"system": signs.index} if zones is None else zones
+    if not isinstance(groups, Mapping):
+        raise InputError(
+            f"zones is {zones!r}. Give each zone's series, as in {{north: [load_n, wind_n]}}."
+        )
     exposure = pd.DataFrame(0.0, index=list(groups), columns=signs.index)
     for zone, members in groups.items():
         for member in _several(members):

@@ -151,10 +151,12 @@ def _grid(net: Any) -> Case:
     if "trafo3w" in spans:
         for row, label in enumerate(_names(net, ["trafo3w"]).values()):
             windings = spans["trafo3w"][0] + row + len(net.trafo3w) * np.arange(3)
-            outer = ends[windings, [0, 1, 1]]
-            reached = names.reindex(outer[closed[windings]]).dropna()
+            outer, inner = (
+                ends[windings, side][closed[windings]] for side in ([0, 1, 1], [1, 0, 0])
+            )
+            reached = names.reindex(outer).dropna()
             if len(reached) > 1:
-                names[ends[windings[0], 1]] = star = f"{label} star"
+                names[inner[0]] = star = f"{label} star"
                 buses.loc[star] = [buses.at[reached.iloc[0], "area"], 0.0, reached.iloc[0]]
     closed &= np.isin(ends, names.index).all(axis=1)
     looped = closed & (ends[:, 0] == ends[:, 1])
@@ -210,9 +212,14 @@ def _bus_branch_model(net: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, dic
     passive.ext_grid = pd.DataFrame(
         {"bus": slacks, "vm_pu": 1.0, "va_degree": 0.0, "slack_weight": 1.0, "in_service": True}
     )
-    to_ppc(passive, init="flat", mode="pf", check_connectivity=False, calculate_voltage_angles=True)
-    model, lookups = passive._ppc, passive._pd2ppc_lookups
-    return model["bus"].real, model["branch"].real, lookups["bus"], lookups["branch"]
+    model = to_ppc(
+        passive, init="flat", mode="pf", check_connectivity=False, calculate_voltage_angles=True
+    )
+    # The model holds only the branches in service, while the lookups count them all.
+    in_service, lookups = model["internal"]["branch_is"], passive._pd2ppc_lookups
+    branch = np.zeros((len(in_service), model["branch"].shape[1]))
+    branch[in_service] = model["branch"].real
+    return model["bus"].real, branch, lookups["bus"], lookups["branch"]
 
 
 def _names(net: Any, tables: list[str]) -> dict[tuple[str, int], str]:
@@ -228,12 +235,14 @@ def _names(net: Any, tables: list[str]) -> dict[tuple[str, int], str]:
 def _branch_labels(net: Any, spans: dict[str, Any]) -> tuple[np.ndarray, pd.Index]:
     names = _names(net, list(_BRANCHES))
     kinds, labels = [], []
-    for kind, (start, end) in sorted(spans.items(), key=lambda span: span[1]):
+    for kind in sorted(spans, key=spans.__getitem__):
         rows = net[kind].index
         if kind == "switch":
-            switch = net.switch
-            rows = rows[switch["closed"] & (switch["et"] == "b") & (switch["z_ohm"] > 0)]
-            rows = rows if len(rows) == end - start else range(end - start)
+            switch, live = net.switch, net.bus.index[net.bus["in_service"]]
+            joining = (
+                (switch["et"] == "b") & switch["bus"].isin(live) & switch["element"].isin(live)
+            )
+            rows = rows[joining & switch["closed"] & (switch["z_ohm"] > 0)]
         own = [names.get((kind, row), f"{kind} {row}") for row in rows]
         if kind == "trafo3w":
             own = [f"{name} {side}" for side in ("hv", "mv", "lv") for name in own]

@@ -30,8 +30,10 @@ def bus_zones(
         return _areas(case)
     if isinstance(zones, str | Path):
         title, table = str(zones), read_table(zones, required=["bus", "zone"], **reading)
-    else:
+    elif isinstance(zones, Mapping | pd.Series):
         title, table = "zones", pd.DataFrame(list(zones.items()), columns=["bus", "zone"])
+    else:
+        raise InputError("zones must map each bus to its zone, or name a file that does.")
     notes = list(table.attrs.get("notes", ()))
     table = indexed(table, title, "bus")
     given = pd.Series(references(table, title, "zone"), index=table.index, dtype=object)

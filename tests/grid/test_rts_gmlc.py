@@ -1,0 +1,69 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from reserve_learning.data.rts_gmlc import TIMEZONE, rts_gmlc_series, source_folder
+from reserve_learning.dispatch.layer import DispatchLayer
+from reserve_learning.dispatch.network import network_program
+from reserve_learning.dispatch.zonal import zonal_program
+from reserve_learning.errors import InputError
+from reserve_learning.grid.rts_gmlc import rts_gmlc_system
+
+PACKAGE = "dispatches_data.packages.rts_gmlc"
+
+
+@pytest.fixture(scope="module")
+def system():
+    pytest.importorskip(PACKAGE)
+    return rts_gmlc_system()
+
+
+@pytest.fixture(scope="module")
+def series(system):
+    return rts_gmlc_series()
+
+
+def test_the_series_are_hourly_means_in_utc(system, series):
+    forecast, actual = series
+    hours = pd.date_range("2020-01-01 08:00", periods=8784, freq="h", tz="UTC")
+    assert forecast.index.equals(hours) and actual.index.equals(hours)
+    assert list(forecast) == list(actual) == list(system.exposure)
+    wind = pd.read_csv(source_folder() / "timeseries_data_files/WIND/REAL_TIME_wind.csv")
+    expected = wind["303_WIND_1"].to_numpy().reshape(-1, 12).mean(axis=1)
+    np.testing.assert_allclose(actual.wind_303, expected)
+    solar = forecast.solar_3.tz_convert(TIMEZONE)
+    assert solar.groupby(solar.index.hour).mean().idxmax() in (11, 12)
+
+
+def test_the_system_has_the_published_size(system):
+    assert (len(system.network.buses), len(system.network.lines)) == (73, 120)
+    assert system.generators.p_max_mw.sum() == 8076
+    assert system.exposure.sum().to_dict() == {
+        name: 1 if name.startswith("load") else -1 for name in system.exposure
+    }
+    # 20 MW of oil at 10.3494 $/MMBTU: 8 MW at 13,114 BTU/kWh, then three steps of 4 MW.
+    heat = (8 * 13114 + 4 * (9456 + 9476 + 10352)) / 1000
+    curve = system.cost_curves.query("unit == '101_CT_1'")
+    np.testing.assert_allclose(curve[["p_mw", "cost"]], [[0, 0], [20, heat * 10.3494]])
+
+
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [(zonal_program, {}), (network_program, {}), (network_program, {"outages": True})],
+)
+def test_every_hour_can_be_served(system, series, build, options):
+    forecast = series[0]
+    fixed, hourly = (DispatchLayer(build(system, hourly=h, **options)) for h in (False, True))
+    zero = np.zeros(len(fixed.directions))
+    assert fixed.solve(zero).cost == pytest.approx(hourly.solve(zero).cost)
+    year = hourly.solve(zero, forecast.to_numpy())
+    served = year.dispatch.sum(axis=1) + year.renewables.sum(axis=1)
+    np.testing.assert_allclose(served, forecast.filter(like="load").sum(axis=1))
+
+
+def test_the_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, PACKAGE, None)
+    with pytest.raises(InputError, match=r"reserve-learning\[rts\]"):
+        rts_gmlc_system()
