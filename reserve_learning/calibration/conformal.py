@@ -1,0 +1,84 @@
+"""Split and block conformal radii."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from reserve_learning.calibration.inputs import Array, check_scores, check_tau
+from reserve_learning.errors import InputError
+
+
+def conformal_radius(
+    scores: Tensor | ArrayLike, tau: float, *, weights: Tensor | ArrayLike | None = None
+) -> Tensor:
+    """The order statistic ``ceil((n + 1) tau)`` of the n scores, as a scalar.
+
+    A new score that is exchangeable with these is at most the radius with probability at
+    least ``tau``. With ``weights``, it is the smallest score at which the covered weight
+    reaches ``tau`` of the total, once a further miss of the largest weight is counted.
+
+    Raises:
+        InputError: If there are too few scores for ``tau``. The rank is never clipped.
+    """
+    values, mass = check_scores(scores, weights)
+    if weights is None:
+        rank = math.ceil((values.size + 1) * _exact(tau))
+        if rank > values.size:
+            raise _too_few(values.size, tau, "samples")
+        radius = float(np.partition(values, rank - 1)[rank - 1])
+    else:
+        radius = _risk_controlled(values, mass / mass.max(), tau, "samples of the largest weight")
+    if isinstance(scores, Tensor) and scores.is_floating_point():
+        return scores.new_tensor(radius)
+    return torch.tensor(radius, dtype=torch.float64)
+
+
+def block_radius(
+    scores: ArrayLike, tau: float, blocks: NDArray[np.int64], weights: ArrayLike | None = None
+) -> float:
+    """The smallest radius whose mean miss rate by block is at most ``1 - tau``, with a further
+    block counted as wholly missed.
+
+    This is conformal risk control. If blocks are exchangeable, a new block's expected coverage
+    is at least ``tau``, whatever the dependence inside a block.
+
+    Args:
+        blocks: The block that each score belongs to.
+    """
+    values, mass = check_scores(scores, weights)
+    _, member = np.unique(blocks, return_inverse=True)
+    return _risk_controlled(values, mass / np.bincount(member, mass)[member], tau, "blocks")
+
+
+def samples_needed(tau: float) -> int:
+    """The fewest exchangeable units that can certify ``tau``."""
+    level = _exact(tau)
+    return math.ceil(level / (1 - level))
+
+
+def _risk_controlled(values: Array, mass: Array, tau: float, unit: str) -> float:
+    """Cover ``tau`` of the mass and of one more unit, where no unit weighs more than one."""
+    order = np.argsort(values)
+    covered = np.cumsum(mass[order])
+    place = np.searchsorted(covered, check_tau(tau) * (covered[-1] + 1) * (1 - 1e-11))
+    if place == values.size:
+        raise _too_few(int(covered[-1] + 1e-6), tau, unit)
+    return float(values[order[place]])
+
+
+def _exact(tau: float) -> Fraction:
+    """The fraction that the float stands for, so that rounding cannot move a rank."""
+    level = Fraction(check_tau(tau))
+    simple = level.limit_denominator(10**9)
+    return simple if 0 < simple < 1 else level
+
+
+def _too_few(count: int, tau: float, unit: str) -> InputError:
+    return InputError(
+        f"Calibrating at tau={tau} needs at least {samples_needed(tau)} {unit}, but there are "
+        f"{count}. Give more calibration data, or lower tau."
+    )

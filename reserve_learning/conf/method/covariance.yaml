@@ -1,0 +1,3 @@
+# The paper's baseline: the Cholesky factor of the sample covariance.
+family:
+  _target_: reserve_learning.sets.ellipsoid.NormalisedEllipsoids

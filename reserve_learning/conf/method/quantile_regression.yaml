@@ -1,0 +1,12 @@
+# Baseline: the family and encoder of contextual_polytope, trained by pinball loss.
+family:
+  _target_: reserve_learning.sets.polytope.Polytopes
+encoder:
+  _target_: reserve_learning.sets.encoders.MLP
+  hidden: [64, 64]
+  dropout: 0.0
+  skip: true
+recent_errors: true
+objective: pinball
+static: {batch_size: 2048}
+contextual: {batch_size: 2048}

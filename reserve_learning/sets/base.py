@@ -1,0 +1,94 @@
+"""What every uncertainty set can do."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from reserve_learning.errors import InputError
+
+_CELLS = 2_000_000  # errors times directions to hold at once
+
+
+class UncertaintySet(ABC):
+    """Nested sets of errors, one for each radius. Leading dimensions are a batch of shapes."""
+
+    @abstractmethod
+    def score(self, errors: Tensor) -> Tensor:
+        """The smallest radius whose set holds each error: (..., d) -> (...)."""
+
+    @abstractmethod
+    def support(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """Offsets and spreads, each (..., m), along (m, d) directions.
+
+        The largest ``w @ u`` in the set is ``offset + radius * spread``.
+        """
+
+    def margins(self, directions: Tensor, radius: Tensor | float) -> Tensor:
+        """The support values along (m, d) directions, at a scalar or (...) radius: (..., m)."""
+        offsets, spreads = self.support(directions)
+        return offsets + like(radius, spreads).unsqueeze(-1) * spreads
+
+    def adequacy_score(self, errors: Tensor, directions: Tensor, floor: Tensor) -> Tensor:
+        """The smallest radius at which every margin holds each error: (..., d) -> (...).
+
+        Margins count as at least ``floor``, (m,). An error that the floors alone hold gets the
+        radius at which the first margin leaves its floor.
+        """
+        return face_score(errors, directions, *self.support(directions), floor)
+
+
+def face_score(
+    errors: Tensor, directions: Tensor, offsets: Tensor, spreads: Tensor, floor: Tensor | None
+) -> Tensor:
+    """``max_j (w_j @ u - offsets_j) / spreads_j``, over the faces that pass their floor."""
+    directions = like(directions, spreads)
+    errors = like(errors, spreads, width=directions.shape[-1])
+    batch = torch.broadcast_shapes(errors.shape[:-1], offsets.shape[:-1], spreads.shape[:-1])
+    rows = errors.expand(*batch, -1).reshape(-1, errors.shape[-1])
+    floor = None if floor is None else like(floor, spreads)
+    # A face of no width cannot be helped by any radius; keep its score large and finite.
+    spreads = torch.maximum(spreads, 1e-9 * spreads.detach().amax(-1, keepdim=True) + 1e-30)
+    shared = offsets.ndim == spreads.ndim == 1
+    if not shared:
+        offsets, spreads = (
+            each.expand(*batch, -1).reshape(-1, len(directions)) for each in (offsets, spreads)
+        )
+
+    # Only the worst face has a gradient, so find it first, a slice at a time.
+    faces, held = [], []
+    size = max(1, _CELLS // len(directions))
+    with torch.no_grad():
+        for start in range(0, max(len(rows), 1), size):
+            part = slice(start, start + size)
+            offset, spread = (offsets, spreads) if shared else (offsets[part], spreads[part])
+            along = rows[part] @ directions.T
+            below = torch.zeros_like(along, dtype=torch.bool) if floor is None else along <= floor
+            face = ((along - offset) / spread).masked_fill_(below, -torch.inf).argmax(-1)
+            held.append(below.all(-1))
+            if floor is not None and held[-1].any():
+                face = torch.where(held[-1], ((floor - offset) / spread).argmin(-1), face)
+            faces.append(face)
+    face = torch.cat(faces)
+    along = (rows * directions[face]).sum(-1)
+    if floor is not None:
+        along = torch.where(torch.cat(held), floor[face], along)
+    pick = (face,) if shared else (torch.arange(len(face), device=face.device), face)
+    return ((along - offsets[pick]) / spreads[pick]).reshape(batch)
+
+
+def like(values: Tensor | float, model: Tensor, *, width: int | None = None) -> Tensor:
+    """``values`` in the dtype and on the device of ``model``, checked to be (..., width)."""
+    tensor = torch.as_tensor(values, dtype=model.dtype, device=model.device)
+    if width is not None and tensor.shape[-1:] != (width,):
+        raise InputError(
+            f"The set is over {width} series, but got a tensor of shape {tuple(tensor.shape)}. "
+            f"Its last dimension must be {width}."
+        )
+    return tensor
+
+
+def floating(values: Tensor) -> Tensor:
+    """``values`` as a tensor of floats, with the dtype kept if it is one already."""
+    tensor = torch.as_tensor(values)
+    return tensor if tensor.is_floating_point() else tensor.double()

@@ -1,0 +1,104 @@
+"""A family turns a vector of free parameters into a set, so that any optimiser can shape it."""
+
+import importlib
+import pkgutil
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from reserve_learning import sets
+from reserve_learning.sets.base import UncertaintySet
+
+
+@dataclass(frozen=True)
+class Context:
+    """What is known ahead of each of n intervals. It holds no actual of the interval itself.
+
+    Attributes:
+        features: (n, c) standardised inputs for an encoder.
+        forecast: (n, d) MW.
+        hour: (n,) the local hour of day, 0 to 23.
+    """
+
+    features: Tensor
+    forecast: Tensor
+    hour: Tensor
+
+    def __len__(self) -> int:
+        return len(self.hour)
+
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        return type(self)(self.features[rows], self.forecast[rows], self.hour[rows])
+
+    def to(self, device: torch.device) -> Self:
+        """The same context on another device."""
+        return type(self)(self.features.to(device), self.forecast.to(device), self.hour.to(device))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a family starts from.
+
+    Attributes:
+        errors: (n, d) training errors, MW.
+        context: Their context.
+        directions: (m, d) the program's directions.
+        tau: The target level.
+        series: The names of the d series.
+    """
+
+    errors: Tensor
+    context: Context
+    directions: Tensor
+    tau: float
+    series: tuple[str, ...]
+
+
+class SetFamily(nn.Module, ABC):
+    """A parametrised family of sets.
+
+    A subclass takes plain values as keyword arguments, and keeps what it measures in buffers.
+    Both are saved with the model, so that it needs no code for saving or loading.
+    """
+
+    #: Whether ``forward`` reads its context, and so gives a batch of sets with no encoder.
+    reads_context: ClassVar[bool] = False
+
+    _known: ClassVar[dict[str, type["SetFamily"]]] = {}
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        SetFamily._known[cls.__name__] = cls
+
+    @abstractmethod
+    def start(self, evidence: Evidence) -> Tensor:
+        """Register the buffers, and return the (p,) parameters to start from."""
+
+    @abstractmethod
+    def forward(self, parameters: Tensor, context: Context) -> UncertaintySet:
+        """The sets, in MW, for (p,) or (n, p) parameters."""
+
+    def project(self, parameters: Tensor) -> Tensor:
+        """The nearest valid (p,) parameters; called after each step of static training."""
+        return parameters
+
+    def adapt(self, parameters: Tensor, change: Tensor) -> Tensor:
+        """Move (p,) static parameters by an encoder's (n, p) output. Zero must change nothing."""
+        return parameters + change
+
+
+def known_families() -> dict[str, type[SetFamily]]:
+    """Every family of this package, and every other one whose module has been imported."""
+    for module in pkgutil.iter_modules(sets.__path__):
+        importlib.import_module(f"{sets.__name__}.{module.name}")
+    return dict(SetFamily._known)
+
+
+def deviations(values: Tensor) -> Tensor:
+    """The standard deviation of each column of (n, k) values, kept above zero."""
+    deviation = values.std(0)
+    largest = float(torch.maximum(deviation.max(), 1e-6 * values.abs().max()))
+    return deviation.clamp(min=1e-3 * largest or 1.0)

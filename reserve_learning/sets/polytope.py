@@ -1,0 +1,75 @@
+"""Polytopes with a face for each of a program's directions."""
+
+import torch
+from torch import Tensor
+
+from reserve_learning.errors import InputError
+from reserve_learning.sets.base import UncertaintySet, face_score, floating, like
+from reserve_learning.sets.family import Context, Evidence, SetFamily, deviations
+
+
+class Polytope(UncertaintySet):
+    """The set ``{u : directions @ u <= offsets + radius * scales}``.
+
+    An error lies in it exactly when every margin holds, so its coverage is its adequacy.
+
+    Args:
+        directions: (m, d), the program's.
+        offsets: (..., m).
+        scales: (..., m), positive.
+    """
+
+    def __init__(self, directions: Tensor, offsets: Tensor, scales: Tensor) -> None:
+        self.scales = like(scales, floating(scales), width=len(directions))
+        self.offsets = like(offsets, self.scales, width=len(directions))
+        self.directions = like(directions, self.scales)
+
+    def score(self, errors: Tensor) -> Tensor:
+        """``max_j (w_j @ u - offsets_j) / scales_j``: (..., d) -> (...)."""
+        return face_score(errors, self.directions, self.offsets, self.scales, None)
+
+    def support(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        directions = like(directions, self.scales)
+        if directions.shape != self.directions.shape or not directions.allclose(self.directions):
+            raise InputError(
+                "A polytope has margins only along its own directions. "
+                "Build it from the directions of the layer that you use it with."
+            )
+        return self.offsets, self.scales
+
+
+def coverage_score(
+    shape: UncertaintySet, errors: Tensor, directions: Tensor, floor: Tensor | None
+) -> Tensor:
+    """The set's own score. A polytope's faces are its margins, so floors move them out too."""
+    if floor is not None and isinstance(shape, Polytope):
+        return shape.adequacy_score(errors, directions, floor)
+    return shape.score(errors)
+
+
+class Polytopes(SetFamily):
+    """Polytopes with learned offsets and scales, starting from each direction's mean and deviation.
+
+    The parameters are m offsets in deviations, then m log scales.
+    """
+
+    directions: Tensor
+    mean: Tensor
+    deviation: Tensor
+
+    def start(self, evidence: Evidence) -> Tensor:
+        errors, directions = evidence.errors, evidence.directions
+        # The triangle of a QR has the errors' covariance, at the size of d rows.
+        root = torch.linalg.qr(errors - errors.mean(0), mode="r").R
+        deviation = (root @ directions.T).norm(dim=0) / (len(errors) - 1) ** 0.5
+        least = 1e-3 * (directions.abs() @ deviations(errors))
+        self.register_buffer("directions", directions.clone())
+        self.register_buffer("mean", directions @ errors.mean(0))
+        self.register_buffer("deviation", deviation.clamp(min=least + 1e-6 * least.max()))
+        return errors.new_zeros(2 * len(directions))
+
+    def forward(self, parameters: Tensor, context: Context) -> Polytope:
+        shift, log_scale = parameters.chunk(2, dim=-1)
+        return Polytope(
+            self.directions, self.mean + self.deviation * shift, self.deviation * log_scale.exp()
+        )

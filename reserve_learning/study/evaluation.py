@@ -1,0 +1,284 @@
+"""Run a calibrated model through unseen data, dispatching every interval."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from reserve_learning.data.history import History
+from reserve_learning.dispatch.layer import DispatchLayer
+from reserve_learning.dispatch.program import RobustProgram
+from reserve_learning.dispatch.solution import Solution
+from reserve_learning.errors import InputError
+from reserve_learning.study.fitting import conditions_of
+from reserve_learning.study.metrics import summarise
+from reserve_learning.study.model import ReserveModel, Time, first_time
+from reserve_learning.study.observer import Observations
+
+_ZONE_TABLES = {
+    "zone_reserves": "reserve_mw",
+    "zone_down_reserves": "down_reserve_mw",
+    "reserve_price": "reserve_price",
+    "down_reserve_price": "down_reserve_price",
+    "transfer_price": "transfer_price",
+    "energy_price": "energy_price",
+}
+_TOLERANCE = 1e-9  # relative; an error that equals its margin but for rounding is held
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What a model did on a period, interval by interval.
+
+    Attributes:
+        model: The model; after a backtest, the last one.
+        intervals: By time: ``cost``, ``uncertainty_cost``, ``energy_cost``, ``reserve_cost``,
+            ``shortage_cost``, ``reserve_mw``, ``shortfall_mw``, ``radius``, ``exceedance_mw``,
+            ``weight``, and whether the error was ``covered``, ``adequate`` (within every margin)
+            and ``delivered`` (within what was left of them after shortfall).
+        margins: By time and ``(direction, zone)``, MW.
+        errors: Likewise, the errors along those directions.
+        zones: Mean reserves and prices by zone.
+        lines: By line that ever binds: ``binding_share`` and mean ``price``.
+        buses: By bus: mean ``price``.
+        outages: By pair of line and outage that ever binds, as for ``lines``.
+        glitch_rows: The rows of the period that were left out as glitches.
+    """
+
+    model: ReserveModel
+    intervals: pd.DataFrame
+    margins: pd.DataFrame
+    errors: pd.DataFrame
+    zones: pd.DataFrame
+    lines: pd.DataFrame
+    buses: pd.DataFrame
+    outages: pd.DataFrame
+    glitch_rows: int
+
+    def summary(self, seed: int = 0) -> pd.Series:
+        """This evaluation's row of ``results.csv``."""
+        done = self.model.calibrated()
+        row = summarise(self.intervals, self.model.observer.step, seed)
+        head = {key: row.pop(key) for key in list(row)[:5]}
+        return pd.Series(
+            {
+                "method": self.model.method["name"],
+                **head,
+                "calibration_rate": done.rate,
+                **row,
+                "tau": done.tau,
+                "calibration": done.calibrator.kind,
+                "calibrate_on": done.on,
+                "glitch_rows": self.glitch_rows,
+            }
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """One evaluation from those of consecutive periods."""
+        sizes = [len(part.intervals) for part in parts]
+        by_time = [
+            pd.concat([getattr(part, name) for part in parts])
+            for name in ("intervals", "margins", "errors")
+        ]
+        zones, lines, buses, outages = (
+            _mean([getattr(part, name) for part in parts], sizes)
+            for name in ("zones", "lines", "buses", "outages")
+        )
+        glitches = sum(part.glitch_rows for part in parts)
+        return cls(
+            parts[-1].model,
+            by_time[0],
+            by_time[1],
+            by_time[2],
+            zones,
+            lines,
+            buses,
+            outages,
+            glitches,
+        )
+
+
+def evaluate(
+    model: ReserveModel, program: RobustProgram, history: History, *, start: Time = None
+) -> Evaluation:
+    """Dispatch each interval at the margins that ``predict`` gives, and compare with its error.
+
+    Args:
+        program: One with the directions that the model was fitted for.
+        start: Evaluate from this time. Earlier rows serve only as the record of recent errors.
+    """
+    return Evaluator(program).run(model, history, start)
+
+
+class Evaluator:
+    """Evaluates models on one program, keeping its layer and its costs at zero margins."""
+
+    def __init__(self, program: RobustProgram) -> None:
+        self.program = program
+        self.layer = DispatchLayer(program)
+        self._certain: dict[bytes, float] = {}
+
+    def run(self, model: ReserveModel, history: History, start: Time) -> Evaluation:
+        """See ``evaluate``."""
+        seen, radii, glitches = self._rows(model, history, start)
+        covered = model.scores(seen, "coverage") <= radii
+        rows = np.arange(len(seen))
+        parts = [
+            self._part(model, seen[np.isin(rows, rows[part])], radii[part], covered[part])
+            for part in self._slices(model, len(seen))
+        ]
+        whole = Evaluation.join(parts)
+        return Evaluation(**{**vars(whole), "glitch_rows": glitches})
+
+    def sketch(
+        self, model: ReserveModel, history: History, start: Time, solves: int
+    ) -> dict[str, float]:
+        """Coverage and adequacy on every row, and the costs on at most ``solves`` of them."""
+        seen, radii, _ = self._rows(model, history, start)
+        some = np.zeros(len(seen), dtype=bool)
+        some[(np.arange(solves) * 0.6180339887498949 % 1 * len(seen)).astype(int)] = True
+        some |= len(seen) <= solves
+        rows = np.flatnonzero(some)
+        parts = [
+            self._part(
+                model, seen[np.isin(np.arange(len(seen)), rows[part])], radii[rows[part]], None
+            ).intervals
+            for part in self._slices(model, len(rows))
+        ]
+        means = pd.concat(parts)[["uncertainty_cost", "reserve_mw", "shortfall_mw"]].mean()
+        held = [
+            _exceedance(model.margins(seen.context[part], radii[part]), seen.errors[part], model)
+            for part in self._slices(model, len(seen))
+        ]
+        return {
+            **means,
+            "coverage": float(np.mean(model.scores(seen, "coverage") <= radii)),
+            "adequacy": float((torch.cat(held) == 0).double().mean()),
+            "test_rows": len(seen),
+        }
+
+    def _rows(
+        self, model: ReserveModel, history: History, start: Time
+    ) -> tuple[Observations, np.ndarray, int]:
+        directions = self.layer.directions
+        if directions.shape != model.hedge.directions.shape or not directions.allclose(
+            model.hedge.directions
+        ):
+            raise InputError(
+                "The program's directions are not those that the model was fitted for. "
+                "Use the same system and dispatch, or fit again."
+            )
+        history = model.observer.conform(history)
+        seen = model.observer.observe(history)
+        radii, _ = model.radii(seen)
+        period = seen.times >= first_time(history, start)
+        rows = period & seen.known
+        model.refuse_fitted(seen[rows], "evaluate")
+        return seen[rows], radii[rows], int(seen.glitches[period].sum())
+
+    def _slices(self, model: ReserveModel, rows: int) -> list[slice]:
+        """Parts small enough for the sets, and for the whole solution of each row."""
+        size = model.sets.slices(1, self.layer.directions)[0].stop
+        size = max(1, min(size, 2_000_000 // len(self.program.cost)))
+        return [slice(start, start + size) for start in range(0, rows, size)]
+
+    def _part(
+        self, model: ReserveModel, seen: Observations, radii: np.ndarray, covered: np.ndarray | None
+    ) -> Evaluation:
+        hedge, count = model.hedge, len(seen)
+        margins, conditions = model.margins(seen.context, radii), conditions_of(seen, self.program)
+        same = conditions is None and bool((margins == margins[0]).all())
+        solution = self.layer.solve(margins[:1] if same else margins, conditions)
+        held = margins - torch.tensor(solution.shortfall.to_numpy())
+        exceedance = _exceedance(margins, seen.errors, model).numpy()
+        zonal = pd.DataFrame(margins[:, hedge.zonal].numpy(), seen.times, hedge.zonal_columns)
+        columns = {
+            "cost": solution.cost,
+            "uncertainty_cost": solution.cost - self._certain_cost(conditions),
+            **_cost_parts(solution),
+            "shortage_cost": self.program.shortage_cost * solution.shortfall_mw,
+            "reserve_mw": zonal.loc[:, self._procured(zonal.columns)].sum(axis=1).to_numpy(),
+            "shortfall_mw": solution.shortfall_mw,
+            "radius": radii,
+            "covered": covered,
+            "adequate": exceedance == 0,
+            "delivered": _exceedance(held, seen.errors, model).numpy() == 0,
+            "exceedance_mw": exceedance,
+            "weight": hedge.weights(seen.errors, model.shortage_weight).numpy(),
+        }
+        intervals = {name: np.broadcast_to(values, count) for name, values in columns.items()}
+        along = (seen.errors @ hedge.directions[hedge.zonal].T).numpy()
+        zones = {
+            column: getattr(solution, table).mean()
+            for table, column in _ZONE_TABLES.items()
+            if table in solution.tables
+        }
+        nodal = "nodal_price" in solution.tables
+        return Evaluation(
+            model,
+            pd.DataFrame(intervals, seen.times),
+            zonal,
+            pd.DataFrame(along, seen.times, zonal.columns),
+            pd.DataFrame(zones).rename_axis("zone"),
+            _binding(solution, "line_price").rename_axis("line"),
+            pd.DataFrame({"price": solution.nodal_price.mean() if nodal else []}).rename_axis(
+                "bus"
+            ),
+            _binding(solution, "outage_price").rename_axis("constraint"),
+            0,
+        )
+
+    def _procured(self, columns: pd.MultiIndex) -> list[bool]:
+        """Every up margin is reserve; a down margin may only keep a transfer limit's headroom."""
+        table = self.program.tables.get("zone_down_reserves")
+        if table is None:
+            return [True] * len(columns)
+        offered = {
+            str(zone)
+            for zone, n in zip(table.names, np.diff(table.matrix.indptr), strict=True)
+            if n
+        }
+        return [kind == "up" or zone in offered for kind, zone in columns]
+
+    def _certain_cost(self, conditions: Tensor | None) -> np.ndarray:
+        """The cost at zero margins, solved once for each set of conditions."""
+        zero = torch.zeros_like(self.layer.directions[:, 0])
+        keys = [b""] if conditions is None else [row.tobytes() for row in conditions.numpy()]
+        if new := [row for row, key in enumerate(keys) if key not in self._certain]:
+            costs = self.layer(zero, None if conditions is None else conditions[new])
+            self._certain.update(
+                zip([keys[row] for row in new], costs.reshape(-1).tolist(), strict=True)
+            )
+        return np.array([self._certain[key] for key in keys])
+
+
+def _exceedance(margins: Tensor, errors: Tensor, model: ReserveModel) -> Tensor:
+    """(n,) by how many MW each error passes its worst margin; 0 if every margin holds."""
+    beyond = errors @ model.hedge.directions.T - margins
+    rounding = _TOLERANCE * errors.abs().amax(-1)
+    worst = beyond.amax(-1)
+    return torch.where(worst > rounding, worst, 0.0)
+
+
+def _cost_parts(solution: Solution) -> dict[str, np.ndarray]:
+    if "cost_parts" not in solution.tables:
+        return dict.fromkeys(("energy_cost", "reserve_cost"), np.array(np.nan))
+    return {f"{part}_cost": solution.cost_parts[part].to_numpy() for part in ("energy", "reserve")}
+
+
+def _binding(solution: Solution, table: str) -> pd.DataFrame:
+    prices = getattr(solution, table) if table in solution.tables else pd.DataFrame()
+    found = pd.DataFrame({"binding_share": (prices > 1e-7).mean(), "price": prices.mean()})
+    return found[found["binding_share"] > 0].astype(float)
+
+
+def _mean(tables: Sequence[pd.DataFrame], sizes: Sequence[int]) -> pd.DataFrame:
+    """The weighted mean of tables, where a missing row counts as zeros."""
+    weighted = [table * (size / sum(sizes)) for table, size in zip(tables, sizes, strict=True)]
+    filled = [table for table in weighted if len(table)]
+    return pd.concat(filled).groupby(level=0, sort=False).sum() if filled else tables[0]

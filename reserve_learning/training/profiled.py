@@ -1,0 +1,92 @@
+"""The dispatch cost as a function of the shape alone, with the radius profiled out."""
+
+import torch
+from torch import Tensor, nn
+
+from reserve_learning.calibration.inputs import check_tau
+from reserve_learning.calibration.quantile import smoothed_quantile
+from reserve_learning.dispatch.layer import DispatchLayer
+from reserve_learning.sets.base import UncertaintySet
+from reserve_learning.sets.polytope import coverage_score
+
+
+class ProfiledCost(nn.Module):
+    """The cost of a shape at the radius that covers ``tau`` of the tuning errors.
+
+    With duals ``mu``, support function ``sigma`` and smoothed quantile ``rho``, the backward
+    pass gives the paper's estimator::
+
+        sum_j mu_j grad sigma_rho(w_j)  +  (sum_j mu_j sigma_1(w_j)) grad rho
+
+    For a batch of shapes, one for each error, the cost is their mean and the gradient is exact:
+    it reaches every shape through its margins and through its score.
+
+    Args:
+        bandwidth: In the units of the scores.
+        kernel: ``"gaussian"`` or ``"logistic"``.
+        relative: Take the bandwidth as a share of the scores' mean absolute deviation. Use it
+            when the shape's scale is free; otherwise shrinking the shape undoes the smoothing.
+        floor: (m,) the least margins, in MW.
+    """
+
+    floor: Tensor | None
+
+    def __init__(
+        self,
+        layer: DispatchLayer,
+        tau: float,
+        bandwidth: float = 0.5,
+        *,
+        kernel: str = "gaussian",
+        relative: bool = False,
+        floor: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.layer = layer
+        self.tau = check_tau(tau)
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.relative = relative
+        least = None if floor is None else torch.as_tensor(floor, dtype=torch.float64)
+        self.register_buffer("floor", least, persistent=False)
+
+    def forward(
+        self,
+        shape: UncertaintySet,
+        errors: Tensor,
+        *,
+        weights: Tensor | None = None,
+        conditions: Tensor | None = None,
+    ) -> Tensor:
+        """The mean cost in $/h, a scalar.
+
+        Args:
+            shape: One set, or a batch of n.
+            errors: (n, d) tuning errors.
+            weights: (n,) for the cost-weighted quantile.
+            conditions: (k,) or (n, k) hourly conditions, if the program has them.
+        """
+        return self.cost(shape, self.radius(self.scores(shape, errors), weights), conditions)
+
+    def scores(self, shape: UncertaintySet, errors: Tensor) -> Tensor:
+        """The (n,) scores that the radius is a quantile of."""
+        return coverage_score(shape, errors, self.layer.directions, self.floor)
+
+    def radius(self, scores: Tensor, weights: Tensor | None = None) -> Tensor:
+        """The smoothed quantile of the scores."""
+        unit: Tensor | float = 1.0
+        if self.relative:
+            spread = (scores - scores.mean()).abs().mean()
+            unit = spread if spread > 1e-9 * scores.abs().max() else 1.0
+        return unit * smoothed_quantile(
+            scores / unit, self.tau, self.bandwidth, kernel=self.kernel, weights=weights
+        )
+
+    def cost(
+        self, shape: UncertaintySet, radius: Tensor, conditions: Tensor | None = None
+    ) -> Tensor:
+        """The mean cost of the shapes at a given radius."""
+        margins = shape.margins(self.layer.directions, radius)
+        if self.floor is not None:
+            margins = margins.clamp(min=self.floor.to(margins))
+        return self.layer(margins, conditions).mean()

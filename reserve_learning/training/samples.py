@@ -1,0 +1,84 @@
+"""Rows of errors with their context, and how they are shared among processes."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, distributed
+
+from reserve_learning.sets.family import Context
+
+
+@dataclass(frozen=True)
+class Sample:
+    """n intervals to learn from.
+
+    Attributes:
+        errors: (n, d) MW.
+        context: What was known ahead of them.
+        weights: (n,) how much each counts in the quantile.
+        conditions: (n, k) for the program, or None if it has none.
+    """
+
+    errors: Tensor
+    context: Context
+    weights: Tensor
+    conditions: Tensor | None
+
+    def __len__(self) -> int:
+        return len(self.errors)
+
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        conditions = None if self.conditions is None else self.conditions[rows]
+        return type(self)(self.errors[rows], self.context[rows], self.weights[rows], conditions)
+
+    def to(self, device: torch.device, **_: Any) -> Self:
+        """The same rows on another device."""
+        conditions = None if self.conditions is None else self.conditions.to(device)
+        return type(self)(
+            self.errors.to(device), self.context.to(device), self.weights.to(device), conditions
+        )
+
+    def spaced(self, most: int) -> Self:
+        """At most ``most`` rows, spread over the whole sample and over the hours of the day."""
+        if len(self) <= most:
+            return self
+        golden = torch.arange(most, dtype=torch.float64) * 0.6180339887498949 % 1
+        return self[(golden * len(self)).long().sort().values]
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """One process among those that train together. All see the same batch and take a share."""
+
+    rank: int = 0
+    count: int = 1
+
+    def share(self, sample: Sample) -> Sample:
+        """This process's rows."""
+        return sample if self.count == 1 else sample[self.rank :: self.count]
+
+    def pool(self, scores: Tensor, total: int) -> Tensor:
+        """The scores of all ``total`` rows, from each process's share. Gradients flow back."""
+        if self.count == 1:
+            return scores
+        rows = torch.arange(self.rank, total, self.count, device=scores.device)
+        return _Sum.apply(scores.new_zeros(total).index_copy(0, rows, scores))
+
+    def weight(self, total: int) -> float:
+        """The factor that makes the processes' average of means the mean of all rows."""
+        return len(range(self.rank, total, self.count)) * self.count / total
+
+
+class _Sum(torch.autograd.Function):
+    """A sum over processes. Each one's loss depends on it, so the gradients are summed too."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor) -> Tensor:
+        total = values.clone(memory_format=torch.contiguous_format)
+        distributed.all_reduce(total)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        return _Sum.apply(upstream)
