@@ -20,6 +20,7 @@ from reserve_learning.data.timezones import (
     to_utc,
     utc_index,
 )
+from reserve_learning.data.units import unit_in
 from reserve_learning.errors import InputError
 
 
@@ -121,12 +122,12 @@ class History:
         wanted = [series] if isinstance(series, str) else [str(name) for name in series]
         if not wanted or len(set(wanted)) < len(wanted):
             raise InputError(f"Select at least one series, and each only once; got {wanted}.")
-        pairs = match_names(wanted, self.series)
+        pairs = match_names(wanted, self.series, roles=True)
         if missing := [name for name in wanted if name not in pairs]:
             raise InputError(
                 f"The data lack the series {listed(missing, most=30)}; they have "
                 f"{listed(self.series, most=30)}. Add what is missing, or rename: "
-                f"{setting('columns', '[NEW=OLD,...]')}."
+                f"{setting('columns', '{NEW:OLD}')}."
             )
         columns = list(pairs.values())
         unused = [name for name in self.series if name not in columns]
@@ -253,7 +254,7 @@ def _utc_times(
 
 
 def _with_names_of(forecast: pd.DataFrame, actual: pd.DataFrame) -> pd.DataFrame:
-    pairs = match_names(forecast.columns, actual.columns)
+    pairs = match_names(forecast.columns, actual.columns, roles=True)
     alone = {
         "forecast": [name for name in forecast if name not in pairs],
         "actual": [name for name in actual if name not in pairs.values()],
@@ -265,6 +266,9 @@ def _with_names_of(forecast: pd.DataFrame, actual: pd.DataFrame) -> pd.DataFrame
             f"{setting('columns', '[A,B]')}; to pair other names, set forecast_columns and "
             "actual_columns (data.forecast_columns=[A,B] data.actual_columns=[C,D])."
         )
+    for name, other in pairs.items():
+        if len({unit[0] for unit in map(unit_in, (name, other)) if unit}) > 1:
+            raise InputError(f"'{name}' and '{other}' differ in their unit. Convert both to MW.")
     if list(pairs.values()) != list(actual.columns):
         actual = actual[list(pairs.values())]
     return actual.set_axis(forecast.columns, axis=1, copy=False)

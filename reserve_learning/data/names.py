@@ -2,13 +2,24 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from reserve_learning.errors import InputError, unknown_name
 
 _UNIT = r"(?:[kmg]wh?|megawatt(?:[ -]?hour)?s?)"
 _BRACKETED = r"[\[(]\s*(?:in\s+)?(?:" + _UNIT + r"|%|[^\[\]()]{0,4}/\s*mwh?(?:/h)?)\s*[\])]"
 _UNITS = re.compile(rf"{_BRACKETED}|(?<=\w)[\s_,]+(?:in\s+)?{_UNIT}\s*$", re.IGNORECASE)
+_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?<=\d)(?=[A-Z]{2})")
+_ROLES = {
+    "forecast": r"forecast(?:s|ed)?|fcst|day[ _-]?ahead|predict(?:ed|ion)|mtlf|prognose"
+    r"|prognostizierte?r?|pr[eé]visi[oó]n[es]?|previst[ao]",
+    "actual": r"actuals?|measured|metered|observed|outturn|reali[sz]ed|real(?:[ _-]?time)?"
+    r"|realisierte?r?",
+}
+_ROLE = {
+    role: re.compile(rf"(?<![^\W\d_])(?:{pattern})(?![^\W\d_])", re.IGNORECASE)
+    for role, pattern in _ROLES.items()
+}
 
 
 def name_key(name: object) -> str:
@@ -28,16 +39,30 @@ def without_units(name: object) -> str:
 
 def words(name: object) -> list[str]:
     """Split a name into lower-case words without accents: ``HourEnding`` has two."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", str(name))
-    text = unicodedata.normalize("NFKD", text.casefold())
+    text = unicodedata.normalize("NFKD", _CAMEL.sub(" ", str(name)).casefold())
     return re.findall(r"[^\W_]+", "".join(c for c in text if not unicodedata.combining(c)))
+
+
+def role_of(name: str) -> str | None:
+    """Return ``forecast`` or ``actual`` if the name says which it is."""
+    return next((role for role in _ROLE if _ROLE[role].search(_CAMEL.sub(" ", name))), None)
+
+
+def without_role(name: str) -> str:
+    """Drop the words that say forecast or actual, and the unit. Nothing may be left."""
+    if role_of(name) is None:
+        return without_units(name)
+    name = _CAMEL.sub(" ", without_units(name))
+    for pattern in _ROLE.values():
+        name = pattern.sub(" ", name)
+    return " ".join(re.sub(r"\(\s*\)|\[\s*\]|_(?= )|(?<= )_", " ", name).split()).strip("_-/:, ")
 
 
 def similar_names(name: object, known: Iterable[object], *, partial: bool = False) -> list[str]:
     """List the names in ``known`` that match at the strictest level at which any does.
 
     The levels are: exact; in any case and spacing; without units; and, with ``partial``,
-    as a part of a longer name.
+    as a part of a longer name, and as some of its words in any order.
     """
     names = [str(each) for each in known]
     if str(name) in names:
@@ -54,11 +79,13 @@ def similar_names(name: object, known: Iterable[object], *, partial: bool = Fals
     part = re.compile(
         r"(?<!\d)" * key[0].isdigit() + re.escape(key) + r"(?!\d)" * key[-1].isdigit()
     )
-    return [
+    within = [
         each
         for each in names
         if part.search(name_key(each)) or part.search(name_key(without_units(each)))
     ]
+    some = set(words(name))
+    return within or [each for each in names if some and some <= set(words(each))]
 
 
 def find_name(
@@ -88,11 +115,17 @@ def find_name(
     )
 
 
-def match_names(wanted: Iterable[object], known: Iterable[object]) -> dict[str, str]:
-    """Pair names one to one, the closest spellings first. Names with no partner are left out."""
+def match_names(
+    wanted: Iterable[object], known: Iterable[object], *, roles: bool = False
+) -> dict[str, str]:
+    """Pair names one to one, the closest spellings first. Names with no partner are left out.
+
+    With ``roles``, names that differ only in words such as "forecast" and "actual" pair too.
+    """
     left, right = [str(each) for each in wanted], [str(each) for each in known]
     pairs: dict[str, str] = {}
-    for reduce in (str, name_key, lambda name: name_key(without_units(name))):
+    levels: list[Callable[[str], str]] = [str, name_key, lambda n: name_key(without_units(n))]
+    for reduce in [*levels, lambda n: name_key(without_role(n))] if roles else levels:
         taken = set(pairs.values())
         sides: dict[str, tuple[list[str], list[str]]] = {}
         for name in left:
@@ -118,6 +151,6 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 or noun.endswith("s") else "s")
 
 
-def setting(name: str, example: str) -> str:
+def setting(name: str, example: str, scope: str = "data") -> str:
     """Name an option so that it serves both Python and the command line."""
-    return f"set {name} (data.{name}={example})"
+    return f"set {name} ({scope}.{name}={example})"

@@ -132,6 +132,13 @@ def to_utc(
             f"{place(row)}: the time {pd.Timestamp(wall[row])} appears more than twice, so the "
             f"two passes of the repeated hour in {zone} cannot be told apart. Remove the copies."
         )
+    steady = np.sign(moves[moves.abs() > 0])
+    if (size == 2).any() and len(steady) > 10 and abs(steady.mean()) < 0.5:
+        row = rows[np.argmax(size == 2)]
+        raise InputError(
+            f"{place(row)}: the time {pd.Timestamp(wall[row])} occurs twice in {zone}, and the rows "
+            "are in no order that tells which is which. Sort them by time, or add UTC offsets."
+        )
     # Once the clock has stepped back, a time with no twin belongs to the second pass too.
     night = [repeats["group"], repeats["wall"] // (24 * HOUR)]
     back = (repeats.groupby(night)["wall"].diff() < 0).groupby(night).cummax().to_numpy()

@@ -1,0 +1,32 @@
+"""Recognise units in headers, and convert power and energy to MW."""
+
+import re
+
+import numpy as np
+
+from reserve_learning.data import steps
+from reserve_learning.data.timezones import HOUR
+
+_UNIT = re.compile(r"(?i)(?<![a-z/])(?<!/ )(?<!per[ _])([kmg])w(h(?!/h))?(?:h/h)?(?![a-z])")
+_PREFIXES = {"k": 1e-3, "M": 1.0, "G": 1e3}
+
+
+def unit_in(header: str) -> str | None:
+    """Return the unit of power or energy that a header names. A price per MWh has none.
+
+    >>> unit_in("Wind [MWh]"), unit_in("load_kw"), unit_in("Price (EUR/MWh)")
+    ('MWh', 'kW', None)
+    """
+    found = _UNIT.findall(re.sub(r"(?<=[a-z])(?=[MG]Wh?\b)", " ", header))
+    if not found:
+        return None
+    prefix, hours = found[-1]
+    return f"{prefix.upper().replace('K', 'k')}W{hours.lower()}"
+
+
+def megawatts_per(unit: str, times: np.ndarray) -> np.ndarray:
+    """Return the mean MW that one ``unit`` stands for in each of these sorted intervals."""
+    factors = np.full(len(times), _PREFIXES[unit[0]])
+    if unit.endswith("h") and len(times):
+        factors *= HOUR / steps.durations(times, steps.usual_step(times) or HOUR)
+    return factors
