@@ -1,20 +1,27 @@
 """The answers for a batch, as the solvers fill them in."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
 from reserve_learning.dispatch.standard import StandardForm
+from reserve_learning.dispatch.working import Optimum, WorkingProgram
 
 
-class Prices(NamedTuple):
-    """A dual solution. What it does not list is zero."""
+class SparseTable:
+    """A ``(samples, width)`` matrix that is filled block by block, and keeps no zeros."""
 
-    rows: np.ndarray
-    duals: np.ndarray  # d cost / d bound, for each of the rows
-    parameters: np.ndarray
-    slopes: np.ndarray  # d cost / d parameter, for each of the parameters
+    def __init__(self, samples: int, width: int) -> None:
+        self._shape = (samples, width)
+        self._blocks = [(np.empty(0), np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp))]
+
+    def put(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        """Set the ``(len(rows), len(columns))`` values."""
+        down, across = values.nonzero()
+        self._blocks.append((values[down, across], rows[down], columns[across]))
+
+    def matrix(self) -> sparse.csr_array:
+        values, rows, columns = map(np.concatenate, zip(*self._blocks, strict=True))
+        return sparse.csr_array((values, (rows, columns)), self._shape)
 
 
 class Answers:
@@ -26,59 +33,32 @@ class Answers:
         cost: ``(samples,)``.
         gradient: ``(samples, parameters)``, or no rows if it is not wanted.
         variables: ``(samples, n)``, or no rows if the whole solution is not wanted.
+        duals: ``(samples, rows)``, the change in cost for each unit of a row's bound.
+        margin_prices: ``(samples, m)``, the change in cost for each unit of margin.
+        shortfall: ``(samples, m)``, the margin that is not held.
     """
 
     def __init__(self, form: StandardForm, samples: int, *, gradient: bool, whole: bool) -> None:
-        self.wants_gradient, self.wants_whole = gradient, whole
         self.cost = np.empty(samples)
         self.gradient = np.zeros((samples if gradient else 0, form.parameters))
         self.variables = np.empty((samples if whole else 0, form.variables))
-        self._rows, self._conditions = form.matrix.shape[0], form.conditions
-        self._prices: list[Prices] = []
-        self._priced_by = np.empty(len(self.variables), dtype=np.intp)
-        self._short: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        if whole:
+            self.duals = SparseTable(samples, form.matrix.shape[0])
+            self.margin_prices = SparseTable(samples, form.parameters - form.conditions)
+            self.shortfall = SparseTable(samples, form.parameters - form.conditions)
 
     def record(
-        self,
-        samples: np.ndarray,
-        prices: Prices,
-        variables: np.ndarray,
-        short: np.ndarray,
-        shortfall: np.ndarray,
+        self, at: np.ndarray, samples: np.ndarray, working: WorkingProgram, optimum: Optimum
     ) -> None:
-        """Keep the whole solutions of ``(s,)`` samples that share their prices.
-
-        ``variables`` is ``(s, n)``; ``shortfall`` is ``(s, len(short))``, for the parameters
-        that ``short`` lists.
-        """
-        self.variables[samples] = variables
-        self._priced_by[samples] = len(self._prices)
-        self._prices.append(prices)
-        if len(short):
-            directions = np.tile(short - self._conditions, len(samples))
-            self._short.append((shortfall.ravel().clip(0), samples.repeat(len(short)), directions))
-
-    def shortfall(self) -> sparse.csr_array:
-        """Return the ``(samples, m)`` margin that is not held."""
-        shape = (len(self.cost), self.gradient.shape[1] - self._conditions)
-        if not self._short:
-            return sparse.csr_array(shape)
-        values, samples, directions = map(np.concatenate, zip(*self._short, strict=True))
-        return sparse.csr_array((values, (samples, directions)), shape)
-
-    def duals(self) -> sparse.csr_array:
-        """Return the ``(samples, rows)`` change in cost for each unit of a row's bound."""
-        return self._spread([(each.rows, each.duals) for each in self._prices], self._rows)
-
-    def slopes(self) -> sparse.csr_array:
-        """Return the ``(samples, parameters)`` change in cost for each unit of a parameter."""
-        entries = [(each.parameters, each.slopes) for each in self._prices]
-        return self._spread(entries, self.gradient.shape[1])
-
-    def _spread(self, entries: list[tuple[np.ndarray, np.ndarray]], width: int) -> sparse.csr_array:
-        if not entries:
-            return sparse.csr_array((0, width))
-        places, values = zip(*entries, strict=True)
-        starts = np.cumsum([0, *map(len, places)])
-        distinct = (np.concatenate(values), np.concatenate(places), starts)
-        return sparse.csr_array(distinct, (len(entries), width))[self._priced_by]
+        """Keep the optimum of the ``samples`` at the places ``at``: one sample, or several."""
+        self.cost[at] = optimum.cost
+        if len(self.gradient):
+            self.gradient[at[:, None], working.parameters] = optimum.slopes
+        if len(self.variables):
+            k = working.form.conditions  # the conditions come first among the parameters
+            directions = working.parameters[k:] - k
+            missing = np.atleast_2d(samples[..., working.parameters] - optimum.held)
+            self.variables[at] = optimum.variables
+            self.duals.put(at, working.rows, np.atleast_2d(optimum.duals))
+            self.margin_prices.put(at, directions, np.atleast_2d(optimum.slopes)[:, k:])
+            self.shortfall.put(at, directions, missing[:, k:].clip(0))

@@ -6,23 +6,24 @@ import numpy as np
 
 from reserve_learning.dispatch.answers import Answers
 from reserve_learning.dispatch.bases import BasisCache
-from reserve_learning.dispatch.highs import Vertex, WarmSolver
+from reserve_learning.dispatch.highs import WarmSolver
 from reserve_learning.dispatch.program import RobustProgram
 from reserve_learning.dispatch.standard import StandardForm
 from reserve_learning.errors import InfeasibleError
 
-STAKE = 0.08  # the share of each HiGHS solve's time that may be staked on reuse
-MOST_CREDIT = 500  # in HiGHS solves; what good times can save up for bad ones
-MISSES_PER_BLOCK = 32
-MOST_NUMBERS = 2**19  # in one block of samples
+STAKE = 0.1  # the share of each HiGHS solve's work that may be staked on reuse
+MOST_CREDIT = 300  # in HiGHS solves; what good times can save up for bad ones
+MISSES_PER_BLOCK = 24
+LARGEST_BLOCK = 1024
 
 
 class BatchSolver:
     """Solve batches of samples of one program.
 
-    Reuse lives on credit. A sample answered from a known basis earns the time of the solve that
-    it saved, and a HiGHS solve earns a small stake. Looking up and learning bases spend the
-    credit, and pause while there is none. So reuse that does not pay costs only the stake.
+    Reuse lives on credit. A sample answered from known bases earns the work of the solve that it
+    saved, and a HiGHS solve earns a small stake. All that the cache does spends the credit. When
+    it runs out, the known bases are dropped, and HiGHS works alone until the stakes pay for a new
+    try, with more in hand than the last. So reuse that does not pay costs only the stake.
 
     Attributes:
         by_bases: The number of samples answered from known bases.
@@ -43,83 +44,76 @@ class BatchSolver:
         """Drop all that earlier solves left behind. It is rebuilt when it is next needed."""
         with self._lock:
             self._highs: WarmSolver | None = None
-            self._cache: BasisCache | None = None
-            self._earned = 0.0
+            self._cache = BasisCache(self.form)
+            self._earned = self._usual_work = 0.0
+            self._failures = 0
+            self._reusing = False
             self._block = MISSES_PER_BLOCK
 
     def solve(self, samples: np.ndarray, *, gradient: bool = False, whole: bool = False) -> Answers:
         """Answer ``(samples, parameters)``, with the gradient or the whole solution if asked."""
         answers = Answers(self.form, len(samples), gradient=gradient, whole=whole)
-        largest = max(1, MOST_NUMBERS // self.form.parameters)
         with self._lock:
             highs = self._highs = self._highs or WarmSolver(self.form)
-            start = 0
-            while start < len(samples):
-                block = np.arange(start, min(len(samples), start + min(self._block, largest)))
-                start += self._solve_block(highs, samples, block, answers)
+            done = 0
+            while done < len(samples):
+                credit = self._review(highs, len(samples) - done) if self.reuse_bases else 0.0
+                if self._cache.known:
+                    done += self._reuse(highs, samples, done, answers, credit)
+                else:
+                    self._ask_highs(highs, samples, done, answers)
+                    done += 1
         return answers
 
-    def _solve_block(
-        self, highs: WarmSolver, samples: np.ndarray, block: np.ndarray, answers: Answers
-    ) -> int:
-        """Answer the samples that ``block`` lists, or only the first. Return how many."""
-        if not self.reuse_bases or self._earned <= (self._cache.work if self._cache else 0):
-            self._solve_one(highs, samples, block[0], answers)
-            self._block = MISSES_PER_BLOCK
-            return 1
-
-        cache = self._cache = self._cache or BasisCache(self.form)
-        self._earned = min(self._earned, cache.work + MOST_CREDIT * highs.solve_work)
-        pending, before = block, cache.work
-        if cache.bases:
-            pending = self._count(highs, block, cache.serve(samples, block, answers))
+    def _review(self, highs: WarmSolver, remaining: int) -> float:
+        """Start, keep up or stop reuse, and return the credit."""
+        cache, least = self._cache, highs.least_work
+        self._earned = min(self._earned, cache.work + MOST_CREDIT * least)
+        # The samples that remain in this batch are sure to earn their stakes.
+        credit = self._earned - cache.work + STAKE * least * remaining
+        if not self._reusing:
+            saving_for = 2**self._failures * cache.starting_work(highs.working)
+            self._reusing = credit >= min(saving_for, MOST_CREDIT * least)
+        elif credit > 0:
+            cache.refresh(highs.working, credit)
         else:
-            answers.cost[block] = np.finfo(float).min / 2
-        # A block grows while misses are rare, since each new basis is offered to its other misses.
-        if len(pending) or len(block) == self._block:
-            fitting = MISSES_PER_BLOCK * len(block) // max(1, len(pending))
-            self._block = min(fitting, 8 * self._block, MOST_NUMBERS)
+            cache.drop_bases()
+            self._reusing, self._block = False, MISSES_PER_BLOCK
+            self._failures = min(self._failures + 1, 3)
+        return credit
 
-        lookup = cache.work - before  # left out below, or lookups alone could use up every stake
-        while len(pending):
-            at, pending = pending[0], pending[1:]
-            sample, vertex = self._solve_one(highs, samples, at, answers)
-            if self._earned + lookup <= cache.work:
-                continue
-            response = highs.response(vertex, sample)
-            cache.work += highs.response_work(response)
-            if response and cache.learn(sample, vertex, response) and len(pending):
-                served = cache.serve_from_newest(samples, pending, answers)
-                pending = self._count(highs, pending, served)
+    def _reuse(
+        self, highs: WarmSolver, samples: np.ndarray, start: int, answers: Answers, credit: float
+    ) -> int:
+        """Answer a block of samples, with HiGHS for the misses only. Return the block's length."""
+        block = samples[start : start + self._block]
+        missed = (~self._cache.serve(block, start, answers, credit)).nonzero()[0]
+        self.by_bases += len(block) - len(missed)
+        self._earned += (len(block) - len(missed)) * self._usual_work
+        for at in missed.tolist():
+            self._ask_highs(highs, samples, start + at, answers)
+
+        # Blocks stay short while misses are common, since the cache learns only between them.
+        if len(missed) > MISSES_PER_BLOCK or len(block) == self._block:
+            fitting = MISSES_PER_BLOCK * len(block) // max(1, len(missed))
+            self._block = min(fitting, 4 * self._block, LARGEST_BLOCK)
         return len(block)
 
-    def _count(self, highs: WarmSolver, at: np.ndarray, served: np.ndarray) -> np.ndarray:
-        """Credit the samples that known bases served, and return the others."""
-        missed = at[~served]
-        self.by_bases += len(at) - len(missed)
-        self._earned += (len(at) - len(missed)) * highs.solve_work
-        return missed
-
-    def _solve_one(
-        self, highs: WarmSolver, samples: np.ndarray, at: int, answers: Answers
-    ) -> tuple[np.ndarray, Vertex]:
+    def _ask_highs(self, highs: WarmSolver, samples: np.ndarray, at: int, answers: Answers) -> None:
         sample = samples[at].astype(float, copy=False)
         try:
-            vertex = highs.solve(sample)
+            optimum = highs.solve(sample)
         except InfeasibleError as error:
             if len(samples) == 1:
                 raise
             raise InfeasibleError(f"Sample {at} of {len(samples)}: {error}") from None
+        answers.record(np.array([at]), sample, highs.working, optimum)
         self.by_highs += 1
-        self._earned += STAKE * highs.solve_work
-
-        prices = vertex.prices
-        answers.cost[at] = vertex.cost
-        if answers.wants_gradient:
-            answers.gradient[at, prices.parameters] = prices.slopes
-        if answers.wants_whole:
-            missing = sample[prices.parameters] - vertex.held
-            short = (missing > 0) & (prices.parameters >= self.form.conditions)
-            short_of = prices.parameters[short], missing[short]
-            answers.record(np.array([at]), prices, vertex.variables, *short_of)
-        return sample, vertex
+        if not self.reuse_bases:
+            return
+        work = highs.latest_work
+        self._earned += STAKE * work
+        usual = self._usual_work  # a running mean; a cold solve must not inflate it
+        self._usual_work = 0.9 * usual + 0.1 * min(work, 3 * usual) if usual else highs.least_work
+        if self._reusing and (basis := highs.basis(sample, optimum)) is not None:
+            self._cache.observe(highs.working, basis, work)

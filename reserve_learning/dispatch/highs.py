@@ -1,13 +1,11 @@
 """One persistent HiGHS model: warm-started, grown by violated rows, and never taken on trust."""
 
-from typing import NamedTuple
-
 import highspy
 import numpy as np
 
-from reserve_learning.dispatch.answers import Prices
 from reserve_learning.dispatch.infeasible import explain_infeasibility
 from reserve_learning.dispatch.standard import StandardForm
+from reserve_learning.dispatch.working import AT_LOWER, AT_UPPER, BASIC, Optimum, WorkingProgram
 from reserve_learning.errors import InfeasibleError, InputError, SolverError
 
 Status = highspy.HighsModelStatus
@@ -18,7 +16,6 @@ OPTIONS = {
     "solver": "simplex",
     "presolve": "off",
     "primal_feasibility_tolerance": 1e-8,
-    "dual_feasibility_tolerance": 1e-8,
 }
 # What to change for each cold retry. HiGHS refuses to run if other code in the process has already
 # started its thread pool at another size; "threads": 0 accepts that pool.
@@ -27,55 +24,31 @@ RETRIES = (
     {"threads": 0, "presolve": "on", "primal_feasibility_tolerance": 1e-7},
     {"threads": 0, "presolve": "on", "primal_feasibility_tolerance": 1e-7, "solver": "ipm"},
 )
-
-LAZY_TOLERANCE = 1e-8  # a lazy row enters when it is violated by more than this
-FIRST_ROWS = 16  # the worst rows enter first: this many, and twice as many in each later round
-PRIMAL_TOLERANCE = 1e-6
-DUAL_TOLERANCE = 1e-7
-RELATIVE_TOLERANCE = 1e-9
-
-
-class Vertex(NamedTuple):
-    """A checked optimum. ``held`` has an entry for each of ``prices.parameters``."""
-
-    cost: float
-    variables: np.ndarray
-    held: np.ndarray
-    prices: Prices
-
-
-class Response(NamedTuple):
-    """How a vertex moves with the sample while its basis stays the same."""
-
-    moving: np.ndarray  # (p,) positions in Vertex.held of the parameters that move it
-    short: np.ndarray  # (s,) positions in Vertex.held of the margins that need not be held in full
-    matrix: np.ndarray  # (p, n + s) change in the variables, then in what is held of those margins
+FIRST_ROWS = 16  # the worst lazy rows enter first: this many, and twice as many in each round
+TOLERANCE = 1e-6  # the violation above which an answer is rejected
 
 
 class WarmSolver:
     """Solve one sample after another, changing only the bounds of the parameters' columns.
 
-    HiGHS holds the *working* LP: the rows that are not lazy, the lazy rows that some sample has
-    violated, and the columns that those rows use. A margin that is outside it is held in full.
+    Attributes:
+        working: What HiGHS holds: the rows that are not lazy, and those that were once violated.
     """
 
     def __init__(self, form: StandardForm) -> None:
         self.form = form
-        self.rows = np.empty(0, dtype=np.intp)
-        self.parameters = np.arange(form.conditions)
-        self._waiting = np.ones(len(form.lazy), dtype=bool)
-        self._extend(np.flatnonzero(~form.lazy))
+        self.working = WorkingProgram(form, np.flatnonzero(~form.lazy), np.arange(form.conditions))
         self._highs = self._new_model({})
 
-    def solve(self, sample: np.ndarray) -> Vertex:
+    def solve(self, sample: np.ndarray) -> Optimum:
         """Return the optimum of the full program for a ``(parameters,)`` sample."""
         outcome = self._attempt(sample)
-        if isinstance(outcome, Vertex):
+        if isinstance(outcome, Optimum):
             return outcome
         for options in RETRIES:
             self._highs = self._new_model(options)
             outcome = self._attempt(sample)
-            if isinstance(outcome, Vertex):
+            if isinstance(outcome, Optimum):
                 for name in options.keys() - {"threads"}:
                     self._highs.setOptionValue(name, OPTIONS[name])
                 return outcome
@@ -92,168 +65,108 @@ class WarmSolver:
             "Rescale the program, so that its numbers span fewer orders of magnitude."
         )
 
-    def response(self, vertex: Vertex, sample: np.ndarray) -> Response | None:
-        """Linearise the vertex that was just solved; None if its basis cannot serve others."""
-        n, shortage_cost = self.form.variables, self.form.program.shortage_cost
-        given, slopes = sample[self.parameters], vertex.prices.slopes
-        is_margin = self._floor == 0
-        if not self._matrix.nnz:  # HiGHS solves such an LP without a basis
-            basic = -1 - np.arange(len(self.rows))
-        else:
+    def basis(self, sample: np.ndarray, optimum: Optimum) -> np.ndarray | None:
+        """Return where each working value stands in the latest solve, if HiGHS has a basis."""
+        working, width = self.working, len(self.working.cost)
+        basic = -1 - np.arange(len(working.rows))  # HiGHS gives row i as -1 - i
+        if working.matrix.nnz:  # without coefficients it needs no basis, and has none
             status, basic = self._highs.getBasicVariables()
             if status != highspy.HighsStatus.kOk:
                 return None
-        if (is_margin & (slopes > shortage_cost)).any():
-            return None  # these duals hold only while that margin is negative
-
-        # HiGHS numbers the slack of row i as -1 - i, so slacks fill this mask from its end.
-        is_basic = np.zeros(len(self._lower), dtype=bool)
-        is_basic[basic] = True
-        binding = ~is_basic[: len(self._cost) - 1 : -1]
-        free = is_basic[n : len(self._cost)]
-        short = is_margin & (free | (vertex.held < given) | (slopes == shortage_cost))
-        moving = np.flatnonzero((self._touches @ binding > 0) & ~free & ~short)
-
-        change = np.zeros((len(moving), len(self._lower)))
-        if len(moving):
-            reduced = [self._highs.getReducedColumn(n + at)[1] for at in moving.tolist()]
-            change[:, basic] = np.negative(reduced)
-        short = np.flatnonzero(short)
-        matrix = np.concatenate([change[:, :n], change[:, n + short]], axis=1)
-        return Response(moving, short, matrix)
+        columns = np.concatenate([optimum.variables, optimum.held])
+        values = np.concatenate([columns, working.matrix @ columns])
+        low = values - working.lower < working.upper - values
+        low[working.given] = (optimum.held < sample[working.parameters]) | (
+            optimum.slopes >= self.form.program.shortage_cost
+        )
+        basis = np.where(low & working.movable, AT_LOWER, AT_UPPER)
+        basis[np.where(basic < 0, width - 1 - basic, basic)] = BASIC
+        return basis
 
     @property
-    def solve_work(self) -> float:
+    def least_work(self) -> float:
         """A low estimate of the microseconds that a warm solve takes."""
-        return 90 + 0.4 * len(self._lower) + 2e-3 * self.form.matrix.nnz
+        return 150 + 0.5 * len(self.working.lower) + 2e-3 * self.form.matrix.nnz
 
-    def response_work(self, response: Response | None) -> float:
-        """A high estimate of the microseconds that finding this response took."""
-        return 40 + (len(response.moving) if response else 0) * (3 + 0.02 * len(self._lower))
+    @property
+    def latest_work(self) -> float:
+        """A low estimate of the microseconds that the latest solve took."""
+        iterations = max(0, self._highs.getInfoValue("simplex_iteration_count")[1])
+        return self.least_work + iterations * (8 + 1e-3 * self.working.matrix.nnz)
 
-    def _attempt(self, sample: np.ndarray) -> Vertex | str:
+    def _attempt(self, sample: np.ndarray) -> Optimum | str:
         """Solve until no lazy row is violated. Return the optimum, or what is wrong."""
-        n, most = self.form.variables, FIRST_ROWS
+        most = FIRST_ROWS
         while True:
-            given = sample[self.parameters]
-            lower, upper = self._lower[n : len(self._cost)], self._upper[n : len(self._cost)]
-            upper[:] = given
-            np.minimum(given, self._floor, out=lower)
-            self._highs.changeColsBounds(len(given), self._moving, lower, upper)
+            working = self.working
+            given = sample[working.parameters]
+            columns = np.arange(working.given.start, working.given.stop, dtype=np.int32)
+            lower = np.minimum(given, working.floor)
+            self._highs.changeColsBounds(len(given), columns, lower, given)
             status = self._run()
-            if status in (Status.kUnbounded, Status.kUnboundedOrInfeasible) and self._incomplete:
-                self._add_rows(np.flatnonzero(self._waiting))
+            if not working.complete and status in (
+                Status.kUnbounded,
+                Status.kUnboundedOrInfeasible,
+            ):
+                self._add_rows(np.flatnonzero(working.waiting))
                 continue
             if status != Status.kOptimal:
                 return f"its status was '{self._highs.modelStatusToString(status)}'"
-            outcome = self._check(*self._read(), given)
-            if isinstance(outcome, str) or not self._incomplete:
+            outcome = working.appraise(given, *self._read())
+            if not outcome.proven(TOLERANCE):
+                return _fault(outcome)
+            if working.complete:
                 return outcome
-            violated = self._violated(outcome, sample, most)
+            excess = working.lazy_excess(sample, outcome)
+            violated = np.flatnonzero(excess > 0)
             if not len(violated):
                 return outcome
-            self._add_rows(violated)
+            self._add_rows(violated[np.argsort(-excess[violated], kind="stable")[:most]])
             most *= 2
 
-    def _run(self) -> Status:
+    def _run(self) -> highspy.HighsModelStatus:
         self._highs.run()
         return self._highs.getModelStatus()
 
     def _read(self) -> tuple[np.ndarray, np.ndarray]:
         solution = self._highs.getSolution()
-        return np.array(solution.col_value), np.array(solution.row_dual)
-
-    def _check(self, columns: np.ndarray, duals: np.ndarray, given: np.ndarray) -> Vertex | str:
-        """Prove optimality from the program's own data: primal and dual feasibility, no gap."""
-        program, n = self.form.program, self.form.variables
-        values = np.concatenate([columns, self._matrix @ columns])
-        over, under = values - self._upper, self._lower - values
-        violation = np.maximum(over, under).max()
-        if not violation <= PRIMAL_TOLERANCE and not (
-            violation <= RELATIVE_TOLERANCE * np.abs(columns[:n]).max()
-        ):
-            return f"its answer broke a constraint by {violation:.3g}"
-
-        charged = self._transpose @ duals
-        multipliers = np.concatenate([self._cost - charged, duals])
-        # Each multiplier claims the bound that its sign points to. The gap is the sum of
-        # multiplier times distance, and is infinite if the duals are infeasible.
-        size = np.abs(multipliers)
-        distance = np.where(multipliers > 0, under, over)
-        distance[size <= self._dual_tolerance] = 0.0
-        gap = -(size @ distance)
-        held = columns[n:]
-        running = program.cost @ columns[:n]
-        if not gap <= RELATIVE_TOLERANCE * (1 + abs(running)) and not (
-            gap <= RELATIVE_TOLERANCE * (np.abs(program.cost) @ np.abs(columns[:n]))
-        ):
-            return "its duals were infeasible" if np.isinf(gap) else f"it left a gap of {gap:.3g}"
-
-        # One more unit of margin is either held or paid for as shortage, whichever is cheaper.
-        # Below zero it can only be held, and so can a condition.
-        slopes = 0.0 - charged[n:]
-        np.minimum(slopes, program.shortage_cost, out=slopes, where=given >= self._floor)
-        cost = running + program.constant + program.shortage_cost * (given - held).sum()
-        return Vertex(cost, columns[:n], held, Prices(self.rows, duals, self.parameters, slopes))
-
-    def _violated(self, vertex: Vertex, sample: np.ndarray, most: int) -> np.ndarray:
-        """List the waiting rows that the vertex violates, or the ``most`` worst of them."""
-        form = self.form
-        point = np.concatenate([vertex.variables, sample])
-        point[form.variables + self.parameters] = vertex.held
-        activity = form.matrix @ point
-        excess = np.maximum(activity - form.row_upper, form.row_lower - activity)
-        rows = np.flatnonzero((excess > LAZY_TOLERANCE) & self._waiting)
-        if len(rows) > most:
-            rows = np.sort(rows[np.argpartition(-excess[rows], most)[:most]])
-        return rows
-
-    def _extend(self, rows: np.ndarray) -> None:
-        """Put rows, and the margins that they keep, in our own copy of the working LP."""
-        form, program, n = self.form, self.form.program, self.form.variables
-        robust = rows[rows >= len(program.lower)] - len(program.lower)
-        kept = form.conditions + program.robust_direction[robust]
-        self.parameters = np.concatenate([self.parameters, np.setdiff1d(kept, self.parameters)])
-        self.rows = np.concatenate([self.rows, rows])
-        self._waiting[rows] = False
-        self._incomplete = bool(self._waiting.any())
-
-        columns = np.concatenate([np.arange(n), n + self.parameters])
-        self._matrix = form.matrix[self.rows][:, columns]
-        self._transpose = self._matrix.T.tocsr()
-        self._touches = abs(self._transpose[n:])
-        self._cost = form.cost[columns]
-        self._dual_tolerance = max(DUAL_TOLERANCE, 1e-13 * np.abs(self._cost).max())
-        self._moving = np.arange(n, len(columns), dtype=np.int32)
-        self._floor = np.where(self.parameters < form.conditions, np.inf, 0.0)
-        unset = np.zeros(len(self.parameters))
-        self._lower = np.concatenate([program.bounds[0], unset, form.row_lower[self.rows]])
-        self._upper = np.concatenate([program.bounds[1], unset, form.row_upper[self.rows]])
+        return np.array(solution.col_value, float), np.array(solution.row_dual, float)
 
     def _add_rows(self, rows: np.ndarray) -> None:
-        self._extend(rows)
+        self.working = self.working.with_rows(rows)
         self._send(self._highs)
 
     def _new_model(self, options: dict) -> highspy.Highs:
         highs = highspy.Highs()
+        dual_tolerance = max(1e-10, self.working.dual_tolerance / 10)
+        highs.setOptionValue("dual_feasibility_tolerance", dual_tolerance)
         for name, value in (OPTIONS | options).items():
             highs.setOptionValue(name, value)
         self._send(highs)
         return highs
 
     def _send(self, highs: highspy.Highs) -> None:
-        """Give HiGHS the columns and rows of the working LP that it does not have yet."""
-        width, first = len(self._cost), highs.getNumRow()
+        """Give HiGHS the columns and rows of the working program that it does not have yet."""
+        working, width, first = self.working, len(self.working.cost), highs.getNumRow()
         new = slice(highs.getNumCol(), width)
-        cost, none = self._cost[new], np.empty(0, dtype=np.int32)
-        lower, upper = self._lower[width + first :], self._upper[width + first :]
-        rows = self._matrix[first:]
-        statuses = (
-            highs.addCols(len(cost), cost, self._lower[new], self._upper[new], 0, none, none, none),
-            highs.addRows(len(lower), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data),
+        cost, lower, upper = working.cost[new], working.lower[new], working.upper[new]
+        none = np.empty(0, dtype=np.int32)
+        columns_sent = highs.addCols(len(cost), cost, lower, upper, 0, none, none, none)
+        lower, upper = working.lower[width + first :], working.upper[width + first :]
+        rows = working.matrix[first:]
+        rows_sent = highs.addRows(
+            len(lower), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data
         )
-        if highspy.HighsStatus.kError in statuses:
+        if highspy.HighsStatus.kError in (columns_sent, rows_sent):
             raise InputError(
                 "HiGHS refused the program: a coefficient or a bound is too large. "
                 "Rescale it so that all are below 1e15, and write 'no bound' as infinity."
             )
+
+
+def _fault(optimum: Optimum) -> str:
+    if not optimum.violation <= TOLERANCE:
+        return f"its answer broke a constraint by {optimum.violation:.3g}"
+    if np.isinf(optimum.gap):
+        return "its duals were infeasible"
+    return f"it left a gap of {optimum.gap:.3g}"

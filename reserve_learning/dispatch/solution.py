@@ -55,7 +55,7 @@ class Solution:
         self._program = program
         self._answers = answers
         self._single = not shape
-        total = answers.shortfall().sum(axis=1)
+        total = answers.shortfall.matrix().sum(axis=1)
         self.cost: Any = answers.cost.reshape(shape) if shape else float(answers.cost[0])
         self.shortfall_mw: Any = total.reshape(shape) if shape else float(total[0])
 
@@ -93,7 +93,7 @@ class Solution:
     def _read(self, name: str) -> tuple[Any, Any]:
         """Return a table's labels and its ``(samples, labels)`` values."""
         if name == "shortfall":
-            return self._program.labels.index, self._answers.shortfall()
+            return self._program.labels.index, self._answers.shortfall.matrix()
         if name == "margin_price":
             return self._program.labels.index, self._source("margin_prices")
         if name == "variables":
@@ -108,8 +108,8 @@ class Solution:
         if source == "variables":
             return self._answers.variables
         if source == "margin_prices":
-            return self._answers.slopes()[:, self._program.shift.shape[1] :]
+            return self._answers.margin_prices.matrix()
         ordinary = self._program.matrix.shape[0]
         if source == "row_prices":
-            return self._answers.duals()[:, :ordinary]
-        return (-self._answers.duals()[:, ordinary:]).maximum(0)
+            return self._answers.duals.matrix()[:, :ordinary]
+        return (-self._answers.duals.matrix()[:, ordinary:]).maximum(0)

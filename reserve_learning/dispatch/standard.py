@@ -1,7 +1,5 @@
 """A robust program, restated so that a sample moves nothing but the bounds of columns."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
@@ -45,20 +43,3 @@ class StandardForm:
         self.cost = np.concatenate(
             [program.cost, np.zeros(self.conditions), np.full(directions, -program.shortage_cost)]
         )
-
-    @cached_property
-    def inequalities(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """Every row and every bound on ``x``, as ``sides @ z <= limits[:, 0]``.
-
-        Rows with very large coefficients are scaled down, since their rounding error is as large.
-        """
-        own = sparse.eye_array(self.variables, self.matrix.shape[1], format="csr")
-        matrix = sparse.vstack([own, self.matrix], format="csr")
-        lower = np.concatenate([self.program.bounds[0], self.row_lower])
-        upper = np.concatenate([self.program.bounds[1], self.row_upper])
-        above, below = np.isfinite(upper), np.isfinite(lower)
-        always = sparse.csr_array((1, matrix.shape[1]))  # 0 <= 0, so that there is a row
-        sides = sparse.vstack([always, matrix[above], -matrix[below]], format="csr")
-        limits = np.concatenate([[0.0], upper[above], -lower[below]])
-        scale = 1 / np.maximum(1, abs(sides).sum(axis=1) / 100)
-        return (sparse.diags_array(scale) @ sides).tocsr(), (scale * limits)[:, None]

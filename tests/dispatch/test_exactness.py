@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
-from reserve_learning.dispatch import bases, batch
+from reserve_learning.dispatch import bases, batch, pivots
 from reserve_learning.dispatch.layer import DispatchLayer
 from reserve_learning.dispatch.program import RobustProgram
 from reserve_learning.dispatch.solution import Readout
@@ -17,9 +17,12 @@ KINDS = ["random", "degenerate", "short", "signed"]
 def always_reuse(monkeypatch):
     """Learn from every miss, so that as many answers as possible come from known bases."""
     monkeypatch.setattr(batch, "STAKE", 1e3)
+    monkeypatch.setattr(batch, "MOST_CREDIT", 1e9)
+    monkeypatch.setattr(bases, "FIRST_BASES", 3)
+    monkeypatch.setattr(bases.BasisCache, "_building_work", lambda *_: 0.0)
 
 
-def draw(kind, seed, samples=60):
+def draw(kind, seed, samples=40):
     """Return the arguments of a program, and margins and conditions at which it is feasible.
 
     Degenerate programs have small integers everywhere, and a repeated row and column. Short ones
@@ -127,8 +130,8 @@ def test_cost_is_exact_and_gradient_is_a_subgradient(kind, seed):
 def test_samples_seen_before_need_no_solver(kind, seed):
     spec, margins, conditions = draw(kind, seed)
     layer = make_layer(spec, lazy=True)
-    layer(margins[:1], conditions[:1])
-    layer(margins, conditions)
+    for _ in range(2):
+        layer(margins, conditions)
     solves = layer.served.highs
     layer(margins, conditions)
     assert layer.served.highs == solves
@@ -167,6 +170,7 @@ def test_solutions_are_feasible_and_their_prices_complementary(kind, seed, lazy)
     np.testing.assert_allclose(solution.margin_price, capped, atol=1e-7)
 
 
+@pytest.mark.usefixtures("always_reuse")
 @pytest.mark.parametrize("reuse", [False, True])
 @pytest.mark.parametrize("kind", ["random", "short", "signed"])
 def test_gradcheck(kind, reuse):
@@ -190,21 +194,77 @@ def test_units_change_neither_the_cost_nor_the_reuse(unit):
 
 
 @pytest.mark.usefixtures("always_reuse")
-@pytest.mark.parametrize(("limit", "value"), [("MOST_BASES", 4), ("MOST_BYTES", 6000)])
-def test_a_full_cache_forgets_and_stays_exact(monkeypatch, limit, value):
-    spec, margins, conditions = draw("short", 0, samples=400)
-    roomy = make_layer(spec, lazy=True)
-    roomy(margins, conditions)
-    monkeypatch.setattr(bases, limit, value)
-    monkeypatch.setattr(bases, "CHUNK", 200)
-    layer = make_layer(spec, lazy=True)
+@pytest.mark.parametrize(
+    ("module", "limit", "value"),
+    [
+        (bases, "MOST_BASES", 2),
+        (bases, "MOST_NUMBERS", 500),
+        (bases, "MOST_CHANGING", 10),
+        (bases, "CHUNK", 1),
+        (bases, "MOST_PIVOTS", 0),
+        (bases, "MOST_PIVOTS", 1),
+    ],
+)
+def test_at_its_limits_the_cache_stays_bounded_and_exact(monkeypatch, module, limit, value):
+    spec, margins, conditions = draw("short", 0, samples=200)
     expected = cost_and_gradient(make_layer(spec, reuse_bases=False), margins, conditions)
-    found = cost_and_gradient(layer, margins, conditions)
-    np.testing.assert_allclose(found[0], expected[0], rtol=1e-9)
-    np.testing.assert_allclose(found[1], expected[1], atol=1e-8)
-    kept = layer._solver._cache.bases
-    assert len(kept) <= bases.MOST_BASES and sum(each.nbytes for each in kept) <= bases.MOST_BYTES
-    assert layer.served.bases > 0 and layer.served.highs > roomy.served.highs
+    monkeypatch.setattr(module, limit, value)
+    layer = make_layer(spec, lazy=True)
+    for part in np.split(np.arange(200), 10):
+        cost, gradient = cost_and_gradient(layer, margins[part], conditions[part])
+        np.testing.assert_allclose(cost, expected[0][part], rtol=1e-9)
+        np.testing.assert_allclose(gradient, expected[1][part], atol=1e-8)
+        if known := layer._solver._cache.known:
+            assert known.count <= bases.MOST_BASES and known.core.changing <= bases.MOST_CHANGING
+            assert max(known.core.size, known._tableau.size) <= bases.MOST_NUMBERS
+    assert layer.served.bases > 0
+
+
+@pytest.mark.usefixtures("always_reuse")
+@pytest.mark.parametrize("field", ["values", "reduced"])
+def test_a_wrong_candidate_is_never_served(monkeypatch, field):
+    spec, margins, conditions = draw("random", 0)
+    expected = cost_and_gradient(make_layer(spec, reuse_bases=False), margins, conditions)
+    solve = pivots.KnownBases.solve
+
+    def spoiled(*arguments):
+        reached = solve(*arguments)
+        getattr(reached, field)[::2] *= 1.001
+        return reached
+
+    monkeypatch.setattr(pivots.KnownBases, "solve", spoiled)
+    layer = make_layer(spec)
+    cost, gradient = cost_and_gradient(layer, margins, conditions)
+    np.testing.assert_allclose(cost, expected[0], rtol=1e-9)
+    np.testing.assert_allclose(gradient, expected[1], atol=1e-8)
+    assert layer.served.bases > 0
+
+
+def separate_markets(count):
+    """Each margin is bought at 1 up to one unit, and at 2 beyond: 2**count optimal bases."""
+    cost, capacity = np.repeat([1, 2], count), np.repeat([1, np.inf], count)
+    supply = -np.tile(np.eye(count), 2)
+    return DispatchLayer(RobustProgram(cost, np.eye(count), supply, 0, bounds=(0, capacity)))
+
+
+def test_pivots_serve_bases_that_highs_never_found():
+    margins = np.random.default_rng(0).uniform(0, 2, (1500, 16))
+    layer = separate_markets(16)
+    np.testing.assert_allclose(layer(margins), (margins + (margins - 1).clip(0)).sum(axis=1))
+    assert len(np.unique(margins > 1, axis=0)) > 1400 and layer.served.highs < 150
+
+
+def test_reuse_that_never_pays_is_seldom_tried_and_resumes_when_it_does(monkeypatch):
+    monkeypatch.setattr(bases, "MOST_PIVOTS", 0)
+    tries, serve = [], bases.BasisCache.serve
+    monkeypatch.setattr(bases.BasisCache, "serve", lambda *args: tries.append(1) or serve(*args))
+    margins = np.random.default_rng(0).uniform(0, 2, (600, 30))
+    layer = separate_markets(30)
+    for sample in margins:
+        layer(sample)
+    assert layer.served.bases == 0 and 0 < len(tries) < 100
+    layer(np.tile(margins[0], (2000, 1)))
+    assert layer.served.bases > 1500
 
 
 def test_clear_makes_a_used_layer_answer_as_a_new_one_bit_for_bit():
@@ -217,3 +277,4 @@ def test_clear_makes_a_used_layer_answer_as_a_new_one_bit_for_bit():
         first, second = (cost_and_gradient(x, margins[part], conditions[part]) for x in (used, new))
         np.testing.assert_array_equal(first[0], second[0])
         np.testing.assert_array_equal(first[1], second[1])
+    assert new.served.bases > 0

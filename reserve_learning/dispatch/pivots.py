@@ -1,0 +1,203 @@
+"""Known bases of a core, and dual simplex pivots that take a whole batch on from them.
+
+A sample moves only bounds, so every optimal basis stays dual feasible and gives a plane under the
+cost. A sample starts from its highest plane. If that basis is primal feasible it is optimal;
+otherwise the optimum is seldom more than a few pivots away.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reserve_learning.dispatch.core import Core, resting_values
+from reserve_learning.dispatch.working import AT_LOWER, AT_UPPER, BASIC
+
+FEASIBLE = 1e-9
+SMALLEST_PIVOT = 1e-9
+
+
+class Reached(NamedTuple):
+    """Where the pivots took ``s`` samples."""
+
+    values: np.ndarray  # (s, members)
+    reduced: np.ndarray  # (s, members) reduced costs
+    pivots: np.ndarray  # (s,)
+    basic: np.ndarray  # (s, rows of the core) the members in the basis
+    resting: np.ndarray  # (s, other changing members)
+    side: np.ndarray  # for each of those, the way that it could move: 1, -1 or 0
+
+
+class KnownBases:
+    """A fixed number of slots for bases of one core. The least recently used is overwritten.
+
+    Attributes:
+        bases: ``(slots, members)``, the status of each member in each basis.
+        last_used: ``(slots,)``; larger is more recent.
+        count: How many slots are filled.
+    """
+
+    def __init__(self, core: Core, slots: int) -> None:
+        self.core, self.count, self._clock = core, 0, 0
+        rows, members = core.system.shape
+        columns, given = core.changing - rows, len(core.parameters)
+        self.bases = np.empty((slots, members), dtype=np.int8)
+        self.last_used = np.zeros(slots, dtype=np.int64)
+        self._basic = np.empty((slots, rows), dtype=np.intp)
+        self._resting = np.empty((slots, columns), dtype=np.intp)
+        self._tableau = np.empty((slots, rows, columns))  # d basic / d resting
+        self._transposed = np.empty((slots, columns, rows))
+        self._reduced = np.empty((slots, columns))
+        self._side = np.empty((slots, columns))
+        self._values = np.empty((slots, members))  # with the parameters at zero
+        self._response = np.empty((slots, given, rows))  # d basic / d parameter
+        self._slopes = np.empty((slots, given))
+        self._intercepts = np.empty(slots)
+
+    @staticmethod
+    def slot_size(core: Core) -> int:
+        """How many numbers one basis takes."""
+        rows, members = core.system.shape
+        return rows * (2 * (core.changing - rows) + len(core.parameters)) + 6 * members
+
+    def add(self, basis: np.ndarray) -> None:
+        """Keep a dual feasible basis, given as the status of each member."""
+        core = self.core
+        basic = np.flatnonzero(basis == BASIC)
+        resting = np.flatnonzero(basis[: core.changing] != BASIC)
+        try:
+            inverse = np.linalg.inv(core.system[:, basic])
+        except np.linalg.LinAlgError:
+            return
+        change = -inverse @ core.system
+        change[:, basic] = 0.0
+        reduced = core.cost + core.cost[basic] @ change
+        values = resting_values(basis, core.lower, core.upper)
+        values[basic] = inverse @ core.right_side + change @ values
+
+        slot = self.count if self.count < len(self.bases) else self.last_used.argmin()
+        self.count = min(self.count + 1, len(self.bases))
+        self.bases[slot], self._values[slot] = basis, values
+        self.last_used[slot] = self._clock = self._clock + 1
+        self._basic[slot], self._resting[slot] = basic, resting
+        self._tableau[slot] = change[:, resting]
+        self._transposed[slot], self._response[slot] = self._tableau[slot].T, change.T[core.given]
+        self._reduced[slot], self._side[slot] = reduced[resting], (basis * core.movable)[resting]
+        self._slopes[slot] = (reduced * (basis == AT_UPPER))[core.given]
+        self._intercepts[slot] = core.cost @ values
+
+    def add_reached(self, reached: Reached, sample: int) -> None:
+        """Keep the basis at which one sample's pivots ended."""
+        basis = self.bases[0].copy()
+        basis[reached.basic[sample]] = BASIC
+        basis[reached.resting[sample]] = np.where(reached.side[sample] > 0, AT_LOWER, AT_UPPER)
+        self.add(basis)
+
+    def solve(self, given: np.ndarray, most: int) -> Reached:
+        """Solve the core for ``(s, core parameters)``, each in at ``most`` so many pivots.
+
+        A sample that fails ends at a point that is not feasible.
+        """
+        core = self.core
+        heights = given @ self._slopes[: self.count].T
+        heights += self._intercepts[: self.count]
+        start = heights.argmax(axis=1)
+        self.last_used[start] = self._clock = self._clock + 1
+
+        values, floor = self._values.take(start, 0), np.minimum(given, core.floor)
+        lower, upper = np.empty_like(values), np.empty_like(values)
+        lower[:], upper[:] = core.lower, core.upper
+        lower[:, core.given], upper[:, core.given] = floor, given
+        basic, resting = self._basic.take(start, 0), self._resting.take(start, 0)
+        first = np.arange(len(given))[:, None] * values.shape[1]  # of each sample, flattened
+        basic += first
+        resting += first
+        point = values.take(basic)
+        at_rest = np.where(self.bases[start, core.given] == AT_LOWER, floor, given)
+        point += (at_rest[:, None] @ self._response.take(start, 0))[:, 0]
+        values[:, core.given] = at_rest
+
+        prices, side = self._reduced.take(start, 0), self._side.take(start, 0)
+        pivots = self._pivot(most, start, values, lower, upper, basic, resting, point, prices, side)
+        reduced = np.zeros(values.shape)
+        values.ravel()[basic], reduced.ravel()[resting] = point, prices
+        return Reached(values, reduced, pivots, basic - first, resting - first, side)
+
+    def _pivot(
+        self,
+        most: int,
+        start: np.ndarray,
+        values: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        basic: np.ndarray,
+        resting: np.ndarray,
+        point: np.ndarray,
+        prices: np.ndarray,
+        side: np.ndarray,
+    ) -> np.ndarray:
+        """Pivot every sample until it is primal feasible, in place. Return the pivots of each.
+
+        No sample gets a tableau of its own. Each pivot subtracts a matrix of rank one from the
+        tableau of its start, and only the pivot row and the pivot column are ever formed.
+        """
+        (count, rows), columns = point.shape, prices.shape[1]
+        pivots = np.zeros(count, dtype=np.intp)
+        if not rows or not columns:
+            return pivots
+        values, members, alive = values.ravel(), len(self.core.members), np.arange(count)
+        x, low, high, d, way = point, lower.take(basic), upper.take(basic), prices, side
+        lefts, rights = np.empty((count, 0, rows)), np.empty((count, 0, columns))
+        tie = 1e-4 * self.core.working.dual_tolerance
+        for taken in range(most + 1):
+            each = np.arange(len(alive))
+            violation = np.maximum(low - x, x - high)
+            r = violation.argmax(axis=1)
+            going = violation[each, r] > (FEASIBLE if taken < most else np.inf)
+            if not going.all():
+                keep, done = going.nonzero()[0], (~going).nonzero()[0]
+                if taken:
+                    at = alive[done]
+                    point[at], prices[at], side[at], pivots[at] = x[done], d[done], way[done], taken
+                if not len(keep):
+                    break
+                alive, start, r, x, low, high, d, way, lefts, rights = (
+                    a.take(keep, 0) for a in (alive, start, r, x, low, high, d, way, lefts, rights)
+                )
+                each = each[: len(keep)]
+
+            # Row r leaves for the bound that it violates. Of the columns that push it that way,
+            # the cheapest for each unit of push enters; among equals, the one that pushes most.
+            now = x[each, r]
+            bound = np.minimum(np.maximum(now, low[each, r]), high[each, r])
+            sign = np.sign(bound - now)
+            row = self._tableau[start, r]
+            if taken:
+                row -= (lefts[each, :, r][:, None] @ rights)[:, 0]
+            merit = row * way
+            merit *= sign[:, None]
+            merit -= SMALLEST_PIVOT
+            merit /= np.abs(d) + tie
+            q = merit.argmax(axis=1)
+            column = self._transposed[start, q]
+            if taken:
+                column -= (rights[each, :, q][:, None] @ lefts)[:, 0]
+            pivot, stuck = row[each, q], merit[each, q] <= 0
+            pivot[stuck] = np.inf  # nothing in the core can enter: stay, and stop below
+
+            step = (bound - now) / pivot
+            x += step[:, None] * column
+            row[each, q] -= 1
+            row /= pivot[:, None]
+            column[each, r] += 1
+            d -= d[each, q][:, None] * row
+            lefts = np.concatenate([lefts, column[:, None]], axis=1)
+            rights = np.concatenate([rights, row[:, None]], axis=1)
+
+            entering, leaving = resting[alive, q], basic[alive, r]
+            resting[alive, q], basic[alive, r] = leaving, entering
+            x[each, r], values[leaving] = values[entering] + step, bound
+            low[each, r], high[each, r] = lower.take(entering), upper.take(entering)
+            way[each, q] = sign * self.core.movable[leaving % members]
+            if stuck.any():
+                low[stuck], high[stuck] = -np.inf, np.inf
+        return pivots
