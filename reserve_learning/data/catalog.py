@@ -10,7 +10,14 @@ from reserve_learning.data import steps
 from reserve_learning.data.cells import NoTableError, Table, stack
 from reserve_learning.data.layout import Layout, Piece
 from reserve_learning.data.limits import check_limit
-from reserve_learning.data.names import counted, find_name, listed, name_key, similar_names
+from reserve_learning.data.names import (
+    and_more,
+    counted,
+    find_name,
+    listed,
+    name_key,
+    similar_names,
+)
 from reserve_learning.data.options import Options, as_list
 from reserve_learning.data.sources import Paths
 from reserve_learning.data.tables import load_tables
@@ -101,19 +108,22 @@ class Catalog:
 
     def describe(self, frame: pd.DataFrame, what: str = "") -> str:
         """Say what was read."""
-        gaps = sum(int(frame[name].isna().sum()) for name in frame)
-        first, last = (steps.describe_time(time) for time in frame.index.asi8[[0, -1]])
-        step = steps.usual_step(frame.index.asi8)
-        absent = np.ptp(frame.index.asi8) // step + 1 - len(frame) if step else 0
-        lacks = [counted(gaps, "missing value")] * bool(gaps)
-        lacks += [f"{counted(absent, 'interval')} without a row"] * int(absent > 0)
-        ignored = list(dict.fromkeys(name for layout in self._layouts for name in layout.ignored))
-        return (
-            f"Read {what}{self.where}: {frame.shape[1]} series, {counted(len(frame), 'row')} from "
-            f"{first.removesuffix(' UTC')} to {last}{', with ' * bool(lacks)}{' and '.join(lacks)}; "
-            f"took {self._layouts[0].reading}"
-            + (f"; no series in {listed(ignored)}." if ignored else ".")
-        )
+        times = frame.index.asi8
+        first, last = (steps.describe_time(time) for time in times[[0, -1]])
+        lacks = []
+        if gaps := sum(int(frame[name].isna().sum()) for name in frame):
+            lacks.append(counted(gaps, "missing value"))
+        if (absent := np.ptp(times) // (steps.usual_step(times) or 1) + 1 - len(times)) > 0:
+            lacks.append(f"{counted(absent, 'interval')} without a row")
+        ignored = dict.fromkeys(name for layout in self._layouts for name in layout.ignored)
+        clauses = [
+            f"Read {what}{self.where}: {frame.shape[1]} series, {counted(len(times), 'row')} from "
+            f"{first.removesuffix(' UTC')} to {last}",
+            f", with {' and '.join(lacks)}" if lacks else "",
+            f"; took {self._layouts[0].reading}",
+            f"; no series in {listed(ignored)}." if ignored else ".",
+        ]
+        return "".join(clauses)
 
     def _check_distinct(self, name: str, pieces: list[Piece]) -> None:
         if len({(piece.layout, piece.group) for piece in pieces}) < len(pieces):
@@ -173,9 +183,12 @@ class Catalog:
             tables = [(pieces[owners[i]].layout, lines[i]) for i in (first, second)]
             time = steps.describe_time(tables[0][0].times[tables[0][1]])
             places = [layout.table.place(row) for layout, row in tables]
-            remedy = f"To keep one of each, {self._options.hint('duplicates', 'first or last')}"
+            hint = self._options.hint
+            remedy = f"To keep one of each, {hint('duplicates', 'first or last')}"
+            if np.bincount(at).max() >= 23:
+                remedy += f"; if a column of hours was missed, {hint('time', '[DATE,HOUR]')}"
             if all(SHEET in place for place in places):
-                remedy += f"; to read one sheet, {self._options.hint('sheet', 'NAME')}"
+                remedy += f"; to read one sheet, {hint('sheet', 'NAME')}"
             return (
                 f"{places[0]} and {places[1]}: duplicate rows give '{name}' two values for {time}, "
                 f"{values[first]:g} and {values[second]:g}. If the clocks changed then, check the "
@@ -206,11 +219,11 @@ class Catalog:
                 f"{self.where}: took {counted(tally['infinite'], 'infinite value')} for gaps."
             )
         if tally["merged"]:
-            differing = f"; at {counted(tally['overruled'], 'time')} they differed, and the {self._options.duplicates} was kept"
-            self._notes.append(
-                f"{self.where}: merged {counted(tally['merged'], 'duplicate value')}"
-                f"{differing if tally['overruled'] else ''}."
-            )
+            note = f"{self.where}: merged {counted(tally['merged'], 'duplicate value')}"
+            if tally["overruled"]:
+                note += f"; at {counted(tally['overruled'], 'time')} they differed"
+                note += f", and the {self._options.duplicates} was kept"
+            self._notes.append(f"{note}.")
 
 
 def _group(offer: Offer, part: str) -> Offer:
@@ -224,7 +237,7 @@ def _group(offer: Offer, part: str) -> Offer:
 
 
 def _layouts(paths: Paths, options: Options, notes: list[str]) -> list[Layout]:
-    """Read all tables. Beside tables with series, empty files, cover sheets and read-mes are skipped."""
+    """Read all tables, skipping empty files, cover sheets and read-mes if others have series."""
     found = list(load_tables(paths, options, notes))
     skipped = [each for each in found if isinstance(each, NoTableError)]
     layouts = []
@@ -240,11 +253,7 @@ def _layouts(paths: Paths, options: Options, notes: list[str]) -> list[Layout]:
         raise InputError(str(skipped[0]))
     if skipped:
         reason = str(skipped[0]).split(". ")[0]
-        notes.append(
-            f"Skipped {counted(len(skipped), 'file or sheet')} with no series, as {reason}.".replace(
-                "file or sheets", "files or sheets"
-            )
-        )
+        notes.append(f"Skipped {reason}{and_more(len(skipped), 'such table')}.")
     return layouts
 
 

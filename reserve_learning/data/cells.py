@@ -1,13 +1,14 @@
 """A table whose cells are still as written, and that knows where each row came from."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from reserve_learning.data.names import counted, name_key
+from reserve_learning.data.names import and_more, name_key
 from reserve_learning.errors import InputError
 
 PADDING = " \t\n\x00\u00a0\u202f\u200b\u3000"
@@ -58,7 +59,7 @@ class Table:
         word = "line" if self.separator else "row"
         return f"{self.sources[self.source[row]]}, {word} {self.lines[row]}"
 
-    def cells(self, column: int, rows: np.ndarray | list[int]) -> list[str]:
+    def cells(self, column: int, rows: Iterable[int]) -> list[str]:
         """Return a few cells as trimmed text."""
         cells = self.columns[column]
         few = [cells[int(row)].as_py() for row in rows]
@@ -70,7 +71,11 @@ class Table:
 
     def sample(self, column: int) -> list[str]:
         """Return the filled cells among some from all over a column."""
-        rows = np.unique(np.linspace(0, len(self) - 1, min(len(self), _SAMPLE)).astype(int))
+        # Multiples of the golden ratio fall in step with no daily rhythm.
+        shares = np.arange(_SAMPLE) * (5**0.5 - 1) / 2 % 1
+        rows = (
+            np.unique((shares * len(self)).astype(int)) if len(self) > _SAMPLE else range(len(self))
+        )
         return [cell for cell in self.cells(column, rows) if cell]
 
     def levels(self, column: int) -> tuple[np.ndarray, pa.Array]:
@@ -104,8 +109,8 @@ class Table:
             )
         if len(short := np.flatnonzero(self.surplus < 0)):
             notes.append(
-                f"{self.place(short[0])}: has fewer cells than the header "
-                f"({counted(len(short), 'such row')} in all); took the last columns for blank."
+                f"{self.place(short[0])}: has fewer cells than the header"
+                f"{and_more(len(short), 'such row')}; took the last columns for blank."
             )
 
 

@@ -43,9 +43,9 @@ def midnights(
     unclear = [i for i, reading in enumerate(readings) if len({reading[o] for o in orders}) > 1]
     if not unclear:
         return days[orders[0]][written.date]
-    order, reason = _by_evidence(days, present, written, texts[unclear[0]], zone)
+    chosen, reason = _by_evidence(days, present, written, texts[unclear[0]], zone)
     meanings = {key: f"{pd.Timestamp(readings[unclear[0]][key]):%d %B %Y}" for key in orders}
-    if order is None:
+    if chosen is None:
         raise InputError(
             f"{place(unclear[0])} is ambiguous: it may be "
             f"{' or '.join(dict.fromkeys(meanings.values()))}. Say whether the day or the month "
@@ -53,10 +53,10 @@ def midnights(
         )
     if reason:
         notes.append(
-            f"{table.where}: read '{texts[unclear[0]]}' as {meanings[order]}, since {reason}; "
-            f"otherwise {options.hint('date_order', next(o for o in orders if o != order))}."
+            f"{table.where}: read '{texts[unclear[0]]}' as {meanings[chosen]}, since {reason}; "
+            f"otherwise {options.hint('date_order', next(o for o in orders if o != chosen))}."
         )
-    return days[order][written.date]
+    return days[chosen][written.date]
 
 
 def _by_evidence(
@@ -66,9 +66,11 @@ def _by_evidence(
     if "dmy" in days and re.fullmatch(r"\d\d?\. ?\d\d?\. ?\d+", text):
         return "dmy", ""  # no locale puts the month first between points
     if len(written.time) > len(present) and np.ptp(written.time):
-        runs = {
-            key: int((np.diff(np.unique(each[present])) == DAY).sum()) for key, each in days.items()
-        }
+        ends = [date_readings(each) for each in written.end_dates]
+        runs = {}
+        for key, each in days.items():
+            dates = np.unique([*each[present], *(end[key] for end in ends if key in end)])
+            runs[key] = int((np.diff(dates) == DAY).sum())
         best = [key for key in days if runs[key] == max(runs.values())]
         if len(best) == 1:
             return best[0], "only then do the days follow one another"
@@ -96,6 +98,8 @@ def _shows_clock_change(days: np.ndarray, written: Written, zone: str) -> bool:
             continue
         times, counts = np.unique(written.time[written.date == code], return_counts=True)
         hours = len(np.unique(times // HOUR))
+        if change > 0 and len(np.unique(written.label[written.date == code])) > 1:
+            return True
         if change > 0 and (
             hours == 25 or counts[times <= 4 * HOUR].max(initial=0) == 2 * counts.min()
         ):

@@ -14,7 +14,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
+_ALPHABETS = ["cp1251", "cp1253"]
+_EAST_ASIAN = ["cp932", "gb18030", "cp949", "cp950"]
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
 }
@@ -87,9 +88,11 @@ def _legacy(name: str, data: bytes, options: Options, notes: list[str]) -> str:
     else:
         # Western text has single accents; other scripts fill whole words with high bytes.
         script = re.findall(rb"(?:[\x80-\xff][\x40-\x7e]?)*[\x80-\xff]{3}[\x40-\xff]*", sample)
-        guess = (
-            from_bytes(b" ".join(script), cp_isolation=_OTHER_SCRIPTS).best() if script else None
-        )
+        words = b" ".join(script)
+        # Small letters, the bulk of an alphabet's text, lie at the top of its code page.
+        alphabet = 2 * sum(byte >= 0xE0 for byte in words) > len(words)
+        pages = _ALPHABETS if alphabet else _ALPHABETS + _EAST_ASIAN
+        guess = from_bytes(words, cp_isolation=pages).best() if words else None
         encoding = guess.encoding if guess else "cp1252"
         text = data.decode(encoding, "replace")
     word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[: 2**18])

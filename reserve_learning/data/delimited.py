@@ -32,7 +32,7 @@ def read_delimited(name: str, data: bytes, expected: Sequence[str], notes: list[
         unwrapped = re.sub(rb'(?m)^"(.*)"[;,]*$', lambda m: m[1].replace(b'""', b'"'), data)
         if unwrapped == data:
             raise NoTableError(
-                f"{name}: has a single column. Separate the columns with commas, semicolons or tabs."
+                f"{name}: has a single column. Separate columns with commas, semicolons or tabs."
             )
         return read_delimited(name, unwrapped, expected, notes)
     if any(f'{separator} "' in line for line in head):
@@ -97,10 +97,10 @@ def _separator(name: str, head: list[str]) -> str | None:
     lines = head[:20] + head[20:][-20:]
     found = {}
     for separator in _SEPARATORS:
-        rows = [row for line in lines for row in _split(name, [line], separator)[0] if len(row) > 1]
+        rows = [row for row in _split(name, lines, separator)[0] if len(row) > 1]
         if rows:
             cells = [cell.strip(PADDING) for row in rows[-8:] for cell in row[:40]]
-            clean = np.mean([kind_of(cell) != "text" for cell in cells])
+            clean = np.mean([kind_of(cell) in ("number", "date") for cell in cells])
             mixed = np.mean([any(each in cell for each in "\t;") for cell in cells])
             found[separator] = (len(rows), clean - mixed)
     most = max((count for count, _ in found.values()), default=0)

@@ -1,7 +1,8 @@
-"""Read a history from files: which columns are forecasts, which actuals, and which belong together."""
+"""Read a history from files: find the forecasts, the actuals, and which belong together."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -20,9 +21,12 @@ from reserve_learning.data.sources import Paths, find_files
 from reserve_learning.errors import InputError, unknown_name
 
 _T = TypeVar("_T")
-BySide = _T | Mapping[str, _T] | None
+BySide: TypeAlias = _T | Mapping[str, _T] | None
 _SIDES = ("forecast", "actual")
-_SET_SIDES = "set forecast_columns and actual_columns (data.forecast_columns=[A,B] data.actual_columns=[C,D])"
+_SET_SIDES = (
+    "set forecast_columns and actual_columns "
+    "(data.forecast_columns=[A,B] data.actual_columns=[C,D])"
+)
 
 
 def read_history(
@@ -202,30 +206,26 @@ def _from_one_file(
 
 def _shared(forecast: str, actual: str) -> str:
     """Name a pair by what its two names have in common."""
-    return min(filter(None, map(without_role, (forecast, actual))), key=len, default="value")
+    return min(filter(None, map(without_role, (actual, forecast))), key=len, default="value")
 
 
 def _by_meaning(forecasts: Offer, actuals: Offer) -> dict[str, str]:
-    """Pair names that are the same but for words such as "forecast", in any order of words."""
+    """Pair names that agree but for words such as "forecast", or of which one only says more."""
     pairs = match_names(forecasts, actuals, roles=True)
     left = {n: set(words(without_role(n))) for n in forecasts if n not in pairs}
     right = {n: set(words(without_role(n))) for n in actuals if n not in pairs.values()}
-    if len(left) * len(right) > 10**6:
+    if len(left) * len(right) > 10**5:
         return pairs
-    near = [
-        (name, other)
-        for name in left
-        for other in right
-        if (role_of(name) or role_of(other))
-        and (
-            left[name] == right[other]
-            or (
-                len(forecasts) == len(actuals) == 1
-                and (left[name] <= right[other] or right[other] <= left[name])
-            )
-        )
-    ]
-    pairs |= {a: b for a, b in near if sum(a == c or b == d for c, d in near) == 1}
+    lone = len(forecasts) == len(actuals) == 1
+
+    def belong(name: str, other: str) -> bool:
+        said = sum(role_of(each) is not None for each in (name, other))
+        nested = left[name] <= right[other] or right[other] <= left[name]
+        return said > 0 and (left[name] == right[other] or (nested and (lone or said == 2)))
+
+    near = [(name, other) for name in left for other in right if belong(name, other)]
+    partners = Counter(a for a, _ in near), Counter(b for _, b in near)
+    pairs |= {a: b for a, b in near if partners[0][a] == partners[1][b] == 1}
     return {name: pairs[name] for name in forecasts if name in pairs}
 
 

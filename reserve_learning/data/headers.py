@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 from reserve_learning.data.cells import PADDING, NoTableError
 from reserve_learning.data.names import match_names, name_key
@@ -37,7 +38,8 @@ def kind_of(cell: str) -> str:
         return "gap"
     if is_number(cell):
         return "number"
-    return "date" if split_date(cell) else "text"
+    found = split_date(cell)
+    return "date" if found and not re.search(r"[;\t|]|,\S", found[1]) else "text"
 
 
 def is_unit(cell: str) -> bool:
@@ -63,14 +65,14 @@ def find_header(name: str, raw: Rows, expected: Sequence[str]) -> Header:
     start, used = _first_data_row(name, rows, filled)
     above = [index for index in filled if index < start][-_MOST_HEADER_ROWS:]
     main = max(reversed(above), key=lambda index: _naming(rows[index]))
-    # A row with numbers is data, even if its time is unreadable.
-    below = [i for i in above if i > main and "number" in map(kind_of, rows[i])]
+    # A row with a number or a date is data, even if the rest of it is unreadable.
+    below = [i for i in above if i > main and {"number", "date"} & set(map(kind_of, rows[i]))]
     return _header(rows, main, used, min([start, *below]), len(raw[main]))
 
 
 def _naming(row: list[str]) -> float:
     """Score how well a row would name the columns."""
-    worth = {"text": 1.0, "number": 0.5, "date": 0.0, "gap": 0.0}
+    worth = {"text": 1.0, "number": 0.5, "date": -2.0, "gap": 0.0}
     return sum(0.25 if is_unit(cell) else worth[kind_of(cell)] for cell in set(row))
 
 
@@ -100,14 +102,13 @@ def _first_data_row(name: str, rows: Rows, filled: list[int]) -> tuple[int, list
     for position, index in enumerate(filled):
         if is_data(index) and any(map(is_naming, filled[max(0, position - 6) : position])):
             candidates.append(index)
+            if anchor_kind == "date" and "number" in map(kind_of, rows[index]):
+                return index, used
             # A date or a count among the titles is soon followed by the real header.
-            ahead = [i for i in filled[position + 1 : position + 8] if not is_data(i)]
-            if not any(
-                _naming(rows[i]) > max(_naming(rows[j]) for j in filled[:position])
-                and i < filled[-1]
-                and is_data(filled[filled.index(i) + 1])
-                for i in ahead
-            ):
+            best = max(_naming(rows[each]) for each in filled[:position])
+            ahead = pairwise(filled[position + 1 : position + 9])
+            rivals = [_naming(rows[a]) for a, b in ahead if not is_data(a) and is_data(b)]
+            if max(rivals, default=0) < best + (0 if anchor_kind == "date" else 0.1):
                 return index, used
     if candidates:
         return candidates[0], used
@@ -121,7 +122,7 @@ def _first_data_row(name: str, rows: Rows, filled: list[int]) -> tuple[int, list
 
 def _header(rows: Rows, main: int, used: list[int], start: int, width: int) -> Header:
     top = main
-    while top > 0 and main - top < _MOST_HEADER_ROWS and any(rows[top - 1][1:]):
+    while top > 0 and main - top < _MOST_HEADER_ROWS and _names_groups(rows[top - 1]):
         top -= 1
     block = [row for row in rows[top:start] if any(row)]
     below = [row for row in rows[main + 1 : start] if any(row)]
@@ -143,6 +144,10 @@ def _header(rows: Rows, main: int, used: list[int], start: int, width: int) -> H
     hints = [" ".join(row[i] for row in units_above + below).strip() for i in range(width)]
     title = "\n".join(" ".join(filter(None, row)) for row in rows[:main] if any(row))
     return Header(names[:width], hints, start, title)
+
+
+def _names_groups(row: list[str]) -> bool:
+    return any(row[1:]) and "date" not in map(kind_of, row)
 
 
 def _says_nothing(cell: str) -> bool:

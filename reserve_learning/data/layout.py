@@ -12,7 +12,7 @@ from reserve_learning.data.cells import NoTableError, Table
 from reserve_learning.data.date_order import midnights
 from reserve_learning.data.headers import is_unit
 from reserve_learning.data.limits import check_limit
-from reserve_learning.data.names import counted, listed, name_key, role_of, without_units, words
+from reserve_learning.data.names import and_more, listed, name_key, role_of, without_units, words
 from reserve_learning.data.numerals import Numbers, is_gap, is_number, is_summary
 from reserve_learning.data.options import Options, as_list
 from reserve_learning.data.time_columns import (
@@ -28,10 +28,10 @@ from reserve_learning.data.workbooks import SHEET
 from reserve_learning.data.written_times import Written, read_written
 from reserve_learning.errors import InputError
 
-_NAMING = frozenset(
-    "name zone area region series node location variable fuel authority respondent site".split()
+_NAMING = re.compile(
+    r"\w*name|zone|area|region|series|node|location|variable|fuel|authority|respondent|site"
 )
-_NUMBERING = frozenset("id ptid code zone area region bus node site series unit".split())
+_NUMBERING = re.compile(r"(?:pt|geo|region)?id|code|zone|area|region|bus|node|site|series|unit")
 _GENERIC = ("value", "values", "mw", "mwh", "quantity", "wert", "valor", "valeur")
 
 
@@ -126,9 +126,12 @@ class Layout:
     def _pieces(self, keys: list[int], values: list[int], kinds: dict[int, str]) -> list[Piece]:
         table = self.table
         lone = len(values) == 1
+        texts = [column for column in kinds if kinds[column] == "text"]
         if not keys and lone and name_key(without_units(table.names[values[0]])) in _GENERIC:
-            keys = [i for i in kinds if kinds[i] == "text" and _names_series(table.names[i])][-1:]
-        units = [i for i in kinds if kinds[i] == "text" and is_unit(table.cells(i, [0])[0])]
+            keys = [i for i in texts if _names_series(table.names[i])][:1]
+        units = [i for i in texts if {"unit", "units", "uom"} & set(words(table.names[i]))]
+        declared = re.search(r"(?i)(?:\bin |\bunits?\W+|einheit\W+|[\[(])([kmg]wh?)\b", table.title)
+        titled = unit_in(declared[1]) if declared else None
         pieces = []
         for group, rows in enumerate(self.rows):
             if not len(rows):
@@ -138,7 +141,7 @@ class Layout:
             for column in values:
                 parts = key if lone and key else (*key, table.names[column])
                 own = unit_in(heading(table, column)) or unit_in(" ".join(key))
-                pieces.append(Piece(parts, self, group, column, unit or own))
+                pieces.append(Piece(parts, self, group, column, unit or own or titled))
         return pieces
 
 
@@ -172,7 +175,7 @@ def _check_timeless(
     last = np.full(len(table.sources), -1)
     np.maximum.at(last, table.source[~timeless], np.flatnonzero(~timeless))
     dropped = []
-    for row in np.flatnonzero(timeless & filled):
+    for row in np.flatnonzero(timeless & filled).tolist():
         cells = table.row(row)
         if all(map(is_gap, cells)):
             continue
@@ -186,8 +189,8 @@ def _check_timeless(
                     f"{listed(table.names[column] for column in when.used)} is not a time. Write "
                     "it as in 2024-03-31 14:00, or remove the row."
                 )
-            names = [name_key(cells[i]) == name_key(table.names[i]) for i in numeric]
-            if amounts and not all(names) and not all(map(is_unit, amounts)):
+            same = all(name_key(cells[i]) == name_key(table.names[i]) for i in numeric)
+            if not same and not all(is_unit(cell) or cell in table.title for cell in amounts):
                 raise InputError(
                     f"{table.place(row)}: another table seems to start here, with other columns. "
                     "Put each table in a file of its own."
@@ -196,16 +199,16 @@ def _check_timeless(
     if timeless.all():
         raise NoTableError(f"{table.where}: has no rows of data. Export it again.")
     if dropped:
-        text = " ".join(filter(None, table.row(dropped[0])))
+        text = " ".join(" ".join(table.row(dropped[0])).split())
         notes.append(
-            f"{table.place(dropped[0])}: left out '{text[:40]}', which has no time "
-            f"({counted(len(dropped), 'such row')} in all)."
+            f"{table.place(dropped[0])}: left out '{text[:40]}', which has no time"
+            f"{and_more(len(dropped), 'such row')}."
         )
 
 
 def _names_series(header: str) -> bool:
     said = words(header)
-    return bool(said) and (said[-1] in _NAMING or said[-1].endswith("name"))
+    return bool(said and _NAMING.fullmatch(said[-1]))
 
 
 def _key_cell(table: Table, column: int, row: int) -> str:
@@ -268,21 +271,26 @@ def _pair(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _key_codes(table: Table, column: int) -> np.ndarray:
     codes, cells = table.levels(column)
-    return pd.factorize(np.array([name_key(cell) for cell in cells.to_pylist()], object))[0][codes]
+    return pd.factorize(
+        np.array([name_key(cell).rstrip(".") for cell in cells.to_pylist()], object)
+    )[0][codes]
 
 
 def _numbers_series(table: Table, column: int) -> bool:
     """Tell whether a numeric column may hold identifiers, such as bus numbers."""
     said = words(table.names[column])
-    named = bool(said) and (said[-1] in _NUMBERING or said[-1] in ("geoid", "regionid"))
-    return named and all(cell.isdigit() for cell in table.sample(column))
+    named = bool(said and _NUMBERING.fullmatch(said[-1]))
+    return named and all(cell.isalnum() for cell in table.sample(column))
 
 
 def _value_columns(table: Table, kinds: dict[int, str], keys: list[int]) -> list[int]:
     values = [
         column
         for column, kind in kinds.items()
-        if kind in ("numbers", "gaps") and table.names[column] and column not in keys
+        if kind in ("numbers", "gaps")
+        and table.names[column]
+        and column not in keys
+        and set(table.sample(column)) != {table.names[column]}  # a tag that the header has too
     ]
     measures = [
         column

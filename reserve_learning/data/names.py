@@ -125,7 +125,7 @@ def match_names(
     left, right = [str(each) for each in wanted], [str(each) for each in known]
     pairs: dict[str, str] = {}
     levels: list[Callable[[str], str]] = [str, name_key, lambda n: name_key(without_units(n))]
-    for reduce in [*levels, lambda n: name_key(without_role(n))] if roles else levels:
+    for reduce in [*levels, lambda n: name_key(without_role(n)) or "value"] if roles else levels:
         taken = set(pairs.values())
         sides: dict[str, tuple[list[str], list[str]]] = {}
         for name in left:
@@ -149,6 +149,11 @@ def listed(names: Iterable[object], last: str = "and", *, most: int = 5) -> str:
 def counted(number: int, noun: str) -> str:
     """Word a count: ``1 row``, ``1,200 rows``."""
     return f"{number:,} {noun}" + ("" if number == 1 or noun.endswith("s") else "s")
+
+
+def and_more(number: int, noun: str) -> str:
+    """Count the others, after a sentence has named the first of ``number``."""
+    return f" (and {counted(number - 1, f'more {noun}')})" if number > 1 else ""
 
 
 def setting(name: str, example: str, scope: str = "data") -> str:

@@ -19,9 +19,9 @@ from reserve_learning.errors import InputError
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
-SUFFIXES = frozenset(
-    ".csv .tsv .tab .txt .dat .xlsx .xlsm .xlsb .xls .ods .parquet .pq .zip .gz .bz2 .xz".split()
-)
+_TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".parquet", ".pq")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+SUFFIXES = (*_TABLES, *_WORKBOOKS, ".zip", ".gz", ".bz2", ".xz")
 _STREAMS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
     b"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
     b"BZh": bz2.BZ2File,

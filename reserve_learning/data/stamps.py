@@ -37,12 +37,15 @@ _TIME = (
 )
 _LABEL = r"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z]+(?:/[a-z_-]+)*"
 _CLOCK = re.compile(
-    rf"[t ,_:-]*(?P<ending>he ?)?(?:{_TIME})?(?: ?(?:uhr|h)\b)?(?P<mark> ?(?:\*|[xb]\b|dst\b))?(?: ?a\b)?"
+    rf"[t ,_:-]*(?P<ending>he ?)?(?:{_TIME})?(?: ?(?:uhr|h)\b)?"
+    r"(?P<mark> ?(?:\*|[xb]\b|dst\b))?(?: ?a\b)?"
     rf" ?[(\[]?(?P<label>{_LABEL})?[)\]]?(?: ?[(\[][a-z_/]+[)\]])?"
 )
 _RANGE = re.compile(r"(.*?\d.*?)( - | ?\u2013 ?| to |-)(\d\d?(?:[:.]\d\d){0,2}(?: ?[ap]m)?)(.*)")
-_MONTHS = """jan|ene|gen feb|fev mar|mrz|maa|mrt apr|avr|abr may|mai|mei|mag|maj jun|juin|giu
-    jul|juil|lug aug|aou|ago sep|set oct|okt|ott|out nov dec|dez|dic""".split()
+_MONTHS = (
+    "jan|ene|gen feb|fev mar|mrz|maa|mrt apr|avr|abr may|mai|mei|mag|maj jun|juin|giu "
+    "jul|juil|lug aug|aou|ago sep|set oct|okt|ott|out nov dec|dez|dic"
+)
 
 
 class Clock(NamedTuple):
@@ -66,6 +69,7 @@ class Stamps:
     dates: list[str]
     clock: np.ndarray
     clocks: list[Clock]
+    end_dates: list[str]  # those on which ranges end
 
     def field(self, name: str) -> np.ndarray:
         """Return one field of ``Clock`` for each row."""
@@ -88,7 +92,7 @@ def date_readings(text: str) -> dict[str, int]:
     orders = ["ymd"] if len(parts[0]) == 4 else ["dmy", "mdy"] + ["ymd"] * (len(parts[2]) == 2)
     if named := [index for index, part in enumerate(parts) if not part.isdigit()]:
         word = words(parts[named[0]])[0]
-        month = [number for number, names in enumerate(_MONTHS, 1) if re.match(names, word)]
+        month = [number for number, names in enumerate(_MONTHS.split(), 1) if re.match(names, word)]
         parts[named[0]] = str(month[0]) if month else "0"
         orders = [order for order in orders if order[named[0]] == "m"][:1]
     readings = {}
@@ -153,12 +157,14 @@ def read_clocks(texts: list[str], *, dated: bool) -> list[Clock]:
 
 def read_stamps(codes: np.ndarray, cells: pa.Array) -> Stamps:
     """Split a column, given as ``Table.levels`` gives it. Cells with no date get the date ""."""
+    end_dates = []
     if pc.all(pc.match_substring_regex(cells, _PLAIN_STAMP)).as_py():
         dates, rests = pc.utf8_slice_codeunits(cells, 0, 10), pc.utf8_slice_codeunits(cells, 10)
     else:
         parts = pc.extract_regex(pc.replace_substring_regex(cells, r"[\s\pZ]+", " "), _STAMP)
         dates, clocks, until, tails = (pc.fill_null(part, "") for part in parts.flatten())
         ends = pc.if_else(pc.equal(until, ""), "", pc.binary_join_element_wise("\n", tails, ""))
+        end_dates = list(filter(None, pc.unique(until).to_pylist()))
         rests = pc.binary_join_element_wise(clocks, ends, "")
     dates, rests = dates.dictionary_encode(), rests.dictionary_encode()
     halves = [rest.partition("\n") for rest in rests.dictionary.to_pylist()]
@@ -171,4 +177,5 @@ def read_stamps(codes: np.ndarray, cells: pa.Array) -> Stamps:
             clock._replace(ranged=True, end_label=read_clock(end.lower()).label) if cut else clock
             for clock, (_, cut, end) in zip(starts, halves, strict=True)
         ],
+        end_dates,
     )

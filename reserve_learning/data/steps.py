@@ -61,7 +61,9 @@ def durations(times: np.ndarray, step: int) -> np.ndarray:
         return lengths
     starts = np.r_[0, np.flatnonzero(np.diff(distances)) + 1]
     runs, sizes = np.diff(np.r_[starts, len(distances)]), distances[starts]
-    steady = (runs >= _STEADY_ROWS) | ((runs >= 2) & (len(starts) <= 2))
+    steady = (runs >= _STEADY_ROWS) | (
+        (runs >= 2) & (len(starts) <= 2) & (len(times) < 2 * _STEADY_ROWS)
+    )
     steady = (steady & (HOUR % sizes == 0)) | ((sizes == step) & (runs >= 2))
     if not steady.any():
         return lengths
@@ -134,13 +136,13 @@ def grids_of(frame: pd.DataFrame, step: int) -> list[Grid]:
     """List the grids on which the frame's values lie, one for each step that it has."""
     times = frame.index.asi8
     lengths = durations(times, step)
-    origins = {int(length): int(times[lengths == length][0]) for length in np.unique(lengths)}
+    origins = {int(length): int(times[lengths == length][0]) for length in pd.unique(lengths)}
     if min(origins) < HOUR:
         for name in frame:
             known = frame[name].notna().to_numpy()
             if not known.all():
                 own = _column_durations(times, known, lengths)
-                for length in np.unique(own):
+                for length in pd.unique(own):
                     origins.setdefault(int(length), int(times[known][own == length][0]))
     return [Grid(length, origin) for length, origin in sorted(origins.items())]
 

@@ -14,8 +14,8 @@ from reserve_learning.data.cells import NoTableError, Table, as_text
 from reserve_learning.data.decoding import to_utf8
 from reserve_learning.data.delimited import read_delimited
 from reserve_learning.data.limits import check_limit
-from reserve_learning.data.names import counted, listed, match_names, name_key, similar_names
-from reserve_learning.data.numerals import Numbers, is_number, is_summary
+from reserve_learning.data.names import and_more, listed, match_names, name_key, similar_names
+from reserve_learning.data.numerals import Numbers, is_gap, is_number, is_summary
 from reserve_learning.data.options import Options
 from reserve_learning.data.sources import Paths, contents, find_files
 from reserve_learning.data.units import unit_in
@@ -73,8 +73,8 @@ def read_table(
         path: The file. Of several sheets or members, the one with ``required`` is read.
         required: Columns that must be there. They are matched loosely and take this spelling.
         numbers: Columns to read as floats where present, matched and renamed alike; None for
-            all but ``required``. A gap is NaN, and any other cell that is no number is an error
-            with its file and line.
+            all that hold numbers, other than ``required``. A gap is NaN, and any other cell
+            that is no number is an error with its file and line.
         decimal: ``"point"`` or ``"comma"``, for files that leave it open.
         encoding: The code page of a file that is not Unicode.
         sheet: The sheet of a workbook.
@@ -90,6 +90,15 @@ def read_table(
     table = _only_table(list(load_tables(path, options, notes, expected)), required)
     table = _without_clutter(table, notes)
     names = _column_names(table, required, expected, notes)
+    if numbers is None:
+        others = {i: set(_texts(table, i)) for i, name in names.items() if name not in required}
+        remarks = [
+            i
+            for i, cells in others.items()
+            if not any(map(is_number, cells)) and not all(map(is_gap, cells))
+        ]
+        if remarks:
+            notes.append(f"{table.where}: ignored the text in {listed(map(names.pop, remarks))}.")
     numeric = [
         column
         for column, name in names.items()
@@ -139,7 +148,7 @@ def _without_clutter(table: Table, notes: list[str]) -> Table:
     if dropped := sorted(set(filled) - set(kept)):
         notes.append(
             f"{table.place(dropped[0])}: left out '{texts[dropped[0]][0][:40]}' as a remark or a "
-            f"total ({counted(len(dropped), 'such row')} in all)."
+            f"total{and_more(len(dropped), 'such row')}."
         )
     table = table.take(np.array(kept))
     table.check_widths(notes)

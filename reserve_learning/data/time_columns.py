@@ -19,7 +19,7 @@ def _vocabulary(text: str) -> frozenset[str]:
 
 
 _START = _vocabulary("start starting begin beginning from von anfang beginn debut inicio hb")
-_END = _vocabulary("end ending ended to until bis ende fin he hourending")
+_END = _vocabulary("end ending ended to until bis ende fin he")
 _ISSUE = _vocabulary(
     "issue issued publish published publication created creation update updated evaluated "
     "modified lastchanged run version vintage posted generated"
@@ -28,11 +28,9 @@ _COUNTS = {
     "year": _vocabulary("year yr yyyy jahr annee ano anno"),
     "month": _vocabulary("month monat mois mes mese"),
     "day": _vocabulary("day tag jour dia giorno"),
-    "hour": _vocabulary(
-        "hour hours hr he hb h hourending stunde heure heures hora ora uur godzina"
-    ),
+    "hour": _vocabulary("hour hours hr he hb h stunde heure heures hora ora uur"),
     "minute": _vocabulary("minute minutes min"),
-    "period": _vocabulary("period periode periodo interval sp isp ptu quarter tp"),
+    "period": _vocabulary("period periode periodo interval sp isp ptu pte quarter tp"),
     "week": _vocabulary("week weekday dow"),
 }
 _TIME = _vocabulary(
@@ -42,6 +40,11 @@ _FILLER = _vocabulary(
     "of the at number no num id index settlement delivery trading trade market opr oper "
     "operating operation local utc gmt est cst pst ept cpt cet cest forecast half"
 )
+_GLUED = re.compile(
+    "interval|period|hour|date|timestamp|time|start(?:ing)?|beginning|end(?:ing)?|settlement"
+    "|delivery|trading|publish|update|run|last|utc|gmt"
+)
+_ALSO_PLACES = _vocabulary("h hb sp tp min")
 _CLOCK = re.compile(
     r"(?i)\d\d?[ab]?[:h]\d\d.*|\d\d?(?:\.\d\d)? ?[-\u2013] ?\d\d?(?:\.\d\d)?|\d\d? ?[ap]m"
 )
@@ -80,6 +83,12 @@ class TimeColumns:
         return [*self.date, *(each for each in (self.clock, self.part) if each is not None)]
 
 
+def _words(header: str) -> set[str]:
+    """Split a header into words, also where capitals run together, as in INTERVALENDTIME."""
+    parts = [(word, _GLUED.findall(word)) for word in words(header)]
+    return {part for word, found in parts for part in (found if "".join(found) == word else [word])}
+
+
 def heading(table: Table, column: int) -> str:
     """Return all that the header rows say about a column."""
     return f"{table.names[column]} {table.hints[column]}".strip()
@@ -87,7 +96,7 @@ def heading(table: Table, column: int) -> str:
 
 def edge_named(header: str) -> str | None:
     """Return ``start`` or ``end`` if a header says which edge of the interval it gives."""
-    said = set(words(header))
+    said = _words(header)
     return "start" if said & _START else "end" if said & _END else None
 
 
@@ -115,29 +124,29 @@ def find_time_columns(table: Table, options: Options) -> TimeColumns:
         edge = ("start", None, "end").index(edge_named(header))
         return column in issued, zoned, edge, -round(np.log2(len(set(samples[column]))))
 
-    issued = [
-        i for i, kind in kinds.items() if kind == "stamp" and _ISSUE & set(words(table.names[i]))
-    ]
-    issued += [
-        i for i, kind in kinds.items() if kind == "date" and _ISSUE & set(words(table.names[i]))
-    ]
-    stamps = sorted(having("stamp", "number"), key=rank)
-    dates = sorted(having("date"), key=lambda column: column in issued)[:1]
-    dates = dates if dates and (dates[0] not in issued or not stamps) else []
+    issued = [i for i in kinds if kinds[i] in ("stamp", "date") and _ISSUE & _words(table.names[i])]
     parts = [*having("year")[:1], *having("month")[:1], *having("day")[:1]]
-    dates = dates or (parts if len(parts) == 3 else [])
+    stamps = sorted(having("stamp"), key=rank)
+    dates = sorted(having("date"), key=issued.__contains__)[:1] or (
+        parts if len(parts) == 3 else []
+    )
+    if not stamps and not dates and (counts := having("number")[:1]):
+        whole_days = all(len(cell) == 5 for cell in samples[counts[0]])
+        stamps, dates = ([], counts) if whole_days else (counts, [])
     clocks = sorted(having("clock"), key=rank) or having("hour") or having("period")
-    if stamps and not (stamps[0] in issued and dates):
-        found = TimeColumns(stamps[:1])
-        twins = [i for i in stamps[1:] if i not in issued and rank(i)[2] == rank(stamps[0])[2]]
-        found.local = twins[0] if twins else None
-        if (
-            kinds[stamps[0]] == "number"
-            and clocks
-            and not any("." in c or "," in c or len(c) > 5 for c in samples[stamps[0]])
-        ):
-            found.clock = clocks[0]  # a spreadsheet's count of whole days
+    if stamps and not (stamps[0] in issued and dates and dates[0] not in issued):
+        twins = [
+            i
+            for i in stamps[1:]
+            if i not in issued
+            and rank(i)[2] == rank(stamps[0])[2]
+            and not _words(table.names[i]) & {"utc", "gmt"}
+        ]
+        found = TimeColumns(stamps[:1], local=twins[0] if twins else None)
     elif dates:
+        beside = dates[-1] + 1
+        if not clocks and (kind := _counts_through_days(table, dates[-1], beside)):
+            kinds[beside], clocks = kind, [beside]
         found = TimeColumns(dates, clocks[0] if clocks else None)
         if clocks and kinds[clocks[0]] == "hour":
             found.part = next(iter(having("minute") or having("period")), None)
@@ -147,7 +156,11 @@ def find_time_columns(table: Table, options: Options) -> TimeColumns:
             "series file has a row for each interval, with a time such as 2024-03-31 14:00. If "
             f"one of these columns holds it, {options.hint('time', '[DATE,HOUR]')}."
         )
-    found.kinds = kinds
+    found.kinds = {
+        column: kind
+        for column, kind in kinds.items()
+        if column in found.used or table.names[column].lower() not in _ALSO_PLACES
+    }
     found.zone = next((i for i, kind in kinds.items() if kind == "zone"), None)
     found.flag = next((i for i, kind in kinds.items() if kind == "flag"), None)
     found.issued = next((i for i in issued if i not in found.date), None)
@@ -158,7 +171,7 @@ def _kind(name: str, sample: list[str], first: bool, picked: bool, options: Opti
     cells = [cell for cell in sample if not is_gap(cell)]
     if not cells:
         return None
-    said = set(words(name))
+    said = _words(name)
     timely = picked or (bool(said & _TIME) and said <= _TIME | _FILLER | _START | _END)
     numbers = [cell for cell in cells[:: len(cells) // 20 + 1] if is_number(cell)]
     numeric = 2 * len(numbers) > len(cells[:: len(cells) // 20 + 1])
@@ -166,13 +179,8 @@ def _kind(name: str, sample: list[str], first: bool, picked: bool, options: Opti
         rests = [found[1] for cell in cells if (found := split_date(cell))]
         if 3 * len(rests) > len(cells) or (first and rests and not numbers):
             clocks = read_clocks(list(set(rests)), dated=True)
-            # Dates are often saved with a midnight, or with the UTC time of local midnight.
-            return (
-                "date"
-                if all(clock.time == 0 and not clock.ranged for clock in clocks)
-                and not any(clock.label and len(set(rests)) == len(rests) for clock in clocks)
-                else "stamp"
-            )
+            midnights = all(clock.time == 0 and not clock.ranged for clock in clocks)
+            return "date" if midnights else "stamp"
     if (
         numeric
         and timely
@@ -190,6 +198,18 @@ def _kind(name: str, sample: list[str], first: bool, picked: bool, options: Opti
     return _counting_kind(said, cells, timely)
 
 
+def _counts_through_days(table: Table, date: int, column: int) -> str | None:
+    """Class a column, whatever its header, that numbers the hours or periods of each date."""
+    if column >= len(table.names):
+        return None
+    cells = table.levels(column)[1][:400].to_pylist()
+    counts = {int(cell) for cell in cells if cell.isascii() and cell.isdigit()}
+    whole_days = len(table) >= 23 * len(table.levels(date)[1]) // 2
+    if whole_days and len(counts) >= 23 and counts - {0} == set(range(1, max(counts) + 1)):
+        return "hour" if max(counts) <= 25 else "period" if max(counts) <= 300 else None
+    return None
+
+
 def _as_offset(cell: str) -> str:
     return f"+{cell}" if cell[:1].isdigit() else cell
 
@@ -204,6 +224,7 @@ def _counting_kind(said: set[str], cells: list[str], timely: bool) -> str | None
     if 2 * len(counts) <= len(cells):
         dotted = sum(bool(re.fullmatch(r"[012]?\d\.[0-5][05]", cell)) for cell in cells)
         return "clock" if 2 * dotted > len(cells) else None
+    counts = counts[:-1] if len(counts) > 3 else counts  # the last may be a total
     kind = "period" if "half" in said else "hour" if "hour" in kinds or not kinds else kinds[0]
     if kind == "hour" and max(counts) > 25:
         if all(count <= 2400 and count % 100 < 60 and count % 5 == 0 for count in counts):

@@ -51,10 +51,10 @@ class Timeline:
         """
         labels, named = self._labels()
         zone = named.zone if named else self.options.timezone
-        day = midnights(self.table, self.written, zone, self.options, self.notes)
         offsets = np.array([NO_TIME if x is None or x.offset is None else x.offset for x in labels])
         offsets = offsets[self.written.label]
-        wall, lengths, edge = self._starts(day, offsets)
+        day = midnights(self.table, self.written, zone, self.options, self.notes)
+        wall, lengths, edge = self._starts(day, offsets, zone)
         if named and named.standard:
             zone = self._fixed_or_prevailing(named, wall)
             offsets[:] = NO_TIME
@@ -67,7 +67,7 @@ class Timeline:
                 row = int(naive.argmax())
                 raise InputError(
                     f"{self.table.place(row)}: the time '{self._cells(row)}' has no time zone, and "
-                    f"the file names none: {SET_TIMEZONE}, or UTC, or a fixed offset such as UTC+10."
+                    f"the file names none: {SET_TIMEZONE}, or UTC, or an offset such as UTC+10."
                 )
             times = np.where(naive, self._localized(day, wall, lengths, naive, zone), times)
             self._check_skipped(times, wall, zone)
@@ -111,12 +111,12 @@ class Timeline:
         return labels, None if given or any(labels) else label_in_title(self.table.title, given)
 
     def _starts(
-        self, day: np.ndarray, offsets: np.ndarray
+        self, day: np.ndarray, offsets: np.ndarray, zone: str | None
     ) -> tuple[np.ndarray, np.ndarray | None, str]:
         """Return the wall-clock starts; the lengths, if the times are ends; and which they are."""
         written = self.written
         wall = day + written.time
-        edge = self._edge(wall, bool((offsets == NO_TIME).all()))
+        edge = self._edge(wall, zone if (offsets == NO_TIME).all() else None)
         if written.within is not None:
             wall = wall + written.within - HOUR * (edge == "end")
             if written.within.max() < HOUR:
@@ -138,8 +138,8 @@ class Timeline:
             lengths[rows] = steps.durations(backwards, min(step, HOUR) if hourly else step)[index]
         return wall - lengths, lengths, edge
 
-    def _edge(self, wall: np.ndarray, naive: bool) -> str:
-        """Tell whether the times are the starts or the ends of their intervals."""
+    def _edge(self, wall: np.ndarray, zone: str | None) -> str:
+        """Tell whether times are starts or ends. ``zone`` is None if they carry offsets."""
         time, clocks = self.written.time, self.written.clocks
         if any(clock.ranged for clock in clocks):
             return "start"
@@ -167,17 +167,23 @@ class Timeline:
             )
         if time.max() == DAY and time.min() > 0:
             return "end"
+        return "start" if zone is None else self._edge_by_span(wall, zone)
+
+    def _edge_by_span(self, wall: np.ndarray, zone: str) -> str:
+        """Look for whole days of ends, which run from one step after midnight to midnight."""
         first, last = int(wall.min()), int(wall.max())
-        if (
-            not naive
-            or last % DAY
-            or last - first < DAY // 2
-            or label_in(self._heading, None) == Label("UTC", 0)
-        ):
+        if not 0 < first % DAY <= HOUR or label_in(self._heading, None) == Label("UTC", 0):
             return "start"
-        step = steps.usual_step(np.unique(wall)[:200]) or DAY
-        if first % DAY != step or step > HOUR:
+        step = steps.usual_step(np.unique(wall)[:200])
+        if first % DAY != step or (step == HOUR and last % DAY):
             return "start"
+        if last % DAY or both_readings(np.array([first]), zone)[0][0] % DAY == 0:  # days in UTC
+            self.notes.append(
+                f"{self.table.where}: the times begin at {pd.Timestamp(first):%H:%M}; if they mark "
+                f"the ends of intervals, {self.options.hint('label', 'end')}."
+            )
+            return "start"
+        hint = self.options.hint("label", "start or end")
         shape = f"the times run from {pd.Timestamp(first):%H:%M} to midnight"
         if step == HOUR:
             raise InputError(
@@ -191,7 +197,7 @@ class Timeline:
         return "end"
 
     def _fixed_or_prevailing(self, label: Label, wall: np.ndarray) -> str:
-        """Tell whether a winter name, such as CET or EST, holds all year or means the local clock."""
+        """Tell whether a winter name, such as EST, holds all year or means the local clock."""
         assert label.offset is not None
         fixed = fixed_zone(label.offset)
         first, second = both_readings(wall, label.zone)
@@ -220,8 +226,6 @@ class Timeline:
         naive: np.ndarray,
         zone: str,
     ) -> np.ndarray:
-        if zone.startswith("UTC"):
-            return both_readings(wall, zone)[0]
         direct = np.full(len(wall), NO_TIME)
         if self.written.counted:
             wall, direct = self._counted_days(day, wall, zone)
@@ -236,7 +240,7 @@ class Timeline:
 
         times, alone = convert(wall[rows])
         lost = times == NO_TIME
-        if lengths is not None and (lost.any() or alone):
+        if lengths is not None and (lost.any() or alone or _copies(times, groups)):
             # An end is either the start plus the step on the old clock, or a moment of its own.
             ends, ends_alone = convert(wall[rows] + lengths[rows])
             others = np.where(ends == NO_TIME, times, ends - lengths[rows])
@@ -287,9 +291,7 @@ class Timeline:
                     # Hour 25 names the second pass of the repeated hour.
                     again = since[extra] - DAY + _first_odd_hour(days[index], zone)
                     direct[rows[extra]] = both_readings(again, zone)[1]
-                    self.written.marked[rows[~extra]] = False
-                    first = both_readings(wall[rows[~extra]], zone)[0]
-                    direct[rows[~extra]] = first
+                    direct[rows[~extra]] = both_readings(wall[rows[~extra]], zone)[0]
                     continue
                 elapsed = reach != DAY and not _copies(since, self.groups[rows])
             if elapsed:
@@ -311,7 +313,7 @@ class Timeline:
         shifted = np.concatenate([wall[skipped] + HOUR, wall[skipped] - HOUR])
         near = np.flatnonzero(np.isin(wall, shifted) & (times != NO_TIME))
         neighbours = {values.tobytes() for values in self.values(near)}
-        for row, values in zip(skipped, self.values(skipped), strict=True):
+        for row, values in zip(skipped.tolist(), self.values(skipped), strict=True):
             if np.nan_to_num(values).any() and values.tobytes() not in neighbours:
                 winter = wall[row] - DAY - both_readings(wall[[row]] - DAY, zone)[0][0]
                 raise InputError(
@@ -344,7 +346,8 @@ class Timeline:
             return None
         # The time of day suffices, and needs no order of day and month.
         ahead = (local.time - self.written.time[rows] + 10 * HOUR) % DAY - 10 * HOUR
-        return zone_of_offsets(times[rows], ahead) if np.ptp(ahead) <= HOUR else None
+        plausible = np.ptp(ahead) <= HOUR and not (ahead % (HOUR // 4)).any()
+        return zone_of_offsets(times[rows], ahead) if plausible else None
 
 
 def _copies(times: np.ndarray, groups: np.ndarray) -> int:

@@ -136,8 +136,8 @@ def to_utc(
     if (size == 2).any() and len(steady) > 10 and abs(steady.mean()) < 0.5:
         row = rows[np.argmax(size == 2)]
         raise InputError(
-            f"{place(row)}: the time {pd.Timestamp(wall[row])} occurs twice in {zone}, and the rows "
-            "are in no order that tells which is which. Sort them by time, or add UTC offsets."
+            f"{place(row)}: the time {pd.Timestamp(wall[row])} occurs twice in {zone}, and the "
+            "rows are in no order that tells which is which. Sort them, or add UTC offsets."
         )
     # Once the clock has stepped back, a time with no twin belongs to the second pass too.
     night = [repeats["group"], repeats["wall"] // (24 * HOUR)]

@@ -7,8 +7,9 @@ import numpy as np
 from reserve_learning.data import steps
 from reserve_learning.data.timezones import HOUR
 
-_UNIT = re.compile(r"(?i)(?<![a-z/])(?<!/ )(?<!per[ _])([kmg])w(h(?!/h))?(?:h/h)?(?![a-z])")
-_PREFIXES = {"k": 1e-3, "M": 1.0, "G": 1e3}
+_UNIT = re.compile(r"(?i)(?<![a-z/])(?<!/ )(?<!per[ _])(万k|[kmg])w(h(?!/h))?(?:h/h)?(?![a-z])")
+_SPELT_OUT = re.compile(r"(?i)(k(?=ilo)|m(?=ega)|g(?=iga))\w{3}watts?(?:[ -]?(h)ours?)?")
+_PREFIXES = {"k": 1e-3, "M": 1.0, "万k": 10.0, "G": 1e3}
 
 
 def unit_in(header: str) -> str | None:
@@ -17,6 +18,7 @@ def unit_in(header: str) -> str | None:
     >>> unit_in("Wind [MWh]"), unit_in("load_kw"), unit_in("Price (EUR/MWh)")
     ('MWh', 'kW', None)
     """
+    header = _SPELT_OUT.sub(r"\1w\2", header)
     found = _UNIT.findall(re.sub(r"(?<=[a-z])(?=[MG]Wh?\b)", " ", header))
     if not found:
         return None
@@ -26,7 +28,7 @@ def unit_in(header: str) -> str | None:
 
 def megawatts_per(unit: str, times: np.ndarray) -> np.ndarray:
     """Return the mean MW that one ``unit`` stands for in each of these sorted intervals."""
-    factors = np.full(len(times), _PREFIXES[unit[0]])
+    factors = np.full(len(times), _PREFIXES[unit.partition("W")[0]])
     if unit.endswith("h") and len(times):
         factors *= HOUR / steps.durations(times, steps.usual_step(times) or HOUR)
     return factors

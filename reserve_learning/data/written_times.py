@@ -30,6 +30,7 @@ class Written:
         label: An index into ``labels``, the zones and offsets in the cells.
         marked: Flagged in a way that tells the passes of a repeated hour apart.
         within: Nanoseconds into the hour, where a further column gives them.
+        end_dates: The distinct dates on which ranges end.
         clocks: The distinct times of day.
         counted: The length of the numbered hours or periods; 0 for clock times.
     """
@@ -41,13 +42,14 @@ class Written:
     within: np.ndarray | None
     dates: list[str]
     labels: list[str]
+    end_dates: list[str]
     clocks: list[Clock]
     counted: int
 
     def take(self, rows: np.ndarray) -> "Written":
         """Keep these rows."""
         arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return dataclasses.replace(self, **arrays)  # type: ignore[arg-type]
+        return dataclasses.replace(self, **arrays)
 
 
 def read_written(table: Table, columns: TimeColumns, options: Options) -> Written:
@@ -60,6 +62,9 @@ def read_written(table: Table, columns: TimeColumns, options: Options) -> Writte
             given = pc.not_equal(cells, "").to_numpy(zero_copy_only=False)[codes]
             date = date[np.maximum.accumulate(np.where(given, np.arange(len(date)), 0))]
         stamps, counted = _with_clock_column(table, columns, stamps, options)
+    elif "" in stamps.dates:
+        stamps = _under_date_headings(table, columns.date[0], stamps)
+        date = stamps.date
     time = stamps.field("time")
     time[np.array([not text for text in stamps.dates])[date]] = NO_TIME
     if not counted:
@@ -77,7 +82,18 @@ def read_written(table: Table, columns: TimeColumns, options: Options) -> Writte
     if columns.part is not None:
         within = _within_hour(table, columns.part, columns.kinds[columns.part])
         time[within < 0] = NO_TIME
-    return Written(date, time, label, marked, within, stamps.dates, names, stamps.clocks, counted)
+    return Written(
+        date,
+        time,
+        label,
+        marked,
+        within,
+        stamps.dates,
+        names,
+        stamps.end_dates,
+        stamps.clocks,
+        counted,
+    )
 
 
 def _date_levels(table: Table, columns: TimeColumns) -> tuple[np.ndarray, pa.Array]:
@@ -104,6 +120,20 @@ def _date_levels(table: Table, columns: TimeColumns) -> tuple[np.ndarray, pa.Arr
         np.where(fits, seconds, 0).astype(np.int64), pa.timestamp("s", zone), mask=~fits
     )
     return codes, pc.fill_null(times.cast(pa.string()), "")
+
+
+def _under_date_headings(table: Table, column: int, stamps: Stamps) -> Stamps:
+    """Read a column in which a date heads the clock times of its day; leave others alone."""
+    dated = stamps.date != stamps.dates.index("")
+    if dated.mean() > 0.5 or not dated.any():
+        return stamps
+    codes, cells = table.levels(column)
+    texts = [cell if re.match(r"\d\d?:", cell) else "?" for cell in cells.to_pylist()]
+    clocks = read_clocks(texts, dated=False)
+    if not any(clock.written for clock in clocks):
+        return stamps
+    heads = np.maximum.accumulate(np.where(dated, np.arange(len(dated)), 0))
+    return dataclasses.replace(stamps, date=stamps.date[heads], clock=codes, clocks=clocks)
 
 
 def _whole_numbers(table: Table, column: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 from difflib import get_close_matches
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -65,7 +66,8 @@ def read_tables(
     try:
         return System(tables["generators"], tables["zones"], tables["exposure"], tuple(notes))
     except InputError as error:
-        raise InputError(_with_place(str(error), tables)) from None
+        guesses = [note for note in notes if "encoding" in note and "Unknown" in str(error)]
+        raise InputError(" ".join([_with_place(str(error), tables), *guesses])) from None
 
 
 def _find_file(folder: Path, title: str) -> Path:
@@ -93,9 +95,7 @@ def _find_file(folder: Path, title: str) -> Path:
 def _known_columns(table: pd.DataFrame, layout: _Layout, notes: list[str]) -> pd.DataFrame:
     """Leave out other columns, unless one looks like a misspelt optional column."""
     source = table.attrs["source"]
-    others = [
-        name for name in table if name not in (*layout.names, *layout.numbers, *layout.optional)
-    ]
+    others = [name for name in table if name not in chain(*layout)]
     absent = {name_key(name): name for name in layout.optional if name not in table}
     for name in others:
         if near := get_close_matches(name_key(name), absent, n=1, cutoff=0.8):
@@ -108,7 +108,7 @@ def _known_columns(table: pd.DataFrame, layout: _Layout, notes: list[str]) -> pd
             f"{source}: ignored {listed(others, most=12)}; the optional columns are "
             f"{listed(layout.optional)}."
         )
-    return table.drop(columns=others)
+    return table[[name for name in chain(*layout) if name in table]]
 
 
 def _check_names(table: pd.DataFrame, column: str) -> None:
