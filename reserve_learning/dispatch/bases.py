@@ -17,6 +17,7 @@ MOST_CHANGING = 600  # values in the core; beyond this, the cache starts afresh
 MOST_NUMBERS = 2**22  # in the known bases, and again in the core: 32 MB each
 CHUNK = 2**16  # numbers in a working array, so that it stays in the processor's cache
 ROUND_WORK = 90  # of one pivot for a whole block, apart from its arithmetic
+ADDING_WORK = 200  # of adding bases, apart from what each of them takes
 TOLERANCE = 1e-9  # the violation above which an answer is left to HiGHS
 
 
@@ -71,8 +72,10 @@ class BasisCache:
         return 40 + 0.02 * len(working.places) + 2e-4 * len(self._unseen)
 
     def _building_work(self, working: WorkingProgram, bases: int) -> float:
-        factoring = 900 + len(working.rows) * (2 + 0.03 * (self._changes + len(working.parameters)))
-        return factoring + bases * _adding_work(self._changes)
+        factoring = 1100 + len(working.rows) * (
+            2 + 0.03 * (self._changes + len(working.parameters))
+        )
+        return factoring + ADDING_WORK + bases * _basis_work(self._changes)
 
     def refresh(self, working: WorkingProgram, credit: float) -> None:
         """Build the first core once enough bases are seen, or a wider one once that is worth it.
@@ -107,8 +110,7 @@ class BasisCache:
         bases += [whole[places] for whole in self._recent]
         slots = max(1, min(MOST_BASES, MOST_NUMBERS // (1 + KnownBases.slot_size(core))))
         known = KnownBases(core, slots)
-        for basis in list({each.tobytes(): each for each in bases}.values())[-slots:]:
-            known.add(basis)
+        known.add(np.array(list({each.tobytes(): each for each in bases}.values())[-slots:]))
         self.known = known if known.count else None
         self._recent.clear()
         self._missed = 0.0
@@ -152,15 +154,17 @@ class BasisCache:
         work = ROUND_WORK * rounds + int(reached.pivots.sum()) * changing * (0.02 + 5e-4 * rounds)
         self.work += work
         self._pivoted += work
-        price = _adding_work(changing) * (2 if known.count < len(known.bases) else 20)
-        if self._pivoted >= price:
-            learned = np.flatnonzero(served & (reached.pivots > 0))[: int(self._pivoted / price)]
-            for sample in learned:
-                known.add_reached(reached, sample)
-            self.work += len(learned) * _adding_work(changing)
+        if not (learnable := (served & (reached.pivots > 0)).nonzero()[0]).size:
+            return
+        # Once the slots are full, a new basis only helps if the samples have drifted.
+        allowed = self._pivoted / (2 if known.count < len(known.bases) else 20) - ADDING_WORK
+        count = min(int(allowed / _basis_work(changing)), max(1, len(known.bases) // 2))
+        if count > 0:
+            known.add_reached(reached, learnable[:count])
+            self.work += ADDING_WORK + len(learnable[:count]) * _basis_work(changing)
             self._pivoted = 0.0
 
 
-def _adding_work(changing: int) -> float:
-    """An estimate of the microseconds that it takes to keep one basis of a core."""
-    return 60 + 5e-3 * changing**2 + 3e-5 * changing**3
+def _basis_work(changing: int) -> float:
+    """An estimate of the microseconds that it takes to keep one more basis of a core."""
+    return 10 + 3e-3 * changing**2 + 1e-5 * changing**3

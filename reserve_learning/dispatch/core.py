@@ -41,6 +41,8 @@ class Core:
     Attributes:
         members: The members' places among the working values.
         changing: How many of the members may change their status.
+        inside: The members that are in the reference basis, one for each row of the system.
+        outside: The other members.
         given: Where the parameters are among the members.
         parameters: Those parameters' places among the working parameters.
     """
@@ -65,20 +67,20 @@ class Core:
         whole = sparse.hstack([working.matrix.tocsc(), -sparse.eye_array(rows, format="csc")])
         basic = np.flatnonzero(reference == BASIC)
         factors = splu(whole[:, basic])
-        self._inside = np.flatnonzero(reference[members] == BASIC)
-        self._outside = np.flatnonzero(reference[members] != BASIC)
-        inside = np.searchsorted(basic, members[self._inside])
+        self.inside = np.flatnonzero(reference[members] == BASIC)
+        self.outside = np.flatnonzero(reference[members] != BASIC)
+        inside = np.searchsorted(basic, members[self.inside])
 
         # All values are affine in the members that are outside the reference basis.
         fixed = resting_values(reference, working.lower, working.upper)
         fixed[members] = 0.0
-        response = -factors.solve(whole[:, members[self._outside]].toarray())
+        response = -factors.solve(whole[:, members[self.outside]].toarray())
         fixed[basic] = -factors.solve(whole @ fixed)
         self.system = np.zeros((len(inside), len(members)))
-        self.system[:, self._inside] = np.eye(len(inside))
-        self.system[:, self._outside] = -response[inside]
+        self.system[:, self.inside] = np.eye(len(inside))
+        self.system[:, self.outside] = -response[inside]
         self.right_side = fixed[basic[inside]]
-        self._columns = np.zeros((width, len(self._outside) + 1))
+        self._columns = np.zeros((width, len(self.outside) + 1))
         self._columns[basic[basic < width], :-1] = response[basic < width]
         self._columns[:, -1] = fixed[:width]
         idle = (reference != BASIC)[working.given]
@@ -92,7 +94,7 @@ class Core:
         self._duals = factors.solve(sides, trans="T")
         self._duals[reference[width:] == BASIC] = 0.0
         self.cost = (cost - whole.T @ self._duals[:, -1])[members]
-        self.cost[self._inside] = 0.0
+        self.cost[self.inside] = 0.0
         self._own_columns, self._own_rows = (
             (members < width).nonzero()[0],
             (members >= width).nonzero()[0],
@@ -107,9 +109,9 @@ class Core:
         ``given`` is ``(s, working parameters)``.
         """
         ones = np.ones((1, len(values)))
-        columns = self._columns @ np.concatenate([values.T[self._outside], ones])
+        columns = self._columns @ np.concatenate([values.T[self.outside], ones])
         columns[self.members[self._own_columns]] = values.T[self._own_columns]
         columns[self.working.given.start + self._idle] = given.T[self._idle]
-        duals = self._duals @ np.concatenate([reduced.T[self._inside], ones])
+        duals = self._duals @ np.concatenate([reduced.T[self.inside], ones])
         duals[self.members[self._own_rows] - len(columns)] = reduced.T[self._own_rows]
         return columns.T, duals.T

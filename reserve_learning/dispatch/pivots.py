@@ -59,38 +59,56 @@ class KnownBases:
         rows, members = core.system.shape
         return rows * (2 * (core.changing - rows) + len(core.parameters)) + 6 * members
 
-    def add(self, basis: np.ndarray) -> None:
-        """Keep a dual feasible basis, given as the status of each member."""
-        core = self.core
-        basic = np.flatnonzero(basis == BASIC)
-        resting = np.flatnonzero(basis[: core.changing] != BASIC)
+    def add(self, bases: np.ndarray) -> None:
+        """Keep ``(b, members)`` dual feasible bases, given as the status of each member."""
+        core, count = self.core, len(bases)
+        each = np.arange(count)[:, None]
+        is_basic = bases == BASIC
+        resting = (~is_basic[:, : core.changing]).nonzero()[1].reshape(count, -1)
+        # A member of the reference basis keeps its row, and a newcomer takes a leaver's.
+        basic, left = np.tile(core.inside, (count, 1)), ~is_basic[:, core.inside]
+        basic[left] = core.outside[is_basic[:, core.outside].nonzero()[1]]
+
+        values = resting_values(bases, core.lower, core.upper)
+        columns = core.system.T
+        parts = (
+            columns[resting],
+            columns[core.given] * ~is_basic[:, core.given, None],
+            (values @ columns - core.right_side)[:, None],
+        )
+        # The reference basis is the identity, so only the rows that changed hands need solving.
+        rows = np.argsort(~left, axis=1, kind="stable")[:, : left.sum(axis=1).max()]
+        newcomers, change = columns[basic[each, rows]], -np.concatenate(parts, axis=1)
         try:
-            inverse = np.linalg.inv(core.system[:, basic])
+            inverse = np.linalg.inv(newcomers[each, :, rows])
         except np.linalg.LinAlgError:
             return
-        change = -inverse @ core.system
-        change[:, basic] = 0.0
-        reduced = core.cost + core.cost[basic] @ change
-        values = resting_values(basis, core.lower, core.upper)
-        values[basic] = inverse @ core.right_side + change @ values
+        newcomers[each, np.arange(rows.shape[1]), rows] -= 1
+        change -= (inverse @ change[each, :, rows]).mT @ newcomers
+        values[each, basic] = change[:, -1]
+        width = resting.shape[1]
+        costs = (change @ core.cost[basic][..., None])[..., 0]
 
-        slot = self.count if self.count < len(self.bases) else self.last_used.argmin()
-        self.count = min(self.count + 1, len(self.bases))
-        self.bases[slot], self._values[slot] = basis, values
-        self.last_used[slot] = self._clock = self._clock + 1
-        self._basic[slot], self._resting[slot] = basic, resting
-        self._tableau[slot] = change[:, resting]
-        self._transposed[slot], self._response[slot] = self._tableau[slot].T, change.T[core.given]
-        self._reduced[slot], self._side[slot] = reduced[resting], (basis * core.movable)[resting]
-        self._slopes[slot] = (reduced * (basis == AT_UPPER))[core.given]
-        self._intercepts[slot] = core.cost @ values
+        slots = self.last_used.argsort(kind="stable")[:count]
+        self.count = min(self.count + count, len(self.bases))
+        self.last_used[slots] = self._clock = self._clock + 1
+        self.bases[slots], self._values[slots] = bases, values
+        self._basic[slots], self._resting[slots] = basic, resting
+        self._transposed[slots], self._tableau[slots] = change[:, :width], change[:, :width].mT
+        self._response[slots] = change[:, width:-1]
+        self._reduced[slots] = core.cost[resting] + costs[:, :width]
+        self._side[slots] = (bases * core.movable)[each, resting]
+        slopes = core.cost[core.given] + costs[:, width:-1]
+        self._slopes[slots] = slopes * (bases[:, core.given] == AT_UPPER)
+        self._intercepts[slots] = values @ core.cost
 
-    def add_reached(self, reached: Reached, sample: int) -> None:
-        """Keep the basis at which one sample's pivots ended."""
-        basis = self.bases[0].copy()
-        basis[reached.basic[sample]] = BASIC
-        basis[reached.resting[sample]] = np.where(reached.side[sample] > 0, AT_LOWER, AT_UPPER)
-        self.add(basis)
+    def add_reached(self, reached: Reached, samples: np.ndarray) -> None:
+        """Keep the bases at which some samples' pivots ended."""
+        bases, each = np.tile(self.bases[0], (len(samples), 1)), np.arange(len(samples))[:, None]
+        bases[each, reached.basic[samples]] = BASIC
+        sides = np.where(reached.side[samples] > 0, AT_LOWER, AT_UPPER)
+        bases[each, reached.resting[samples]] = sides
+        self.add(bases)
 
     def solve(self, given: np.ndarray, most: int) -> Reached:
         """Solve the core for ``(s, core parameters)``, each in at ``most`` so many pivots.
