@@ -81,13 +81,9 @@ def check(case):
     ours, fine, net = solve(path), solve(path, segments=FINE_SEGMENTS), pandapower_net(path)
     published = published_cost(case)
     row = {"cost": ours.cost, "pglib": published, "off_pglib_%": 100 * (ours.cost / published - 1)}
-    try:
-        pandapower.rundcopp(net, PDIPM_MAX_IT=500)
-    except pandapower.OPFNotConverged:
-        print(f"{case}: pandapower's DC OPF does not converge.", file=sys.stderr)
-    else:
-        row["off_pandapower_%"] = 100 * (fine.cost / net.res_cost - 1)
-        row["opf_flow_gap_mw"] = np.abs(fine.flows.to_numpy() - flows_of(net)).max()
+    pandapower.rundcopp(net, PDIPM_MAX_IT=500)
+    row["off_pandapower_%"] = 100 * (fine.cost / net.res_cost - 1)
+    row["opf_flow_gap_mw"] = np.abs(fine.flows.to_numpy() - flows_of(net)).max()
     set_dispatch(net, ours.dispatch)
     pandapower.rundcpp(net)
     row["power_flow_gap_mw"] = np.abs(ours.flows.to_numpy() - flows_of(net)).max()
@@ -99,8 +95,8 @@ def main():
     warnings.filterwarnings("ignore", module="pandapower")
     table = pd.DataFrame({case: check(case) for case in sys.argv[1:] or CASES}).T
     print(table.round(4).to_string(float_format="{:,.4f}".format))
-    checked = table.reindex(columns=list(LIMITS)).abs()
-    if len(failed := table.index[(checked > pd.Series(LIMITS)).any(axis=1)]):
+    checked = table[list(LIMITS)].abs()
+    if len(failed := table.index[~(checked <= pd.Series(LIMITS)).all(axis=1)]):
         raise SystemExit(f"Outside the limits {LIMITS}: {', '.join(failed)}.")
 
 

@@ -27,17 +27,20 @@ def make_offers(
         raise InputError(f"segments is {segments!r}. Give a whole number, 1 or more.")
     costs, notes = _complete_costs(case, energy_cost)
     linear, marginal, curves, errors, bent = {}, {}, [], {}, []
+    # No unit can make more than the whole system takes, so segments beyond that would be wasted.
+    taken = case.buses["load_mw"].sum() - case.units["p_min_mw"].clip(upper=0.0).sum()
     for name, low, high in case.units[["p_min_mw", "p_max_mw"]].itertuples():
         cost = costs[name]
         if isinstance(cost, Polynomial) and cost.trim().degree() <= 1 and cost(0.0) == 0:
             linear[name] = marginal[name] = cost.deriv()(0.0)
             continue
-        points = _points(name, cost, low, high, segments)
+        top = taken if low < taken < high else high
+        points = _points(name, cost, (low, top, high), segments)
         hull = _lower_hull(points)
         if _gap(points, hull) > 1e-9 * np.abs(points[:, 1]).max():
             bent.append(name)
         if isinstance(cost, Polynomial):
-            power = np.linspace(low, high, 20 * segments + 1)
+            power = np.linspace(low, top, 20 * segments + 1)
             points = np.column_stack([power, cost(power)])
         errors[name] = _gap(points, hull)
         marginal[name] = (hull[-1, 1] - hull[0, 1]) / (hull[-1, 0] - hull[0, 0])
@@ -45,8 +48,8 @@ def make_offers(
 
     if (error := sum(errors.values())) > 1e-6:
         notes.append(
-            f"Costs became convex segments, up to {segments} for a polynomial. At any dispatch "
-            f"the total is within {error:,.4g} $/h of the case's; segments sets their number."
+            f"Costs became convex segments (segments={segments}). However the case's load is "
+            f"served, their total is within {error:,.6g} $/h of the case's own costs."
         )
     if bent:
         notes.append(f"The cost of {listed(bent)} is not convex; its convex hull is used.")
@@ -87,13 +90,15 @@ def _complete_costs(
 
 
 def _points(
-    name: str, cost: Polynomial | np.ndarray, low: float, high: float, segments: int
+    name: str, cost: Polynomial | np.ndarray, span: tuple[float, float, float], segments: int
 ) -> np.ndarray:
+    """Sample a cost. ``span`` is the least output, the most that can be used, and the most."""
+    low, top, high = span
     if not np.isfinite(cost.coef if isinstance(cost, Polynomial) else cost).all():
         raise InputError(f"The cost of '{name}' has a blank or infinite value. Correct it.")
     if isinstance(cost, Polynomial):
-        count = segments if high > low and cost.trim().degree() > 1 else 1
-        power = np.linspace(low, high if high > low else low + 1.0, count + 1)
+        count = segments if cost.trim().degree() > 1 else 1
+        power = np.union1d(np.linspace(low, top, count + 1), high if high > low else low + 1.0)
         return np.column_stack([power, cost(power)])
     points = cost[np.append(True, np.diff(cost, axis=0).any(axis=1))]
     if len(points) == 1 and low == high:

@@ -39,7 +39,11 @@ def read_excel(path: Path) -> dict[str, Any]:
         )
     except (BadZipFile, ParseError, KeyError, ValueError, OSError) as error:
         raise InputError(f"This is not an Excel workbook ({error}). {_REMEDY}") from error
-    net = {name: sheet.dropna(how="all") for name, sheet in sheets.items() if name != "dtypes"}
+    net = {
+        name: sheet.dropna(how="all").rename(columns=lambda column: str(column).strip().lower())
+        for name, sheet in sheets.items()
+        if name != "dtypes"
+    }
     parameters = net.pop("parameters", pd.DataFrame())
     if "parameter" in parameters.columns:
         net |= parameters["parameter"].to_dict()

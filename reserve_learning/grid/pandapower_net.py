@@ -97,7 +97,13 @@ def _copied(source: Mapping[str, Any]) -> Any:
 
 
 def _typed(table: pd.DataFrame, title: str, dtypes: pd.Series) -> pd.DataFrame:
-    table = table.set_axis(table.index.astype(np.int64)).infer_objects()
+    index = pd.to_numeric(table.index, errors="coerce")
+    if index.isna().any():
+        raise InputError(
+            f"The table '{title}' has a row labelled '{table.index[index.isna()][0]}'. It needs "
+            "one header row, and each element's index in its first column."
+        )
+    table = table.set_axis(index.astype(np.int64)).infer_objects()
     if table.index.has_duplicates:
         raise InputError(f"{title} {table.index[table.index.duplicated()][0]} is listed twice.")
     for column, cells in table.items():
@@ -108,7 +114,7 @@ def _typed(table: pd.DataFrame, title: str, dtypes: pd.Series) -> pd.DataFrame:
                 raise InputError(f"{title} {row}: {column} is '{cells[row]}'. Write True or False.")
             default = column == "in_service" or (title, column) == ("gen", "controllable")
             table[column] = flags.fillna(default).astype(bool)
-        elif kind in "iuf" or str(column).startswith(("min_", "max_")):
+        elif kind in "iuf" or column in ("min_p_mw", "max_p_mw", "max_loading_percent"):
             require_finite(table.loc[cells.notna() & (cells.dtype == object), [column]], title)
             table[column] = pd.to_numeric(cells)
     return table
@@ -117,6 +123,8 @@ def _typed(table: pd.DataFrame, title: str, dtypes: pd.Series) -> pd.DataFrame:
 def _require_sound(net: Any) -> None:
     for name, columns in _ELEMENTS.items():
         table = net[name]
+        if missing := [column for column in ("in_service", *columns) if column not in table]:
+            raise InputError(f"The table '{name}' has no column {listed(missing)}. Add it.")
         require_finite(table.loc[table["in_service"].astype(bool), columns], name)
         for column in table.columns.intersection(_BUS_COLUMNS):
             for row, bus in table.loc[~table[column].isin(net.bus.index), column].items():

@@ -35,7 +35,7 @@ def bus_zones(
     else:
         raise InputError("zones must map each bus to its zone, or name a file that does.")
     notes = list(table.attrs.get("notes", ()))
-    table = indexed(table, title, "bus")
+    table = _indexed(table, title, "bus")
     given = pd.Series(references(table, title, "zone"), index=table.index, dtype=object)
     require_known(given.index, title, "bus", case.buses.index.union(list(case.aliases)))
     for merged, bus in case.aliases.items():
@@ -52,6 +52,15 @@ def bus_zones(
     if len(empty := order.difference(zone, sort=False)):
         notes.append(f"Left out zone {listed(empty)}, with no bus in service.")
     return zone, list(order.drop(empty)), notes
+
+
+def _indexed(table: pd.DataFrame, title: str, key: str) -> pd.DataFrame:
+    """Index a user's table. A case's buses are numbers, which a file may spell "7.0" or "007"."""
+    table = indexed(table, title, key)
+    if key != "bus":
+        return table
+    numbers = pd.to_numeric(table.index, errors="coerce")
+    return indexed(table.set_axis(table.index.where(numbers.isna(), numbers)), title, key)
 
 
 def _areas(case: Case) -> tuple[pd.Series, list[str], list[str]]:
@@ -81,7 +90,7 @@ def given_exposure(
         title, exposure = str(exposure), _read_exposure(exposure, **reading)
     notes = list(getattr(exposure, "attrs", {}).get("notes", ()))
     key = _level(exposure, title, zones)
-    table = indexed(exposure, title, key)
+    table = _indexed(exposure, title, key)
     table = fill_numbers(table, title, dict.fromkeys(table.columns, Column()))
     if key == "zone":
         require_known(table.index, title, "zone", pd.Index(zones))

@@ -60,7 +60,7 @@ def read_system(
         reserve_cost: Every unit's offer for up reserve. By default a fifth of its mean marginal
             cost, and at least 1 $/MWh.
         down_reserve_cost: Every unit's offer for down reserve. By default there is none.
-        decimal: The decimal mark of tables that leave it open.
+        decimal: ``"point"`` or ``"comma"``, for tables that leave it open.
         encoding: The code page of files that leave it open.
     """
     reading = {"decimal": decimal, "encoding": encoding}
@@ -72,6 +72,7 @@ def read_system(
     for option, price in prices.items():
         if price is not None and not isinstance(price, int | float):
             raise InputError(f"{option} is {price!r}. Give one number, in $/MWh.")
+    generation = [generation] if isinstance(generation, str) else list(generation)
     unsigned = ["The exposure gives each series its sign, so generation is not used."]
     if isinstance(source, str | Path) and (folder := Path(source).expanduser()).is_dir():
         for option, value in {"zones": zones, "exposure": exposure, **prices}.items():

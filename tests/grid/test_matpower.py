@@ -58,6 +58,12 @@ def test_the_stated_error_bounds_the_true_one(segments):
     assert 0 < cost(system) - cost(read_system(CASE, segments=2000)) <= stated
 
 
+def test_segments_are_spent_on_the_output_that_the_load_can_use(read):
+    oversized = read(edited("\t120\t20;", "\t9000\t20;"))
+    power = oversized.cost_curves.query("unit == 'gen 3'").p_mw
+    np.testing.assert_allclose(power, [*np.linspace(20, 242.5, 11), 9000])
+
+
 def test_a_concave_cost_becomes_its_hull(read):
     system = read(edited("20\t300\t40\t900", "20\t600\t40\t900"))
     assert system.cost_curves.query("unit == 'gen 4'").cost.tolist() == [0, 900]
@@ -129,7 +135,7 @@ def test_an_island_with_nothing_on_it_is_left_out(read):
 
 
 def test_zones_from_a_mapping_or_a_file(tmp_path):
-    (tmp_path / "zones.csv").write_text("Bus,Zone\n5,NA\n70,EU\n9,gone\n1000001,NA\n")
+    (tmp_path / "zones.csv").write_text("Bus,Zone\n5.0,NA\n070,EU\n9,gone\n1000001,NA\n")
     for zones in ({5: "NA", 70: "EU", 9: "gone", "1000001": "NA"}, tmp_path / "zones.csv"):
         system = read_system(CASE, zones=zones)
         assert list(system.zones.load_mw.items()) == [("NA", 242.5), ("EU", 0)]

@@ -125,6 +125,8 @@ def test_the_import_says_what_it_leaves_out_and_changes_nothing(net, original, c
 
 @pytest.mark.parametrize(("name", "write"), [("net.json", pp.to_json), ("net.xlsx", pp.to_excel)])
 def test_files_give_what_the_net_gives(net, tmp_path, name, write):
+    if write is pp.to_excel:
+        pytest.importorskip("xlsxwriter")
     quietly(write, net, str(tmp_path / name))
     assert solve(tmp_path / name).flows.to_dict() == pytest.approx(solve(net).flows.to_dict())
     assert read_system(tmp_path / name).notes == read_system(net).notes
@@ -175,6 +177,13 @@ def test_bad_nets(net, table, row, column, value, message):
     net[table].at[row, column] = value
     with pytest.raises(InputError, match=message):
         read_system(net)
+
+
+def test_tables_of_another_layout_are_named(net):
+    with pytest.raises(InputError, match="'load' has no column 'p_mw'"):
+        read_system({**net, "load": net.load.drop(columns="p_mw")})
+    with pytest.raises(InputError, match="'load' has a row labelled 'MW'"):
+        read_system({**net, "load": net.load.rename(index={0: "MW"})})
 
 
 def test_buses_joined_by_a_switch_share_a_zone(net):
