@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from reserve_learning.data.history import History
 from reserve_learning.errors import InputError
 
 # The files name no time zone and have no clock changes. Their sun fits Pacific Standard Time.
@@ -18,6 +19,12 @@ TIMEZONE = "Etc/GMT+8"
 _FILES = {"Load": "regional_Load", "WIND": "wind", "PV": "pv", "RTPV": "rtpv", "Hydro": "hydro"}
 _PERIODS_AN_HOUR = {"DAY_AHEAD": 1, "REAL_TIME": 12}
 _BY_AREA = {"PV": "solar", "RTPV": "solar", "HYDRO": "hydro"}
+
+
+def rts_gmlc_history() -> History:
+    """Return ``rts_gmlc_series`` as a history in the system's local time."""
+    note = "RTS-GMLC's series are provided by DOE/NREL/Alliance. Their times are taken as UTC-8."
+    return History(*rts_gmlc_series(), timezone=TIMEZONE, notes=[note])
 
 
 def rts_gmlc_series() -> tuple[pd.DataFrame, pd.DataFrame]:

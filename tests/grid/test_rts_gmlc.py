@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from reserve_learning.data.rts_gmlc import TIMEZONE, rts_gmlc_series, source_folder
+from reserve_learning.data.rts_gmlc import rts_gmlc_history, source_folder
 from reserve_learning.dispatch.layer import DispatchLayer
 from reserve_learning.dispatch.network import network_program
 from reserve_learning.dispatch.zonal import zonal_program
@@ -21,19 +21,19 @@ def system():
 
 
 @pytest.fixture(scope="module")
-def series(system):
-    return rts_gmlc_series()
+def history(system):
+    return rts_gmlc_history()
 
 
-def test_the_series_are_hourly_means_in_utc(system, series):
-    forecast, actual = series
+def test_the_series_are_hourly_means_in_utc(system, history):
+    forecast, actual = history.forecast, history.actual
     hours = pd.date_range("2020-01-01 08:00", periods=8784, freq="h", tz="UTC")
     assert forecast.index.equals(hours) and actual.index.equals(hours)
     assert list(forecast) == list(actual) == list(system.exposure)
     wind = pd.read_csv(source_folder() / "timeseries_data_files/WIND/REAL_TIME_wind.csv")
     expected = wind["303_WIND_1"].to_numpy().reshape(-1, 12).mean(axis=1)
     np.testing.assert_allclose(actual.wind_303, expected)
-    solar = forecast.solar_3.tz_convert(TIMEZONE)
+    solar = forecast.solar_3.tz_convert(history.timezone)
     assert solar.groupby(solar.index.hour).mean().idxmax() in (11, 12)
 
 
@@ -53,8 +53,8 @@ def test_the_system_has_the_published_size(system):
     ("build", "options"),
     [(zonal_program, {}), (network_program, {}), (network_program, {"outages": True})],
 )
-def test_every_hour_can_be_served(system, series, build, options):
-    forecast = series[0]
+def test_every_hour_can_be_served(system, history, build, options):
+    forecast = history.forecast
     fixed, hourly = (DispatchLayer(build(system, hourly=h, **options)) for h in (False, True))
     zero = np.zeros(len(fixed.directions))
     assert fixed.solve(zero).cost == pytest.approx(hourly.solve(zero).cost)
