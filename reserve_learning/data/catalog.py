@@ -48,7 +48,7 @@ class Catalog:
         spellings: dict[str, str] = {}
         for layout in self._layouts:
             earlier = dict(spellings)
-            for piece in layout.pieces:
+            for piece in layout.pieces():
                 name = earlier.get(name_key(piece.name), piece.name)
                 spellings.setdefault(name_key(name), name)
                 self.offer.setdefault(name, []).append(piece)

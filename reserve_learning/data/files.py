@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
+import pyarrow as pa
 
 from reserve_learning.data.catalog import Catalog, Offer, Picks, empty_series
 from reserve_learning.data.history import History
@@ -76,32 +77,41 @@ def read_history(
         "encoding": encoding,
     }
     options = {side: _options_for(side, given) for side in _SIDES}
+    picks = {"forecast": forecast_columns, "actual": actual_columns}
+    frames, notes = _read_sides(forecast, actual, options, picks, columns)
+    pa.default_memory_pool().release_unused()  # the files' text was as large as their numbers
+    zones = [each.timezone for each in options.values() if each.timezone]
+    return History(
+        frames["forecast"],
+        frames.get("actual"),
+        timezone=min(zones, key=lambda zone: zone.startswith("UTC"), default=None),
+        notes=dict.fromkeys(notes),
+    )
+
+
+def _read_sides(
+    forecast: Paths,
+    actual: Paths | None,
+    options: dict[str, Options],
+    picks: dict[str, Picks | None],
+    columns: Picks | None,
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
     notes: list[str] = []
     one_file = actual is None or find_files(forecast, []) == find_files(actual, [])
     catalogs = dict.fromkeys(_SIDES, Catalog(forecast, options["forecast"], notes))
     by_sheet = options["forecast"].sheet != options["actual"].sheet
     if not one_file or options["forecast"] != options["actual"]:
         catalogs["actual"] = Catalog(actual or forecast, options["actual"], notes)
-    picks = {"forecast": forecast_columns, "actual": actual_columns}
     if one_file and not by_sheet:
         offers = _from_one_file(catalogs, picks, columns, actual is not None, notes)
     else:
-        offers = {
-            side: _offer(catalogs[side], side, picks[side], columns, notes) for side in _SIDES
-        }
+        offers = {s: _offer(catalogs[s], s, picks[s], columns, notes) for s in _SIDES}
     if "actual" in offers:
         offers["actual"] = _paired(offers, picks, notes)
     frames = {side: catalogs[side].read(offer) for side, offer in offers.items()}
     frames = _without_empty(frames, catalogs, notes)
     read = [catalogs[side].describe(frame, f"the {side} in ") for side, frame in frames.items()]
-    zones = [each.timezone for each in options.values() if each.timezone]
-    del catalogs, offers  # their text is as large as the numbers
-    return History(
-        frames["forecast"],
-        frames.get("actual"),
-        timezone=min(zones, key=lambda zone: zone.startswith("UTC"), default=None),
-        notes=dict.fromkeys([*read, *notes]),
-    )
+    return frames, read + notes
 
 
 def _options_for(side: str, given: dict[str, Any]) -> Options:

@@ -16,7 +16,9 @@ from reserve_learning.errors import InputError
 
 HEAD_ROWS = 300
 _MOST_HEADER_ROWS = 6
-_UNIT = re.compile(r"(?i)[\[(]?(?:in )?(?:[kmg]wh?|%|(?:[$€£]|eur|usd|gbp)(?:/.*)?|units?)[\])]?")
+_UNIT = re.compile(
+    r"(?i)[\[(]?(?:in )?(?:[kmg]wh?|%|(?:[$€£]|eur|usd|gbp)(?:/.*)?|units?|string|number)[\])]?"
+)
 
 Rows = list[list[str]]
 
@@ -34,16 +36,16 @@ class Header:
 @lru_cache(maxsize=4096)
 def kind_of(cell: str) -> str:
     """Class a cell as ``gap``, ``number``, ``date`` or ``text``."""
-    if is_gap(cell):
+    if is_gap(cell) and not cell.isalpha():  # ND and NE are names too
         return "gap"
     if is_number(cell):
         return "number"
-    found = split_date(cell)
+    found = "\t" not in cell and split_date(cell)
     return "date" if found and not re.search(r"[;\t|]|,\S", found[1]) else "text"
 
 
 def is_unit(cell: str) -> bool:
-    """Tell whether a cell holds only a unit."""
+    """Tell whether a cell holds only a unit or the name of a type."""
     return bool(_UNIT.fullmatch(cell))
 
 
@@ -59,12 +61,12 @@ def find_header(name: str, raw: Rows, expected: Sequence[str]) -> Header:
         best = [index for index, hit in zip(filled, hits, strict=True) if hit == max(hits)]
         main = max(best, key=lambda index: _naming(rows[index]))
         start = main + 1
-        while start < len(rows) and all(is_gap(c) or is_unit(c) for c in rows[start]):
+        while start < len(rows) and all(map(_says_nothing, rows[start])):
             start += 1
         return _header(rows, main, [], start, len(raw[main]))
     start, used = _first_data_row(name, rows, filled)
     above = [index for index in filled if index < start][-_MOST_HEADER_ROWS:]
-    main = max(reversed(above), key=lambda index: _naming(rows[index]))
+    main = max(reversed(above), key=lambda index: _naming([rows[index][i] for i in used]))
     # A row with a number or a date is data, even if the rest of it is unreadable.
     below = [i for i in above if i > main and {"number", "date"} & set(map(kind_of, rows[i]))]
     return _header(rows, main, used, min([start, *below]), len(raw[main]))
@@ -151,7 +153,7 @@ def _names_groups(row: list[str]) -> bool:
 
 
 def _says_nothing(cell: str) -> bool:
-    return is_gap(cell) or is_unit(cell)
+    return kind_of(cell) == "gap" or is_unit(cell)
 
 
 def _spread(row: list[str]) -> list[str]:

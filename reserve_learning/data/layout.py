@@ -12,7 +12,15 @@ from reserve_learning.data.cells import NoTableError, Table
 from reserve_learning.data.date_order import midnights
 from reserve_learning.data.headers import is_unit
 from reserve_learning.data.limits import check_limit
-from reserve_learning.data.names import and_more, listed, name_key, role_of, without_units, words
+from reserve_learning.data.names import (
+    and_more,
+    listed,
+    name_key,
+    role_of,
+    without_role,
+    without_units,
+    words,
+)
 from reserve_learning.data.numerals import Numbers, is_gap, is_number, is_summary
 from reserve_learning.data.options import Options, as_list
 from reserve_learning.data.time_columns import (
@@ -107,7 +115,7 @@ class Layout:
         real = np.flatnonzero(self.times != NO_TIME)
         order = real[np.argsort(group[real], kind="stable")]
         self.rows = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
-        self.pieces = self._pieces(keys, values, kinds)
+        self._keys, self._values, self._kinds = keys, values, kinds
         self.ignored = [
             table.names[i] or f"column {i + 1}"
             for i in range(len(table.names))
@@ -123,8 +131,9 @@ class Layout:
             self._shared[piece.column] = self._numbers.read(piece.column)
         return self._shared[piece.column][self.rows[piece.group]]
 
-    def _pieces(self, keys: list[int], values: list[int], kinds: dict[int, str]) -> list[Piece]:
-        table = self.table
+    def pieces(self) -> list[Piece]:
+        """List the table's series."""
+        table, keys, values, kinds = self.table, self._keys, self._values, self._kinds
         lone = len(values) == 1
         texts = [column for column in kinds if kinds[column] == "text"]
         if not keys and lone and name_key(without_units(table.names[values[0]])) in _GENERIC:
@@ -138,8 +147,9 @@ class Layout:
                 raise NoTableError(f"{table.where}: has no rows of data. Export it again.")
             key = tuple(filter(None, (_key_cell(table, column, rows[0]) for column in keys)))
             unit = unit_in(table.cells(units[0], rows[:1])[0]) if units else None
+            sides_only = not without_role(" ".join(key))
             for column in values:
-                parts = key if lone and key else (*key, table.names[column])
+                parts = key if lone and key and not sides_only else (*key, table.names[column])
                 own = unit_in(heading(table, column)) or unit_in(" ".join(key))
                 pieces.append(Piece(parts, self, group, column, unit or own or titled))
         return pieces
@@ -153,6 +163,8 @@ def _content(table: Table, column: int, options: Options) -> str:
         distinct = table.levels(column)[1][:1000].to_pylist()
         cells = {c for c in distinct if not is_gap(c) and c.lower() not in gaps}
     if not cells:
+        if _NAMING.fullmatch(name_key(table.names[column])) and table.sample(column):
+            return "text"  # zones such as NA and NE
         return "gaps" if table.names[column] else "blank"
     if not pa.types.is_string(table.columns[column].type):
         return "numbers"
@@ -211,10 +223,16 @@ def _names_series(header: str) -> bool:
     return bool(said and _NAMING.fullmatch(said[-1]))
 
 
+def _source_names(table: Table) -> list[str]:
+    """Return what each source may add to the names of its series: its sheet, or its side."""
+    if all(SHEET in source for source in table.sources):
+        return [source.rpartition(SHEET)[2] for source in table.sources]
+    return [role_of(Path(source).name) or "" for source in table.sources]
+
+
 def _key_cell(table: Table, column: int, row: int) -> str:
     if column < 0:
-        source = table.sources[table.source[row]]
-        return source.rpartition(SHEET)[2] if SHEET in source else Path(source).stem
+        return _source_names(table)[table.source[row]]
     return " ".join(table.cells(column, [row])[0].split())
 
 
@@ -223,18 +241,15 @@ def _find_keys(
 ) -> tuple[list[int], np.ndarray]:
     """Find the columns that tell apart the rows of one time, and number each row's key.
 
-    The sheet that a row is on counts as column -1.
+    The sheet or file that a row is from counts as column -1.
     """
     candidates = {
         column: _key_codes(table, column)
         for column, kind in kinds.items()
         if kind == "text" or (kind == "numbers" and _numbers_series(table, column))
     }
-    if len(table.sources) > 1 and all(SHEET in source for source in table.sources):
-        sheets = pd.factorize(np.array([source.rpartition(SHEET)[2] for source in table.sources]))[
-            0
-        ]
-        candidates[-1] = sheets[table.source]
+    if len(table.sources) > 1:
+        candidates[-1] = pd.factorize(np.array(_source_names(table)))[0][table.source]
     candidates = {column: codes for column, codes in candidates.items() if codes.any()}
     group = np.zeros(len(table), dtype=np.int64)
     if not candidates:

@@ -65,7 +65,7 @@ def is_number(cell: str) -> bool:
     if _NUMBER["."].match(cell):
         return True
     text = _plain(cell)
-    return any(pattern.match(text) for pattern in (*_NUMBER.values(), _INFINITY))
+    return any(pattern.fullmatch(text) for pattern in (*_NUMBER.values(), _INFINITY))
 
 
 def is_summary(cell: str) -> bool:

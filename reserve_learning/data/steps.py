@@ -46,6 +46,7 @@ def usual_step(times: np.ndarray) -> int | None:
     distances = np.diff(times)
     if np.median(distances) >= 4 * _MINUTE:  # stamps may be a few seconds off
         distances = np.maximum((distances + _MINUTE // 2) // _MINUTE, 1) * _MINUTE
+    distances[np.abs(distances - 24 * HOUR) == HOUR] = 24 * HOUR  # days of a clock change
     values, counts = np.unique(distances, return_counts=True)
     step = int(values[counts.argmax()])
     # In a few scattered rows the commonest distance may itself be a gap.

@@ -102,6 +102,12 @@ def test_one_file(write, content, options, expected, twice):
     assert errors(read_history(path, path if twice else None, **options)) == expected
 
 
+def test_one_folder(write):
+    write(wide("load", 1), "both/forecast_2024.csv")
+    folder = write(wide("load", 3), "both/actual_2024.csv").parent
+    assert errors(read_history(folder)) == {"load": 2}
+
+
 def test_one_workbook(tmp_path):
     path = tmp_path / "book.xlsx"
     with pd.ExcelWriter(path) as book:

@@ -62,6 +62,11 @@ def test_missing_rows_do_not_change_the_step():
     assert (history.step, len(history)) == (pd.Timedelta("15min"), 10)
 
 
+def test_local_days_are_one_step_across_a_clock_change():
+    history = History(frame(range(4), "D", "2024-03-30", "Europe/Berlin"))
+    assert (history.step, len(history)) == (pd.Timedelta("24h"), 4)
+
+
 def test_stamps_off_the_step_join_their_interval():
     rows = frame([1.0] * 12, "5min")
     rows.index += pd.to_timedelta([2, -3, 0, 14] * 3, "s")

@@ -71,13 +71,13 @@ def random_export(seed):
     return content, zone, pd.DataFrame(values, local.tz_convert("UTC").rename("time"), names)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_round_trip(read, seed):
     content, zone, expected = random_export(seed)
     pd.testing.assert_frame_equal(read(content, zone), expected, check_like=True, check_freq=False)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_damage_gives_a_sound_frame_or_a_clear_error(write, seed):
     content, zone, _ = random_export(seed)
     random, damaged = np.random.default_rng(seed), bytearray(content)

@@ -155,6 +155,7 @@ def long(header, *keys):
     ("content", "names"),
     [
         (long("time,zone,value", "NA", "01"), ["NA", "01"]),
+        (long("time,zone,value", "NE", "NV"), ["NE", "NV"]),
         (long("time,what,load", "north", "south"), ["north", "south"]),
         (long("time,zone,load", "1", "2"), ["1", "2"]),
         (long("time,Name,PTID,Load", "WEST,61752", "NORTH,61755"), ["WEST", "NORTH"]),

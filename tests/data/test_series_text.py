@@ -45,6 +45,8 @@ SAME = {
     "titles": "Load report, final\nExported,2024-02-01\nRows,3\n\n" + CLEAN,
     "a date among the titles": "Report,of,load\n2024-02-01,,\n" + CLEAN,
     "a wide title with a date": "C,REPORT,PUBLIC,2024/02/01,DEMAND,FINAL\n" + CLEAN,
+    "a title with commas": "Load, wind, and the rest, by hour\n" + CLEAN,
+    "a row of types": HEAD + "Date,Number,Number\n" + BODY,
     "group names": ",Values,\n" + CLEAN,
     "a row of units": HEAD + ",MW,MW\n" + BODY,
     "footers": CLEAN + "\nSource: the operator\nRows,3\n",
@@ -110,6 +112,10 @@ def test_header_rows_combine_where_one_does_not_name_the_columns(read, header):
     }
 
 
+def test_names_that_look_like_gaps_or_numbers_are_names(read):
+    assert list(read(f"Source,the,operator\ntime,ND,Infeed\n{A},5,6\n")) == ["ND", "Infeed"]
+
+
 def test_series_may_be_named_by_numbers(read):
     assert read(f"time,1,02\n{A},5,6\n").to_dict("list") == {"1": [5], "02": [6]}
 
@@ -164,6 +170,11 @@ def test_an_unproven_mark_is_refused_until_decimal_is_set(read, cells):
 )
 def test_the_rest_of_the_file_settles_the_decimal_mark(read, content, value):
     assert read(content)["load"].iloc[0] == value
+
+
+def test_decimal_commas_between_tabs_do_not_separate(read):
+    frame = read("Date\tTime\tload\n01/15/2024\t00:00\t1,5\n01/15/2024\t01:00\t2,5\n", "UTC")
+    assert frame["load"].tolist() == [1.5, 2.5]
 
 
 def test_one_late_cell_proves_the_decimal_mark(read):
