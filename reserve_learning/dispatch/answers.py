@@ -48,16 +48,16 @@ class Answers:
             self.shortfall = SparseTable(samples, form.parameters - form.conditions)
 
     def record(
-        self, at: np.ndarray, samples: np.ndarray, working: WorkingProgram, optimum: Optimum
+        self, at: np.ndarray, given: np.ndarray, working: WorkingProgram, optimum: Optimum
     ) -> None:
-        """Keep the optimum of the ``samples`` at the places ``at``: one sample, or several."""
+        """Keep the optimum of the samples ``at``, whose working parameters are ``given``."""
         self.cost[at] = optimum.cost
         if len(self.gradient):
             self.gradient[at[:, None], working.parameters] = optimum.slopes
         if len(self.variables):
             k = working.form.conditions  # the conditions come first among the parameters
             directions = working.parameters[k:] - k
-            missing = np.atleast_2d(samples[..., working.parameters] - optimum.held)
+            missing = np.atleast_2d(given - optimum.held)
             self.variables[at] = optimum.variables
             self.duals.put(at, working.rows, np.atleast_2d(optimum.duals))
             self.margin_prices.put(at, directions, np.atleast_2d(optimum.slopes)[:, k:])

@@ -12,6 +12,7 @@ from reserve_learning.dispatch.working import AT_UPPER, BASIC, Optimum, WorkingP
 
 FIRST_BASES = 12  # of HiGHS, seen before a first core is built
 MOST_BASES = 128
+FEW_PIVOTS = 12  # allowed however low the credit is
 MOST_PIVOTS = 60  # a sample that needs more is left to HiGHS, and so is one that cycles
 MOST_CHANGING = 600  # values in the core; beyond this, the cache starts afresh
 MOST_NUMBERS = 2**22  # in the known bases, and again in the core: 32 MB each
@@ -64,9 +65,9 @@ class BasisCache:
         self.work += self._observing_work(working)
 
     def starting_work(self, working: WorkingProgram) -> float:
-        """The work of watching HiGHS for a while and then building a first core."""
+        """The work of watching HiGHS for a while, building a first core, and trying it."""
         watching = FIRST_BASES * self._observing_work(working)
-        return watching + self._building_work(working, FIRST_BASES)
+        return watching + self._building_work(working, FIRST_BASES) + FEW_PIVOTS * ROUND_WORK
 
     def _observing_work(self, working: WorkingProgram) -> float:
         return 40 + 0.02 * len(working.places) + 2e-4 * len(self._unseen)
@@ -80,7 +81,7 @@ class BasisCache:
     def refresh(self, working: WorkingProgram, credit: float) -> None:
         """Build the first core once enough bases are seen, or a wider one once that is worth it.
 
-        It is when the old core's misses have cost half as much, and the credit covers it.
+        That is when the old core's misses have cost half as much, and the credit covers it.
         """
         if self._reference is None or len(self._recent) < (1 if self.known else FIRST_BASES):
             return
@@ -115,34 +116,35 @@ class BasisCache:
         self._recent.clear()
         self._missed = 0.0
 
-    def serve(self, samples: np.ndarray, start: int, answers: Answers, credit: float) -> np.ndarray:
-        """Answer the samples that can be proved optimal, and return a mask of them.
+    def serve(
+        self, samples: np.ndarray, block: np.ndarray, answers: Answers, credit: float
+    ) -> np.ndarray:
+        """Answer those of ``samples[block]`` that can be proved optimal, and return their mask.
 
-        ``samples`` is the part of the batch that begins at ``start``. With little ``credit``, a
-        sample that needs many pivots is given up sooner.
+        With little ``credit``, a sample that needs many pivots is given up sooner.
         """
         assert self.known is not None
-        served = np.zeros(len(samples), dtype=bool)
+        served = np.zeros(len(block), dtype=bool)
         core, working = self.known.core, self.known.core.working
-        given = samples.take(working.parameters, axis=1).astype(float, copy=False)
-        most = int(min(MOST_PIVOTS, MOST_PIVOTS / 5 + credit / (2 * ROUND_WORK)))
+        given = samples[block[:, None], working.parameters].astype(float, copy=False)
+        most = int(min(MOST_PIVOTS, FEW_PIVOTS + credit / (2 * ROUND_WORK)))
         reached = self.known.solve(given.take(core.parameters, axis=1), most)
 
         checked = len(working.places) + (0 if working.complete else len(self._unseen))
         step = max(8, CHUNK // checked)
-        for first in range(0, len(samples), step):
+        for first in range(0, len(block), step):
             part = slice(first, first + step)
             columns, duals = core.expand(given[part], reached.values[part], reached.reduced[part])
             optimum = working.appraise(given[part], columns, duals)
-            proven, kept = optimum.proven(TOLERANCE), samples[part]
+            proven, at = optimum.proven(TOLERANCE), block[part]
             if not working.complete:
-                proven &= working.lazy_excess(kept, optimum).max(axis=1) <= 0
-            served[part], at = proven, proven.nonzero()[0]
-            if len(at) < len(proven):
-                kept, optimum = kept[at], Optimum(*(field[at] for field in optimum))
-            answers.record(start + first + at, kept, working, optimum)
+                proven &= working.lazy_excess(samples[at], optimum).max(axis=1) <= 0
+            served[part], kept = proven, given[part]
+            if not proven.all():
+                at, kept, optimum = at[proven], kept[proven], Optimum(*(f[proven] for f in optimum))
+            answers.record(at, kept, working, optimum)
             self.work += 120
-        self.work += 80 + len(samples) * (0.02 * checked + 3e-4 * core.size + 0.03 * len(core.cost))
+        self.work += 80 + len(block) * (0.02 * checked + 3e-4 * core.size + 0.03 * len(core.cost))
         self._learn(self.known, reached, served)
         return served
 

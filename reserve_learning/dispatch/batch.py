@@ -55,14 +55,14 @@ class BatchSolver:
         answers = Answers(self.form, len(samples), gradient=gradient, whole=whole)
         with self._lock:
             highs = self._highs = self._highs or WarmSolver(self.form)
-            done = 0
-            while done < len(samples):
-                credit = self._review(highs, len(samples) - done) if self.reuse_bases else 0.0
+            pending = np.arange(len(samples))
+            while len(pending):
+                credit = self._review(highs, len(pending)) if self.reuse_bases else 0.0
                 if self._cache.known:
-                    done += self._reuse(highs, samples, done, answers, credit)
+                    pending = self._reuse(highs, samples, pending, answers, credit)
                 else:
-                    self._ask_highs(highs, samples, done, answers)
-                    done += 1
+                    self._ask_highs(highs, samples, pending[0], answers)
+                    pending = pending[1:]
         return answers
 
     def _review(self, highs: WarmSolver, remaining: int) -> float:
@@ -83,21 +83,31 @@ class BatchSolver:
         return credit
 
     def _reuse(
-        self, highs: WarmSolver, samples: np.ndarray, start: int, answers: Answers, credit: float
-    ) -> int:
-        """Answer a block of samples, with HiGHS for the misses only. Return the block's length."""
-        block = samples[start : start + self._block]
-        missed = (~self._cache.serve(block, start, answers, credit)).nonzero()[0]
+        self,
+        highs: WarmSolver,
+        samples: np.ndarray,
+        pending: np.ndarray,
+        answers: Answers,
+        credit: float,
+    ) -> np.ndarray:
+        """Answer a block of the pending samples, and return those that are still pending.
+
+        HiGHS solves the first misses. Any others wait for what the cache learns from those.
+        """
+        block, pending = pending[: self._block], pending[self._block :]
+        missed = block[~self._cache.serve(samples, block, answers, credit)]
         self.by_bases += len(block) - len(missed)
         self._earned += (len(block) - len(missed)) * self._usual_work
-        for at in missed.tolist():
-            self._ask_highs(highs, samples, start + at, answers)
+        for at in missed[:MISSES_PER_BLOCK]:
+            self._ask_highs(highs, samples, at, answers)
+        if len(missed) > MISSES_PER_BLOCK:
+            pending = np.concatenate([missed[MISSES_PER_BLOCK:], pending])
 
         # Blocks stay short while misses are common, since the cache learns only between them.
         if len(missed) > MISSES_PER_BLOCK or len(block) == self._block:
             fitting = MISSES_PER_BLOCK * len(block) // max(1, len(missed))
             self._block = min(fitting, 4 * self._block, LARGEST_BLOCK)
-        return len(block)
+        return pending
 
     def _ask_highs(self, highs: WarmSolver, samples: np.ndarray, at: int, answers: Answers) -> None:
         sample = samples[at].astype(float, copy=False)
@@ -107,7 +117,7 @@ class BatchSolver:
             if len(samples) == 1:
                 raise
             raise InfeasibleError(f"Sample {at} of {len(samples)}: {error}") from None
-        answers.record(np.array([at]), sample, highs.working, optimum)
+        answers.record(np.array([at]), sample[highs.working.parameters], highs.working, optimum)
         self.by_highs += 1
         if not self.reuse_bases:
             return

@@ -12,6 +12,7 @@ import numpy as np
 from reserve_learning.dispatch.core import Core, resting_values
 from reserve_learning.dispatch.working import AT_LOWER, AT_UPPER, BASIC
 
+CHUNK = 2**18  # numbers in the bases that are built together
 FEASIBLE = 1e-9
 SMALLEST_PIVOT = 1e-9
 
@@ -61,6 +62,11 @@ class KnownBases:
 
     def add(self, bases: np.ndarray) -> None:
         """Keep ``(b, members)`` dual feasible bases, given as the status of each member."""
+        step = max(1, CHUNK // (1 + self.slot_size(self.core)))
+        for first in range(0, len(bases), step):
+            self._add(bases[first : first + step])
+
+    def _add(self, bases: np.ndarray) -> None:
         core, count = self.core, len(bases)
         each = np.arange(count)[:, None]
         is_basic = bases == BASIC

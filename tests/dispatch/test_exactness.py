@@ -254,6 +254,14 @@ def test_pivots_serve_bases_that_highs_never_found():
     assert len(np.unique(margins > 1, axis=0)) > 1400 and layer.served.highs < 150
 
 
+def test_a_change_of_regime_inside_a_batch_costs_few_solves():
+    margins = np.linspace(0, 1.5, 3000)[:, None]
+    layer = separate_markets(1)
+    solution = layer.solve(margins)
+    np.testing.assert_allclose(solution.margin_price[1:], 1 + (margins[1:] > 1))
+    assert sum(layer.served) == 3000 and layer.served.highs < 100
+
+
 def test_reuse_that_never_pays_is_seldom_tried_and_resumes_when_it_does(monkeypatch):
     monkeypatch.setattr(bases, "MOST_PIVOTS", 0)
     tries, serve = [], bases.BasisCache.serve
