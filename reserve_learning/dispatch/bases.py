@@ -11,7 +11,7 @@ from reserve_learning.dispatch.standard import StandardForm
 from reserve_learning.dispatch.working import AT_UPPER, BASIC, Optimum, WorkingProgram
 
 FIRST_BASES = 12  # of HiGHS, seen before a first core is built
-MOST_BASES = 128
+MOST_BASES = 256
 FEW_PIVOTS = 12  # allowed however low the credit is
 MOST_PIVOTS = 60  # a sample that needs more is left to HiGHS, and so is one that cycles
 MOST_CHANGING = 600  # values in the core; beyond this, the cache starts afresh
@@ -144,7 +144,7 @@ class BasisCache:
                 at, kept, optimum = at[proven], kept[proven], Optimum(*(f[proven] for f in optimum))
             answers.record(at, kept, working, optimum)
             self.work += 120
-        self.work += 80 + len(block) * (0.02 * checked + 3e-4 * core.size + 0.03 * len(core.cost))
+        self.work += 130 + len(block) * (0.02 * checked + 3e-4 * core.size + 0.03 * len(core.cost))
         self._learn(self.known, reached, served)
         return served
 

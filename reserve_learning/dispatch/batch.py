@@ -15,6 +15,10 @@ STAKE = 0.1  # the share of each HiGHS solve's work that may be staked on reuse
 MOST_CREDIT = 300  # in HiGHS solves; what good times can save up for bad ones
 MISSES_PER_BLOCK = 24
 LARGEST_BLOCK = 1024
+# Pivots for a very few samples can cost more than HiGHS does. After such a block, calls as small go
+# to HiGHS, until the memory of it has faded.
+SMALL_BLOCK = 3
+FADING = 0.99
 
 
 class BatchSolver:
@@ -45,7 +49,7 @@ class BatchSolver:
         with self._lock:
             self._highs: WarmSolver | None = None
             self._cache = BasisCache(self.form)
-            self._earned = self._usual_work = 0.0
+            self._earned = self._usual_work = self._small_block_work = 0.0
             self._failures = 0
             self._reusing = False
             self._block = MISSES_PER_BLOCK
@@ -58,11 +62,13 @@ class BatchSolver:
             pending = np.arange(len(samples))
             while len(pending):
                 credit = self._review(highs, len(pending)) if self.reuse_bases else 0.0
-                if self._cache.known:
+                known = self._cache.known is not None
+                if known and len(pending) * self._usual_work >= self._small_block_work:
                     pending = self._reuse(highs, samples, pending, answers, credit)
-                else:
-                    self._ask_highs(highs, samples, pending[0], answers)
-                    pending = pending[1:]
+                    continue
+                self._small_block_work *= FADING
+                self._ask_highs(highs, samples, pending[0], answers, self._reusing and not known)
+                pending = pending[1:]
         return answers
 
     def _review(self, highs: WarmSolver, remaining: int) -> float:
@@ -95,11 +101,13 @@ class BatchSolver:
         HiGHS solves the first misses. Any others wait for what the cache learns from those.
         """
         block, pending = pending[: self._block], pending[self._block :]
+        before = self._cache.work
         missed = block[~self._cache.serve(samples, block, answers, credit)]
+        self._small_block_work = self._cache.work - before if len(block) <= SMALL_BLOCK else 0.0
         self.by_bases += len(block) - len(missed)
         self._earned += (len(block) - len(missed)) * self._usual_work
         for at in missed[:MISSES_PER_BLOCK]:
-            self._ask_highs(highs, samples, at, answers)
+            self._ask_highs(highs, samples, at, answers, observe=True)
         if len(missed) > MISSES_PER_BLOCK:
             pending = np.concatenate([missed[MISSES_PER_BLOCK:], pending])
 
@@ -109,7 +117,9 @@ class BatchSolver:
             self._block = min(fitting, 4 * self._block, LARGEST_BLOCK)
         return pending
 
-    def _ask_highs(self, highs: WarmSolver, samples: np.ndarray, at: int, answers: Answers) -> None:
+    def _ask_highs(
+        self, highs: WarmSolver, samples: np.ndarray, at: int, answers: Answers, observe: bool
+    ) -> None:
         sample = samples[at].astype(float, copy=False)
         try:
             optimum = highs.solve(sample)
@@ -125,5 +135,5 @@ class BatchSolver:
         self._earned += STAKE * work
         usual = self._usual_work  # a running mean; a cold solve must not inflate it
         self._usual_work = 0.9 * usual + 0.1 * min(work, 3 * usual) if usual else highs.least_work
-        if self._reusing and (basis := highs.basis(sample, optimum)) is not None:
+        if observe and (basis := highs.basis(sample, optimum)) is not None:
             self._cache.observe(highs.working, basis, work)

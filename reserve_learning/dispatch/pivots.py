@@ -168,33 +168,43 @@ class KnownBases:
         pivots = np.zeros(count, dtype=np.intp)
         if not rows or not columns:
             return pivots
-        values, members, alive = values.ravel(), len(self.core.members), np.arange(count)
-        x, low, high, d, way = point, lower.take(basic), upper.take(basic), prices, side
+        # Entries are reached by flat indices throughout: on a small batch the calls cost more
+        # than the arithmetic, and these are the cheapest.
+        values, basic, resting = values.ravel(), basic.ravel(), resting.ravel()
+        tableau, transposed = self._tableau.reshape(-1, columns), self._transposed.reshape(-1, rows)
+        each = alive = np.arange(count)
+        x, d, way = point, prices, side
+        low, high = lower.take(basic).reshape(x.shape), upper.take(basic).reshape(x.shape)
+        row_starts, column_starts = each * rows, each * columns
         lefts, rights = np.empty((count, 0, rows)), np.empty((count, 0, columns))
         tie = 1e-4 * self.core.working.dual_tolerance
         for taken in range(most + 1):
-            each = np.arange(len(alive))
             violation = np.maximum(low - x, x - high)
             r = violation.argmax(axis=1)
-            going = violation[each, r] > (FEASIBLE if taken < most else np.inf)
-            if not going.all():
-                keep, done = going.nonzero()[0], (~going).nonzero()[0]
+            going = violation.take(row_starts + r) > (FEASIBLE if taken < most else np.inf)
+            keep = going.nonzero()[0]
+            if len(keep) < len(alive):
                 if taken:
+                    done = (~going).nonzero()[0]
                     at = alive[done]
-                    point[at], prices[at], side[at], pivots[at] = x[done], d[done], way[done], taken
+                    point[at], prices[at], side[at] = (a.take(done, 0) for a in (x, d, way))
+                    pivots[at] = taken
                 if not len(keep):
                     break
                 alive, start, r, x, low, high, d, way, lefts, rights = (
                     a.take(keep, 0) for a in (alive, start, r, x, low, high, d, way, lefts, rights)
                 )
                 each = each[: len(keep)]
+                row_starts, column_starts = row_starts[: len(keep)], column_starts[: len(keep)]
 
             # Row r leaves for the bound that it violates. Of the columns that push it that way,
             # the cheapest for each unit of push enters; among equals, the one that pushes most.
-            now = x[each, r]
-            bound = np.minimum(np.maximum(now, low[each, r]), high[each, r])
-            sign = np.sign(bound - now)
-            row = self._tableau[start, r]
+            at_r = row_starts + r
+            now = x.take(at_r)
+            bound = np.minimum(np.maximum(now, low.take(at_r)), high.take(at_r))
+            push = bound - now
+            sign = np.sign(push)
+            row = tableau.take(start * rows + r, 0)
             if taken:
                 row -= (lefts[each, :, r][:, None] @ rights)[:, 0]
             merit = row * way
@@ -202,26 +212,31 @@ class KnownBases:
             merit -= SMALLEST_PIVOT
             merit /= np.abs(d) + tie
             q = merit.argmax(axis=1)
-            column = self._transposed[start, q]
+            at_q = column_starts + q
+            column = transposed.take(start * columns + q, 0)
             if taken:
                 column -= (rights[each, :, q][:, None] @ lefts)[:, 0]
-            pivot, stuck = row[each, q], merit[each, q] <= 0
-            pivot[stuck] = np.inf  # nothing in the core can enter: stay, and stop below
+            pivot, stuck = row.take(at_q), (merit.take(at_q) <= 0).nonzero()[0]
+            if len(stuck):  # nothing in the core can enter: stay, and stop in the next round
+                pivot[stuck] = np.inf
 
-            step = (bound - now) / pivot
+            step = push / pivot
             x += step[:, None] * column
-            row[each, q] -= 1
+            row.ravel()[at_q] -= 1
             row /= pivot[:, None]
-            column[each, r] += 1
-            d -= d[each, q][:, None] * row
+            column.ravel()[at_r] += 1
+            d -= d.take(at_q)[:, None] * row
             lefts = np.concatenate([lefts, column[:, None]], axis=1)
             rights = np.concatenate([rights, row[:, None]], axis=1)
 
-            entering, leaving = resting[alive, q], basic[alive, r]
-            resting[alive, q], basic[alive, r] = leaving, entering
-            x[each, r], values[leaving] = values[entering] + step, bound
-            low[each, r], high[each, r] = lower.take(entering), upper.take(entering)
-            way[each, q] = sign * self.core.movable[leaving % members]
-            if stuck.any():
+            its_r, its_q = alive * rows + r, alive * columns + q
+            entering, leaving = resting[its_q], basic[its_r]
+            resting[its_q], basic[its_r] = leaving, entering
+            x.put(at_r, values[entering] + step)
+            values[leaving] = bound
+            low.put(at_r, lower.take(entering))
+            high.put(at_r, upper.take(entering))
+            way.put(at_q, sign * self.core.movable[leaving % len(self.core.members)])
+            if len(stuck):
                 low[stuck], high[stuck] = -np.inf, np.inf
         return pivots
