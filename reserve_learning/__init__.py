@@ -1,1 +1,121 @@
-"""Learn the cheapest operating reserve requirements that meet a stated reliability."""
+"""Learn the cheapest operating reserve requirements that meet a stated reliability.
+
+Each name is imported when first used, so that the layer alone loads neither Lightning, Hydra,
+pandapower nor matplotlib.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from reserve_learning.calibration.conformal import conformal_radius
+    from reserve_learning.calibration.quantile import smoothed_quantile
+    from reserve_learning.data.files import read_history
+    from reserve_learning.data.history import History
+    from reserve_learning.data.rts_gmlc import rts_gmlc_history
+    from reserve_learning.data.series import read_series
+    from reserve_learning.data.synthetic import synthetic_history
+    from reserve_learning.dispatch.layer import DispatchLayer
+    from reserve_learning.dispatch.network import network_program
+    from reserve_learning.dispatch.program import RobustProgram
+    from reserve_learning.dispatch.solution import Readout, Solution
+    from reserve_learning.dispatch.zonal import zonal_program
+    from reserve_learning.errors import InfeasibleError, InputError, ReserveWarning, SolverError
+    from reserve_learning.grid.ieee118 import ieee118_system
+    from reserve_learning.grid.megawatts import megawatts_system
+    from reserve_learning.grid.read import read_system
+    from reserve_learning.grid.rts_gmlc import rts_gmlc_system
+    from reserve_learning.grid.system import System
+    from reserve_learning.sets.base import UncertaintySet
+    from reserve_learning.sets.ellipsoid import Ellipsoid
+    from reserve_learning.sets.family import SetFamily
+    from reserve_learning.sets.polytope import Polytope
+    from reserve_learning.study.evaluation import evaluate
+    from reserve_learning.study.fitting import fit
+    from reserve_learning.study.method import Method
+    from reserve_learning.study.model import ReserveModel
+    from reserve_learning.study.model_file import load_model
+    from reserve_learning.study.radius import Calibrator
+    from reserve_learning.training.profiled import ProfiledCost
+
+_HOMES = {
+    "Calibrator": "study.radius",
+    "DispatchLayer": "dispatch.layer",
+    "Ellipsoid": "sets.ellipsoid",
+    "History": "data.history",
+    "InfeasibleError": "errors",
+    "InputError": "errors",
+    "Method": "study.method",
+    "Polytope": "sets.polytope",
+    "ProfiledCost": "training.profiled",
+    "Readout": "dispatch.solution",
+    "ReserveModel": "study.model",
+    "ReserveWarning": "errors",
+    "RobustProgram": "dispatch.program",
+    "SetFamily": "sets.family",
+    "Solution": "dispatch.solution",
+    "SolverError": "errors",
+    "System": "grid.system",
+    "UncertaintySet": "sets.base",
+    "conformal_radius": "calibration.conformal",
+    "evaluate": "study.evaluation",
+    "fit": "study.fitting",
+    "ieee118_system": "grid.ieee118",
+    "load_model": "study.model_file",
+    "megawatts_system": "grid.megawatts",
+    "network_program": "dispatch.network",
+    "read_history": "data.files",
+    "read_series": "data.series",
+    "read_system": "grid.read",
+    "rts_gmlc_history": "data.rts_gmlc",
+    "rts_gmlc_system": "grid.rts_gmlc",
+    "smoothed_quantile": "calibration.quantile",
+    "synthetic_history": "data.synthetic",
+    "zonal_program": "dispatch.zonal",
+}
+
+__all__ = [
+    "Calibrator",
+    "DispatchLayer",
+    "Ellipsoid",
+    "History",
+    "InfeasibleError",
+    "InputError",
+    "Method",
+    "Polytope",
+    "ProfiledCost",
+    "Readout",
+    "ReserveModel",
+    "ReserveWarning",
+    "RobustProgram",
+    "SetFamily",
+    "Solution",
+    "SolverError",
+    "System",
+    "UncertaintySet",
+    "conformal_radius",
+    "evaluate",
+    "fit",
+    "ieee118_system",
+    "load_model",
+    "megawatts_system",
+    "network_program",
+    "read_history",
+    "read_series",
+    "read_system",
+    "rts_gmlc_history",
+    "rts_gmlc_system",
+    "smoothed_quantile",
+    "synthetic_history",
+    "zonal_program",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

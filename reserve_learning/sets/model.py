@@ -25,16 +25,18 @@ class SetModel(nn.Module):
     def attach(self, encoder: nn.Module, features: Tensor) -> None:
         """Let ``encoder`` move the parameters, through a linear head that starts at zero.
 
-        So the model starts at its static solution, whatever the encoder.
+        So the model starts at its static solution, whatever the encoder. The encoder is cast
+        to float32, which halves the time of training. Call ``double`` afterwards, so that a
+        requirement does not depend on which other rows were in its batch.
 
         Args:
             features: (n, c) rows to find the encoder's width with.
         """
-        encoder = encoder.double().eval()
+        encoder = encoder.float().eval()
         shape = tuple(features.shape)
         try:
             with torch.no_grad():
-                encoded = encoder(features)
+                encoded = encoder(features.float())
         except RuntimeError as error:
             raise InputError(
                 f"The encoder fails on features of shape {shape}: {error}. "
@@ -45,7 +47,7 @@ class SetModel(nn.Module):
                 f"The encoder must map features of shape {shape} to one tensor of shape "
                 f"({shape[0]}, h). Wrap it in a module that does."
             )
-        head = nn.Linear(encoded.shape[1], len(self.static), dtype=torch.float64)
+        head = nn.Linear(encoded.shape[1], len(self.static))
         nn.init.zeros_(head.weight)
         nn.init.zeros_(head.bias)
         self.static.requires_grad_(False)
@@ -54,7 +56,9 @@ class SetModel(nn.Module):
     def forward(self, context: Context) -> UncertaintySet:
         parameters: Tensor = self.static
         if self.encoder is not None:
-            parameters = self.family.adapt(parameters, self.encoder(context.features))
+            head = self.encoder[-1].weight
+            change = self.encoder(context.features.to(head))  # type: ignore[arg-type]
+            parameters = self.family.adapt(parameters, change.to(parameters))
         return self.family(parameters, context)
 
     def slices(self, rows: int, directions: Tensor) -> list[slice]:

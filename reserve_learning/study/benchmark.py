@@ -3,12 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import torch
 
 from reserve_learning.calibration.quantile import smoothed_quantile
 from reserve_learning.data.history import History
-from reserve_learning.data.splits import complete_times, split_times
+from reserve_learning.data.splits import Fold, holdout
 from reserve_learning.data.synthetic import synthetic_history
 from reserve_learning.dispatch.layer import DispatchLayer
 from reserve_learning.dispatch.program import RobustProgram
@@ -26,22 +25,22 @@ _HEADROOM = 1.1
 
 
 def with_paper_limits(
-    system: System, history: History, tune_start: pd.Timestamp, tau: float
+    system: System, history: History, fold: Fold, tau: float
 ) -> tuple[System, np.ndarray]:
     """Limit each zone to a multiple of what the covariance baseline uses without limits.
 
     The three zones of highest reserve price get 0.9, among those that leave the baseline
     without shortfall; the others get 1.5.
 
-    Args:
-        history: The training and tuning rows only.
+    Only the fold's training and tuning rows are used.
 
     Returns:
         The system, and the baseline's margin in each zone.
     """
     layer = DispatchLayer(zonal_program(system, transfers=False))
-    baseline = fit(history, layer.program, "covariance", tau=tau, tune_start=tune_start)
-    seen = baseline.observer.observe(baseline.observer.conform(history.between(tune_start)))
+    history = history.between(None, fold.calibration_start)
+    baseline = fit(history, layer.program, "covariance", tau=tau, tune_start=fold.tune_start)
+    seen = baseline.observer.observe(baseline.observer.conform(history.between(fold.tune_start)))
     scores = baseline.scores(seen[seen.known], "coverage")
     radius = smoothed_quantile(torch.from_numpy(scores), tau).reshape(1).numpy()
     margins = baseline.margins(seen.context[:1], radius)[0].numpy()
@@ -70,8 +69,7 @@ def with_paper_limits(
 def paper_program() -> tuple[RobustProgram, np.ndarray]:
     """The main study's coupled program, and the covariance baseline's (m,) margins."""
     history = synthetic_history()
-    tune_start, end, _ = split_times(complete_times(history), PAPER_SPLIT)
     system, margins = with_paper_limits(
-        ieee118_system(), history.between(None, end), tune_start, 0.95
+        ieee118_system(), history, holdout(history, PAPER_SPLIT), 0.95
     )
     return zonal_program(system), np.tile(margins, 2)

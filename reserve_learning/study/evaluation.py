@@ -45,7 +45,7 @@ class Evaluation:
         zones: Mean reserves and prices by zone.
         lines: By line that ever binds: ``binding_share`` and mean ``price``.
         buses: By bus: mean ``price``.
-        outages: By pair of line and outage that ever binds, as for ``lines``.
+        limits: By line limit that ever binds, with its direction and outage, as for ``lines``.
         glitch_rows: The rows of the period that were left out as glitches.
     """
 
@@ -56,7 +56,7 @@ class Evaluation:
     zones: pd.DataFrame
     lines: pd.DataFrame
     buses: pd.DataFrame
-    outages: pd.DataFrame
+    limits: pd.DataFrame
     glitch_rows: int
 
     def summary(self, seed: int = 0) -> pd.Series:
@@ -85,9 +85,9 @@ class Evaluation:
             pd.concat([getattr(part, name) for part in parts])
             for name in ("intervals", "margins", "errors")
         ]
-        zones, lines, buses, outages = (
+        zones, lines, buses, limits = (
             _mean([getattr(part, name) for part in parts], sizes)
-            for name in ("zones", "lines", "buses", "outages")
+            for name in ("zones", "lines", "buses", "limits")
         )
         glitches = sum(part.glitch_rows for part in parts)
         return cls(
@@ -98,7 +98,7 @@ class Evaluation:
             zones,
             lines,
             buses,
-            outages,
+            limits,
             glitches,
         )
 
@@ -175,7 +175,7 @@ class Evaluator:
             )
         history = model.observer.conform(history)
         seen = model.observer.observe(history)
-        radii, _ = model.radii(seen)
+        radii = model.radii(seen)[0]
         period = seen.times >= first_time(history, start)
         rows = period & seen.known
         model.refuse_fitted(seen[rows], "evaluate")
@@ -229,7 +229,7 @@ class Evaluator:
             pd.DataFrame({"price": solution.nodal_price.mean() if nodal else []}).rename_axis(
                 "bus"
             ),
-            _binding(solution, "outage_price").rename_axis("constraint"),
+            _binding(solution, "limit_price").rename_axis("limit"),
             0,
         )
 

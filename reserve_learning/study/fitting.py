@@ -1,6 +1,5 @@
 """Fit a method's shape to a history, for a program."""
 
-import hashlib
 import json
 import logging
 from collections.abc import Callable, Mapping
@@ -25,6 +24,7 @@ from reserve_learning.dispatch.program import RobustProgram
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.sets.family import Evidence
 from reserve_learning.sets.model import SetModel
+from reserve_learning.study.digest import digest
 from reserve_learning.study.hedge import Floor, Hedge
 from reserve_learning.study.method import RECOMMENDED, Method
 from reserve_learning.study.model import ReserveModel, Time, first_time
@@ -73,7 +73,7 @@ def fit(
     """
     method = Method.named(method) if isinstance(method, str) else method
     tau = check_tau(tau)
-    _check_numbers(seed, shortage_weight, delay_hours)
+    check_numbers(seed, shortage_weight, delay_hours)
     layer = DispatchLayer(program)
     history = with_series(history, program.series)
     no_floor = torch.zeros(len(layer.directions), dtype=torch.float64)
@@ -97,7 +97,7 @@ def fit(
             f"{len(program.series)} series. Give a longer history."
         )
 
-    digest = _digest(train.errors, train.context.features, tune.errors, tune.context.features)
+    data = digest(train.errors, train.context.features, tune.errors, tune.context.features)
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(seed)
         family = method.new_family()
@@ -108,7 +108,7 @@ def fit(
             _check_trainable(method, sets)
             objective = _objective(method, layer, tau, hedge.floor)
             place = None if folder is None else Path(folder)
-            run = _Run(method, objective, train, tune, seed, digest, place, trainer)
+            run = _Run(method, objective, train, tune, seed, data, place, trainer)
             curves["static"] = run.stage("static", sets)
             if method.encoder is not None:
                 torch.default_generator.manual_seed(seed)
@@ -122,12 +122,12 @@ def fit(
         "seed": seed,
         "train_rows": len(train),
         "tune_rows": len(tune),
-        "data_sha256": digest,
+        "data_sha256": data,
         "curves": curves,
     }
     return ReserveModel(
         method.settings(),
-        sets.eval().requires_grad_(False),
+        sets.double().eval().requires_grad_(False),
         hedge,
         observer.remembering(history),
         tau,
@@ -159,7 +159,7 @@ class _Run:
     train: Sample
     tune: Sample
     seed: int
-    digest: str
+    data: str
     folder: Path | None
     trainer: TrainerOptions
 
@@ -177,10 +177,10 @@ class _Run:
         module = ShapeModule(sets, self.objective, stage, held_out, self.seed)
         if stage.steps:
             # A checkpoint is found again only by the same data, program, settings and start.
-            start = f"{module.curve[0]:.10g} {module.unit:.8g} {self.seed} {self.digest}"
+            start = f"{module.curve[0]:.10g} {module.unit:.8g} {self.seed} {self.data}"
             settings = json.dumps([method.settings(), start], default=repr, sort_keys=True)
             weights = [self.train.weights, self.objective.directions, *sets.state_dict().values()]
-            key = hashlib.sha256((settings + _digest(*weights)).encode()).hexdigest()[:12]
+            key = digest(settings, *weights)[:12]
             folder, options = self.folder, self.trainer
             run_stage(
                 module,
@@ -261,17 +261,10 @@ def _check_trainable(method: Method, sets: SetModel) -> None:
         )
 
 
-def _check_numbers(seed: object, shortage_weight: object, delay_hours: object) -> None:
+def check_numbers(seed: object, shortage_weight: object, delay_hours: object) -> None:
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"seed is {seed!r}, but must be a whole number of at least 0.")
     if not isinstance(shortage_weight, int | float) or not 0 < shortage_weight < np.inf:
         raise InputError(f"shortage_weight is {shortage_weight!r}, but must be above 0.")
     if not isinstance(delay_hours, int | float) or not 0 <= delay_hours <= 24 * 366:
         raise InputError(f"delay_hours is {delay_hours!r}, but must be from 0 to a year's hours.")
-
-
-def _digest(*tensors: Tensor) -> str:
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        digest.update(tensor.detach().contiguous().numpy().tobytes())
-    return digest.hexdigest()

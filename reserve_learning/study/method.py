@@ -1,10 +1,8 @@
 """A method names a set family, an encoder and an objective, and how to optimise them."""
 
 import copy
-import inspect
-import pkgutil
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, fields, replace
 from importlib import resources
 from typing import Any, Self
 
@@ -13,10 +11,14 @@ from torch import nn
 
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.sets.family import SetFamily
+from reserve_learning.study.targets import build, known_keys
 from reserve_learning.training.stage import Stage
 
 #: The method that ``fit`` and the verb ``train`` use unless told otherwise.
 RECOMMENDED = "contextual_polytope"
+
+_STATIC = Stage(learning_rate=0.01, quantile_size=2048, patience=100)
+_CONTEXTUAL = Stage(learning_rate=0.003, quantile_size=1024, patience=200, weight_decay=1.0)
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,10 @@ class Method:
     family: Mapping[str, Any]
     encoder: Mapping[str, Any] | nn.Module | None = None
     objective: str | None = None
-    static: Stage = field(default_factory=Stage)
-    contextual: Stage = field(default_factory=Stage)
+    static: Stage = _STATIC
+    contextual: Stage = _CONTEXTUAL
     quantile_on: str = "train"
-    bandwidth: float = 0.2
+    bandwidth: float = 0.5
     kernel: str = "gaussian"
     relative_bandwidth: bool = True
     recent_errors: bool = False
@@ -81,11 +83,11 @@ class Method:
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
         """From plain values, as a config or a model file holds them."""
         stages = {
-            key: Stage(**_known_keys(Stage, settings[key]))
-            for key in ("static", "contextual")
+            key: replace(default, **known_keys(f"method.{key}", Stage, settings[key]))
+            for key, default in (("static", _STATIC), ("contextual", _CONTEXTUAL))
             if isinstance(settings.get(key), Mapping)
         }
-        return cls(**_known_keys(cls, {**settings, **stages}))
+        return cls(**known_keys("method", cls, {**settings, **stages}))
 
     def settings(self) -> dict[str, Any]:
         """As plain values. A module given as the encoder leaves only the name of its class."""
@@ -96,7 +98,7 @@ class Method:
 
     def new_family(self) -> SetFamily:
         """The family, before it has seen data."""
-        family = _build("family", self.family)
+        family = build("method.family", self.family)
         if not isinstance(family, SetFamily):
             raise InputError(
                 f"The family of {self.name} is a {type(family).__name__}. Subclass SetFamily."
@@ -107,40 +109,9 @@ class Method:
         """A fresh encoder for that many features. A given module is copied, not changed."""
         if isinstance(self.encoder, nn.Module):
             return copy.deepcopy(self.encoder)
-        encoder = _build("encoder", self.encoder, inputs)
+        encoder = build("method.encoder", self.encoder, inputs)
         if not isinstance(encoder, nn.Module):
             raise InputError(
                 f"The encoder of {self.name} is a {type(encoder).__name__}, not a torch module."
             )
         return encoder
-
-
-def _known_keys(kind: type, settings: Mapping[str, Any]) -> Mapping[str, Any]:
-    names = [each.name for each in fields(kind)]
-    for key in settings:
-        if key not in names:
-            raise InputError(unknown_name("setting of a method", key, names))
-    return settings
-
-
-def _build(what: str, spec: Any, *arguments: Any) -> Any:
-    if not isinstance(spec, Mapping) or "_target_" not in spec:
-        raise InputError(
-            f"method.{what} is {spec!r}. Give it a _target_, the dotted path of a class."
-        )
-    options = dict(spec)
-    path = options.pop("_target_")
-    try:
-        target = pkgutil.resolve_name(path)
-        inspect.signature(target).bind(*arguments, **options)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"method.{what}: '{path}' cannot be imported ({error}). Check the spelling, and "
-            "that its folder is on PYTHONPATH."
-        ) from error
-    except TypeError as error:
-        raise InputError(
-            f"method.{what}: '{path}' does not fit these settings ({error}). Correct them, or "
-            f"remove one with ~method.{what}.NAME."
-        ) from error
-    return target(*arguments, **options)

@@ -10,10 +10,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from reserve_learning.data.features import WINDOW, Scales, forecast_features, recent_features
+from reserve_learning.data.features import (
+    WINDOW,
+    Scales,
+    forecast_features,
+    local_times,
+    recent_features,
+)
 from reserve_learning.data.glitches import describe_glitches, find_glitches
 from reserve_learning.data.history import History
-from reserve_learning.data.features import local_times
 from reserve_learning.errors import InputError
 from reserve_learning.sets.family import Context
 
@@ -86,6 +91,11 @@ class Observer:
     def lag(self) -> pd.Timedelta:
         """The delay, counted from an interval's start."""
         return self.delay + self.step
+
+    @property
+    def features(self) -> int:
+        """How many features an encoder gets."""
+        return len(self.series) * (4 if self.recent_errors else 1) + 5
 
     def conform(self, history: History) -> History:
         """The history with the model's series, in its order and at its step."""

@@ -1,7 +1,8 @@
 """A model's calibration: from scores on unseen data to the radius at each later time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from reserve_learning.calibration.conformal import block_radius, conformal_radiu
 from reserve_learning.calibration.inputs import Array, check_tau
 from reserve_learning.calibration.online import track
 from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.study.targets import known_keys
 
 _HOUR = pd.Timedelta(hours=1)
 
@@ -44,7 +46,7 @@ class Calibrator:
 
     kind: str = "split"
     block_hours: float = 24.0
-    gain: float = 0.02
+    gain: float = 0.03
     memory_days: float = 14.0
 
     def __post_init__(self) -> None:
@@ -54,6 +56,11 @@ class Calibrator:
             value = getattr(self, name)
             if not isinstance(value, int | float) or not 0 < value < np.inf:
                 raise InputError(f"calibration.{name} is {value!r}, but must be above 0.")
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        """From a config's plain values."""
+        return cls(**known_keys("calibration", cls, settings))
 
 
 def _split(
@@ -149,7 +156,9 @@ class Calibration:
         base = np.where(scored.informed, self.radius, self.blind_radius)
         if self.calibrator.kind != "online":
             return base, self.outcomes
-        outcomes = self.outcomes.combine_first(_outcomes(scored, base, self.unit))
+        new = _outcomes(scored, base, self.unit)
+        new.loc[new.index <= self.end, "excess"] = np.nan  # counted already, or seen by the shape
+        outcomes = self.outcomes.combine_first(new)
         corrections = track(
             _hours(outcomes.index),
             outcomes["excess"].to_numpy(),

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from reserve_learning.data.names import counted, listed
 from reserve_learning.data.features import local_times
+from reserve_learning.data.names import counted, listed
 from reserve_learning.errors import InputError, ReserveWarning
 from reserve_learning.study.observer import Observations, Observer
 from reserve_learning.study.radius import Calibration

@@ -1,6 +1,7 @@
 """The Lightning data module: which rows each step sees."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,6 +40,13 @@ class ErrorsDataModule(LightningDataModule):
             return sample[torch.from_numpy(generator.choice(len(sample), size, replace=False))]
 
         return some(self.train, self.stage.batch_size), some(self.scored, self.stage.quantile_size)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
+        return (
+            batch
+            if device.type == "cpu"
+            else super().transfer_batch_to_device(batch, device, index)
+        )
 
     def train_dataloader(self) -> "_Epoch":
         return _Epoch(self)

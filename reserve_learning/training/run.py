@@ -91,7 +91,7 @@ def _usable(checkpoint: Path | None, name: str) -> Path | None:
         raise InputError(
             f"{checkpoint}: the checkpoint is damaged. Delete it to train this stage anew."
         ) from error
-    log.info("Resuming %s from step %d.", name, step)
+    log.info("Resuming %s from step %d.", name, step, extra={"progress": True})
     return checkpoint
 
 

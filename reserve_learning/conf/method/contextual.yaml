@@ -9,4 +9,4 @@ quantile_on: tune
 bandwidth: 0.5
 relative_bandwidth: false
 static: {optimizer: sgd, steps: 200, learning_rate: 0.01, clip: 10.0, quantile_size: null, patience: null}
-contextual: {steps: 1000, learning_rate: 0.0003, clip: 1.0, batch_size: 8, quantile_size: null, patience: 400}
+contextual: {learning_rate: 0.0003, clip: 1.0, weight_decay: 0.0, batch_size: 8, quantile_size: null, patience: 400}

@@ -4,7 +4,6 @@ family:
 encoder:
   _target_: reserve_learning.sets.encoders.MLP
   hidden: [64, 64]
-  dropout: 0.0
-  skip: true
+  dropout: 0.3
 recent_errors: true
 objective: profiled

@@ -4,9 +4,8 @@ family:
 encoder:
   _target_: reserve_learning.sets.encoders.MLP
   hidden: [64, 64]
-  dropout: 0.0
-  skip: true
+  dropout: 0.3
 recent_errors: true
 objective: pinball
 static: {batch_size: 2048}
-contextual: {batch_size: 2048}
+contextual: {learning_rate: 0.001, batch_size: 1024}

@@ -1,0 +1,131 @@
+"""The verbs that fit models: compare, train and backtest."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from reserve_learning.cli.configs import methods_of
+from reserve_learning.cli.console import Console
+from reserve_learning.data.history import History
+from reserve_learning.data.names import counted
+from reserve_learning.data.splits import complete_times, holdout, rolling
+from reserve_learning.errors import InputError
+from reserve_learning.grid.system import System
+from reserve_learning.outputs import write_file
+from reserve_learning.report.files import write_tables
+from reserve_learning.report.tables import results_table
+from reserve_learning.study.benchmark import with_paper_limits
+from reserve_learning.study.fitting import check_numbers
+from reserve_learning.study.protocol import Plan, run_study
+from reserve_learning.study.radius import Calibrator
+from reserve_learning.study.targets import build
+
+
+def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
+    """Read the inputs, run the study, and write all that it found under ``out``."""
+    methods = methods_of(config, verb)
+    check_numbers(config["seed"], config["shortage_weight"], config["delay_hours"])
+    calibrator = Calibrator.from_settings(config["calibration"])
+    plan = Plan(
+        config["tau"],
+        config["seed"],
+        calibrator,
+        config["calibrate_on"],
+        config["taus"],
+        config["report"],
+    )
+    history, system = _inputs(config, console)
+    if verb == "backtest":
+        first, days = config["backtest"]["start"], config["backtest"]["refit_days"]
+        folds = rolling(history, config["split"], first, days, config["delay_hours"])
+    else:
+        folds = [holdout(history, config["split"])]
+    if config["system"].get("paper_limits") and config["dispatch"].get("transfers"):
+        system, _ = with_paper_limits(system, history, folds[0], plan.tau)
+    console.note(*system.notes)
+    program = build("dispatch", config["dispatch"], system)
+    console.note(*program.notes)
+
+    resolved = {key: value for key, value in config.items() if key not in ("method", "methods")}
+    resolved["methods"] = {method.name: method.settings() for method in methods}
+    text = yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True)
+    write_file(out / "config.yaml", text)
+    fitting = {
+        **{key: config[key] for key in ("shortage_weight", "delay_hours", "keep_glitches")},
+        **{f"floor_{key}": _floor(value, system) for key, value in config["floor"].items()},
+        "trainer": lambda: _trainer(config["trainer"]),
+    }
+    study = run_study(history, program, methods, folds, replace(plan, fitting=fitting), out)
+
+    source = {key: resolved[key] for key in ("data", "system", "dispatch")}
+    for name, evaluation in study.main.items():
+        model = evaluation.model
+        model = replace(model, provenance={**model.provenance, "config": source})
+        model.save(out / "models" / f"{name}.safetensors")
+    write_tables(study, out)
+    money = "megawatts" not in config["system"]["_target_"]
+    print(f"\n{results_table(study, money)}\n")
+    if config["report"]:
+        from reserve_learning.report.page import write_report
+
+        write_report(
+            study,
+            out / "report.html",
+            money=money,
+            notes=console.notes,
+            warnings=console.warnings,
+            config=text,
+        )
+    print(f"Wrote results.csv{', report.html' * config['report']} and models/ in {out}")
+    console.alert(study.cautions)
+
+
+def _inputs(config: dict[str, Any], console: Console) -> tuple[History, System]:
+    data = dict(config["data"])
+    start, end, step = (data.pop(key, None) for key in ("start", "end", "step"))
+    history = build("data", data).between(start, end)
+    if history.actual.isna().all(axis=None):
+        raise InputError("There are no actuals to learn from. Set data.actual=FILE.")
+    if step is not None:
+        history = history.resample(step)
+    console.note(*history.notes)
+
+    spec = {key: value for key, value in config["system"].items() if key != "paper_limits"}
+    source = [str(spec.pop("path"))] if "path" in spec else []
+    system = build("system", spec, *source, series=history.series)
+    try:
+        history = history.select(system.exposure.columns)
+    except InputError as error:
+        where = f"the system in {source[0]}" if source else "this system"
+        raise InputError(
+            f"The data do not fit {where}. {error} With no grid model, set system=megawatts."
+        ) from error
+    console.note(*history.notes)
+    used = len(complete_times(history))
+    gaps = len(history) - used
+    left = f"left out {counted(gaps, 'row')} with gaps" if gaps else "none has a gap"
+    console.note(f"Using {counted(used, 'row')} of {len(history.series)} series; {left}.")
+    return history, system
+
+
+def _floor(value: Any, system: System) -> Any:
+    if value != "largest_unit":
+        return value
+    largest = system.generators.groupby("zone")["p_max_mw"].max()
+    if np.isinf(largest).any():
+        raise InputError("The floor largest_unit needs units of a finite size. Give it in MW.")
+    return largest
+
+
+def _trainer(options: dict[str, Any]) -> dict[str, Any]:
+    """Fresh callbacks and loggers, since they hold the state of one stage."""
+    try:
+        made: dict[str, Any] = instantiate(options, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(f"trainer: {' '.join(str(error).split())}") from error
+    return made

@@ -1,0 +1,85 @@
+"""The text of ``--help``. This module imports nothing, so that help is instant."""
+
+#: For each verb: what it does, an example, and its own keys.
+VERBS = {
+    "compare": (
+        "Fit several methods, test them on the same data, and write a report.",
+        "reserve-learning compare data=files data.forecast=forecast.csv data.actual=actual.csv "
+        "system=megawatts out=study",
+        "  methods=[A,B]        the methods to compare\n"
+        "  experiment=NAME      coupled, decoupled, tau_sweep, baselines or rts_gmlc\n",
+    ),
+    "train": (
+        "Fit, calibrate and test one method, and save its model.",
+        "reserve-learning train method=polytope tau=0.99 out=run",
+        "  method=NAME          contextual_polytope by default\n",
+    ),
+    "backtest": (
+        "Replay history with periodic refits, and write a report.",
+        "reserve-learning backtest methods=[covariance,polytope] calibration=online out=replay",
+        "  methods=[A,B]        the methods to replay\n"
+        "  backtest.start=0.5   the share of the rows before the first origin\n"
+        "  backtest.refit_days=90\n",
+    ),
+    "calibrate": (
+        "Set a saved model's radius from new actuals, without training.",
+        "reserve-learning calibrate model=run/models/polytope.safetensors "
+        "data.forecast=forecast.csv data.actual=actual.csv out=updated",
+        "  tau, calibration, calibrate_on   by default, as the model was last calibrated\n"
+        "  out=FOLDER           gets models/METHOD.safetensors\n",
+    ),
+    "predict": (
+        "Write the reserve schedule for a forecast.",
+        "reserve-learning predict model=run/models/polytope.safetensors "
+        "data.forecast=tomorrow.csv out=schedule.csv",
+        "  block_hours=4        publish each block's largest requirement\n"
+        "  floor.up_mw=MW       also floor.down_mw; one number, or '{zone: MW}'\n"
+        "  out=FILE             the schedule\n",
+    ),
+}
+
+#: The verbs that fit models; the others use a saved one.
+STUDIES = ("compare", "train", "backtest")
+
+_STUDY_KEYS = """\
+  data=NAME            synthetic; files, with data.forecast and data.actual; rts_gmlc
+  system=NAME          ieee118; file, with system.path; megawatts; rts_gmlc
+  dispatch=NAME        coupled, decoupled or network
+  calibration=NAME     split, block or online
+  calibrate_on=NAME    coverage or adequacy
+  tau=0.95  seed=0  out=FOLDER
+
+Methods: covariance, independent, static, contextual, oracle (the paper's); polytope,
+contextual_polytope, contextual_exact, budget; row_space, moment_polytope, likelihood,
+percentile, quantile_regression, load_share (baselines).
+"""
+_MODEL_KEYS = """\
+  model=FILE           a saved model
+  data.forecast=FILE   also data.actual and data.timezone
+  data.start=TIME      earlier rows serve only as the record of recent errors
+"""
+_FLAGS = """\
+  -m                   sweep: seed=0,1,2 runs three jobs and combines their results
+  --cfg job            print every key and its value, and run nothing
+  --config-dir FOLDER  also look there for configs
+"""
+
+
+def usage(verb: str | None) -> str:
+    """The help for one verb, or for all."""
+    if verb is None:
+        verbs = "".join(
+            f"  {name:<10} {does}\n             {example}\n\n"
+            for name, (does, example, _) in VERBS.items()
+        )
+        return (
+            "usage: reserve-learning VERB [-m] [KEY=VALUE ...]\n\n"
+            "Learn the cheapest reserve requirements that meet a stated reliability.\n\n"
+            f"{verbs}'reserve-learning VERB --help' lists a verb's keys."
+        )
+    does, example, keys = VERBS[verb]
+    shared = _STUDY_KEYS if verb in STUDIES else _MODEL_KEYS
+    return (
+        f"usage: reserve-learning {verb} [-m] [KEY=VALUE ...]\n\n{does}\n\n"
+        f"Example:\n  {example}\n\nKeys:\n{keys}{shared}\nFlags:\n{_FLAGS}".rstrip()
+    )

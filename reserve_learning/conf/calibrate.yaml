@@ -1,0 +1,10 @@
+defaults:
+  - base
+  - data: files
+  - calibration: null  # as the model was last calibrated
+  - _self_
+
+model: ???
+plugins: []  # modules that hold the model's own family or encoder
+tau: null
+calibrate_on: null

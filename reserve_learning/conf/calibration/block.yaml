@@ -1,0 +1,2 @@
+kind: block
+block_hours: 24.0

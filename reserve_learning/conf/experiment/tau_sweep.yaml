@@ -1,0 +1,7 @@
+# @package _global_
+# The paper's sweep: shapes trained at 0.95, and only the radius calibrated again.
+defaults:
+  - override /dispatch: decoupled
+
+methods: [covariance, independent, static, contextual]
+taus: [0.90, 0.92, 0.95, 0.97, 0.99]

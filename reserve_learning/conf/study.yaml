@@ -1,0 +1,29 @@
+# What compare, train and backtest share.
+defaults:
+  - base
+  - data: synthetic
+  - system: ieee118
+  - dispatch: coupled
+  - calibration: split
+  - method_defaults
+  - method: contextual_polytope
+  - _self_
+
+tau: 0.95
+taus: []  # further levels to evaluate, with each shape fixed
+seed: 0
+calibrate_on: coverage
+split: [0.6, 0.2, 0.1, 0.1]  # train, tune, calibration, test
+delay_hours: 48
+shortage_weight: 1.0
+keep_glitches: false
+floor:
+  up_mw: null  # MW, MW by zone, or largest_unit
+  down_mw: null
+report: true
+
+trainer:  # any argument of Lightning's Trainer
+  devices: 1
+  enable_progress_bar: true
+  callbacks: {}
+  logger: {}

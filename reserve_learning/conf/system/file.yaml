@@ -1,0 +1,11 @@
+_target_: reserve_learning.grid.read.read_system
+path: ???
+zones: null
+exposure: null
+generation: []
+segments: 10
+energy_cost: null
+reserve_cost: null
+down_reserve_cost: null
+decimal: null
+encoding: null

@@ -1,0 +1,3 @@
+_target_: reserve_learning.grid.megawatts.megawatts_system
+generation: []
+zones: null

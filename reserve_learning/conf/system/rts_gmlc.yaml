@@ -1,0 +1,1 @@
+_target_: reserve_learning.grid.rts_gmlc.rts_gmlc_system

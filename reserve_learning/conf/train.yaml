@@ -1,0 +1,4 @@
+defaults:
+  - study
+  - _self_
+  - experiment: null

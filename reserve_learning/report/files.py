@@ -1,0 +1,22 @@
+"""A study's tables as CSV files."""
+
+from pathlib import Path
+
+from reserve_learning.outputs import write_csv
+from reserve_learning.study.results import Study
+from reserve_learning.study.schedule import by_zone
+
+
+def write_tables(study: Study, out: Path) -> None:
+    """Write ``results.csv``, and the tables behind it."""
+    for name, evaluation in study.main.items():
+        write_csv(out / "schedules" / f"{name}.csv", by_zone(evaluation.margins))
+    write_csv(out / "adequacy.csv", study.breakdown)
+    write_csv(out / "frontier.csv", study.frontier)
+    for name in ("zones", "lines", "limits", "buses"):
+        table = study.table(name)
+        if len(table):
+            write_csv(out / f"{name}.csv", table)
+        else:  # an earlier run's table would pass for this one's
+            (out / f"{name}.csv").unlink(missing_ok=True)
+    write_csv(out / "results.csv", study.results)

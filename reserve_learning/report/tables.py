@@ -1,0 +1,96 @@
+"""Results as text, for a terminal."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from reserve_learning.study.results import Study
+
+_FORMATS = {
+    "cost": ",.0f",
+    "uncertainty_cost": ",.0f",
+    "saving": ".2%",
+    "reserve_mw": ",.0f",
+    "shortfall_mw": ",.1f",
+    "coverage": ".3f",
+    "adequacy": ".3f",
+}
+
+
+def results_table(study: "Study", money: bool) -> str:
+    """A row for each method. ``money`` is False where the cost is just the total MW."""
+    results = study.results
+
+    def shown(column: str, style: str | None = None) -> pd.Series:
+        return results[column].map(lambda value: _number(value, style or _FORMATS[column]))
+
+    def with_interval(column: str, style: str) -> pd.Series:
+        low, high = (shown(f"{column}_{end}", style) for end in ("low", "high"))
+        return shown(column, style) + " [" + low + ", " + high + "]"
+
+    table = {"method": results["method"], "tau": shown("tau", "g")}
+    if money:
+        table |= {"cost $/h": shown("cost"), "uncertainty $/h": shown("uncertainty_cost")}
+    table |= {
+        "saving": shown("saving"),
+        "reserve MW": shown("reserve_mw"),
+        "shortfall MW": shown("shortfall_mw"),
+        "coverage [95% CI]": with_interval("coverage", ".3f"),
+        "adequacy": shown("adequacy"),
+    }
+    text = _aligned(table)
+    if len(study.folds) > 1:
+        months = study.breakdown.query("by == 'month'").groupby("method")["adequacy"].min()
+        misses = {
+            "method": results["method"],
+            f"cost less {study.reference} [95% CI]": with_interval("cost_difference", ",.0f"),
+            "worst month": results["method"].map(months).map("{:.3f}".format),
+            "mean miss MW": shown("mean_exceedance_mw", ",.0f"),
+            "largest MW": shown("max_exceedance_mw", ",.0f"),
+            "longest run h": shown("longest_miss_hours", "g"),
+        }
+        main = results["tau"] == study.tau
+        text += "\n\n" + _aligned({name: column[main] for name, column in misses.items()})
+    first = results.iloc[0]
+    return (
+        f"{text}\n\n{first['test_rows']:,} test rows; {first['calibration']} calibration on "
+        f"{first['calibrate_on']}. Saving is against {study.reference}, and blank with shortfall."
+    )
+
+
+def over_seeds(results: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """The mean and standard deviation of each figure, for each method and swept setting."""
+    by = list(dict.fromkeys([*keys, "method", "tau"]))
+    figures = [name for name in results.select_dtypes("number") if name not in (*by, "seed")]
+    groups = results.groupby(by, sort=False)
+    summary = groups[figures].agg(["mean", "std"])
+    summary.columns = [f"{name}_{statistic}" for name, statistic in summary.columns]
+    # A mean over only the runs without shortfall would flatter a method.
+    summary.loc[groups["saving"].count() < groups.size(), ["saving_mean", "saving_std"]] = None
+    summary.insert(0, "runs", groups.size())
+    return summary.reset_index()
+
+
+def sweep_table(summary: pd.DataFrame) -> str:
+    """The main figures of ``over_seeds``, each as mean +- standard deviation."""
+    table = {name: summary[name].astype(str) for name in summary.loc[:, :"runs"]}
+    for name, style in _FORMATS.items():
+        table[name] = pd.Series(
+            _number(mean, style) + ("" if pd.isna(spread) else f" +- {spread:{style}}")
+            for mean, spread in zip(summary[f"{name}_mean"], summary[f"{name}_std"], strict=True)
+        )
+    return _aligned(table)
+
+
+def _number(value: float, style: str) -> str:
+    return "" if pd.isna(value) else format(value, "z" + style)
+
+
+def _aligned(table: dict[str, pd.Series]) -> str:
+    columns = []
+    for name, cells in table.items():
+        texts = [name, *cells]
+        width = max(map(len, texts))
+        columns.append([t.ljust(width) if name == "method" else t.rjust(width) for t in texts])
+    return "\n".join("  ".join(row) for row in zip(*columns, strict=True))

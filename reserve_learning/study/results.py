@@ -1,0 +1,155 @@
+"""A finished study, and the tables and cautions that are read off it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from reserve_learning.data.features import local_times
+from reserve_learning.data.history import History
+from reserve_learning.data.splits import Fold, complete_times
+from reserve_learning.study.evaluation import Evaluation
+from reserve_learning.study.metrics import block_bootstrap
+
+_NO_SHORTFALL_MW = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What several methods did on the same folds.
+
+    Attributes:
+        tau: The level that the shapes were trained for.
+        evaluations: One for each method and level.
+        frontier: ``method, tau, uncertainty_cost, reserve_mw, shortfall_mw, coverage,
+            adequacy`` at several levels, with each shape fixed. Away from the study's own
+            levels, the costs and MW come from a sample of the intervals.
+    """
+
+    history: History
+    folds: tuple[Fold, ...]
+    tau: float
+    seed: int
+    evaluations: list[Evaluation]
+    frontier: pd.DataFrame
+
+    @property
+    def main(self) -> dict[str, Evaluation]:
+        """Each method's evaluation at the study's own level."""
+        return self._at(self.tau)
+
+    @property
+    def reference(self) -> str:
+        """The method that costs are compared with: ``covariance``, or else the first."""
+        return "covariance" if "covariance" in self.main else next(iter(self.main))
+
+    @cached_property
+    def results(self) -> pd.DataFrame:
+        """The table of ``results.csv``.
+
+        ``saving`` is the share of the reference's cost that a method saves. It is blank if
+        either pays for shortfall; ``cost_difference`` always includes that payment.
+        """
+        rows = []
+        for each in self.evaluations:
+            base = self._at(each.model.calibrated().tau)[self.reference].intervals
+            difference = each.intervals["cost"] - base["cost"]
+            low, high = block_bootstrap(difference, self.history.step, self.seed)
+            short = max(base["shortfall_mw"].max(), each.intervals["shortfall_mw"].max())
+            plain = short <= _NO_SHORTFALL_MW and base["cost"].mean() > 0
+            rows.append(
+                {
+                    **each.summary(self.seed),
+                    "reference": self.reference,
+                    "saving": 0.0 - difference.mean() / base["cost"].mean() if plain else np.nan,
+                    "cost_difference": difference.mean(),
+                    "cost_difference_low": low,
+                    "cost_difference_high": high,
+                    "seed": self.seed,
+                }
+            )
+        return pd.DataFrame(rows)
+
+    @cached_property
+    def breakdown(self) -> pd.DataFrame:
+        """``method, by, group, adequacy, rows``: by local month and hour, zone and direction."""
+        tables = []
+        for method, each in self.main.items():
+            local = local_times(each.intervals.index, self.history.timezone)
+            held = each.errors <= each.margins + 1e-9 * each.errors.abs()
+            adequate = each.intervals["adequate"]
+            groups = {
+                "month": adequate.groupby(local.strftime("%Y-%m")),
+                "hour": adequate.groupby(local.hour),
+            }
+            for by in ("zone", "direction"):
+                groups[by] = (
+                    held.T.groupby(level=by, sort=False).all().stack().groupby(level=0, sort=False)
+                )
+            for by, group in groups.items():
+                table = group.agg(adequacy="mean", rows="size").reset_index(names="group")
+                tables.append(table.assign(method=method, by=by, group=table["group"].astype(str)))
+        return pd.concat(tables, ignore_index=True)[["method", "by", "group", "adequacy", "rows"]]
+
+    @property
+    def parts(self) -> pd.DataFrame:
+        """``fold, part, first, last, rows`` of the complete rows."""
+        times, rows = complete_times(self.history), []
+        for number, fold in enumerate(self.folds, start=1):
+            spans = {
+                "train": (times[0], fold.tune_start),
+                "tune": (fold.tune_start, fold.calibration_start),
+                "calibration": (fold.calibration_start, fold.calibration_end),
+                "test": (fold.test_start, fold.test_end),
+            }
+            for part, (start, end) in spans.items():
+                inside = times[(times >= start) & (times < end)]
+                rows.append((number, part, inside[0], inside[-1], len(inside)))
+        return pd.DataFrame(rows, columns=["fold", "part", "first", "last", "rows"])
+
+    def table(self, name: str) -> pd.DataFrame:
+        """All methods' ``zones``, ``lines``, ``buses`` or ``limits`` in one table."""
+        tables = {method: getattr(each, name) for method, each in self.main.items()}
+        return pd.concat(tables, names=["method"]).reset_index()
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        """What a reader must know before trusting the results: missed targets, and shortfall."""
+        said = []
+        for each in self.evaluations:
+            done, name, intervals = (
+                each.model.calibrated(),
+                each.model.method["name"],
+                each.intervals,
+            )
+            held = intervals["covered" if done.on == "coverage" else "adequate"]
+            surplus = intervals["weight"] * (held - done.tau)
+            if block_bootstrap(surplus, self.history.step, self.seed)[1] < 0:
+                remedy = (
+                    "Raise calibration.gain, or refit on more recent data."
+                    if done.calibrator.kind == "online"
+                    else "The errors have probably drifted: use calibration=online."
+                )
+                said.append(
+                    f"{name}: test {done.on} is "
+                    f"{np.average(held, weights=intervals['weight']):.3f}, significantly below "
+                    f"tau={done.tau:g}. {remedy}"
+                )
+            short = intervals["shortfall_mw"] > _NO_SHORTFALL_MW
+            if short.any():
+                said.append(
+                    f"{name}: at tau={done.tau:g} the system cannot hold the margins in "
+                    f"{short.mean():.1%} of the intervals. The shortfall averages "
+                    f"{intervals['shortfall_mw'].mean():,.4g} MW and adds "
+                    f"{intervals['shortage_cost'].mean():,.0f} $/h to the cost; counting it, "
+                    f"adequacy is {intervals['delivered'].mean():.3f}."
+                )
+        return said
+
+    def _at(self, tau: float) -> dict[str, Evaluation]:
+        return {
+            each.model.method["name"]: each
+            for each in self.evaluations
+            if each.model.calibrated().tau == tau
+        }
