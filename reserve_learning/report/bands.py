@@ -1,0 +1,133 @@
+"""A method's requirements through time, over the errors that they had to hold."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+
+from reserve_learning.data.names import counted
+from reserve_learning.data.steps import describe_step
+from reserve_learning.report.blocks import Gallery, Key, Panel, Section
+from reserve_learning.report.canvas import GREY, INK, MISS, address, new_axes
+from reserve_learning.report.standing import Standing
+from reserve_learning.study.evaluation import Evaluation
+
+_MOST_ZONES = 3
+_MOST_STEPS = 1000  # of a band; a longer one is averaged
+_WEEK = pd.Timedelta(days=7)
+
+
+def bands_section(standing: Standing) -> Section:
+    """The whole test period and its worst week, in the zones with the largest errors."""
+    study, name = standing.study, standing.featured
+    each, step = study.main[name], study.history.step
+    zones, times = zones_by_spread(each), each.intervals.index
+    if not zones:
+        return Section("bands", "", [])
+    length = times[-1] + step - times[0]
+    width = step
+    if length / step > _MOST_STEPS:
+        width = max(step, pd.Timedelta(days=math.ceil(length.days / _MOST_STEPS) or 1))
+        width = width if length > 8 * _WEEK else max(step, pd.Timedelta(hours=1))
+
+    panels = []
+    for zone in zones[:_MOST_ZONES]:
+        beyond = _beyond(each, zone)
+        misses = int((beyond > 0).sum())
+        note = f"Missed in {misses:,} of {counted(len(times), 'interval')}."
+        panels.append(_panel(standing, zone, times, width, "the whole test period", note))
+        if length > _WEEK:
+            middle = beyond.idxmax()
+            start = min(max(middle - _WEEK / 2, times[0]), times[-1] + step - _WEEK)
+            week = times[(times >= start) & (times < start + _WEEK)]
+            which = "the week of the largest miss" if misses else "the week nearest to a miss"
+            panels.append(_panel(standing, zone, week, step, which, ""))
+
+    legend = [
+        Key(f"margins of {name}", standing.keys[name].colour, "patch"),
+        Key("real error", GREY, "dot"),
+        Key("miss", MISS, "dot"),
+    ]
+    if name != study.reference:
+        legend.insert(1, Key(f"margins of {study.reference}", INK, "dashed"))
+    caption = (
+        "A zone's net error is positive when it is short: more load or less generation than "
+        "forecast. The band reaches from the down margin, below zero, to the up margin. Where a "
+        "zone has no down margin, the band stops at zero and a surplus is no miss. Times are in "
+        f"{study.history.timezone}."
+    )
+    if width > step:
+        span = counted(width.days, "day") if width.days else describe_step(width.value)
+        caption += (
+            f" Over the whole period the margins are drawn as means of {span}, but each error is "
+            "judged against its own interval's."
+        )
+    if len(zones) > _MOST_ZONES:
+        caption += f" These are the {_MOST_ZONES} zones of {len(zones):,} whose errors vary most."
+    return Section("bands", "Requirements and real errors", [Gallery(panels, legend, caption)])
+
+
+def zones_by_spread(each: Evaluation) -> list[str]:
+    """The zones that have an up margin, from the most variable error to the least."""
+    if "up" not in each.errors:
+        return []
+    return list(each.errors["up"].std().sort_values(ascending=False, kind="stable").index)
+
+
+def _beyond(each: Evaluation, zone: str) -> pd.Series:
+    """By how many MW the zone's error passes a margin; not positive where they hold."""
+    errors, margins = (t.xs(zone, axis=1, level="zone") for t in (each.errors, each.margins))
+    return (errors - margins - 1e-9 * errors.abs()).max(axis=1)
+
+
+def _panel(
+    standing: Standing,
+    zone: str,
+    times: pd.DatetimeIndex,
+    width: pd.Timedelta,
+    when: str,
+    note: str,
+) -> Panel:
+    study, name = standing.study, standing.featured
+    each, colour = study.main[name], standing.keys[name].colour
+    axes = new_axes("", "Net error, MW", (4.8, 2.6))
+
+    x, up, down = _edges(each, zone, times, width)
+    axes.fill_between(x, np.nan_to_num(down), up, color=colour, alpha=0.2, linewidth=0)
+    for edge in (up, down):
+        axes.plot(x, edge, color=colour, linewidth=0.8, zorder=3)
+    if name != study.reference:
+        x, *edges = _edges(study.main[study.reference], zone, times, width)
+        for edge in edges:
+            axes.plot(x, edge, color=INK, linestyle="--", linewidth=0.8)
+
+    errors = each.errors.loc[times, ("up", zone)].to_numpy()
+    missed = _beyond(each, zone).loc[times].to_numpy() > 0
+    x, size = _days(times + study.history.step / 2), 3.5 if len(times) < 3000 else 1.6
+    for rows, tint, depth in ((~missed, GREY, 2), (missed, MISS, 4)):
+        dots = {"markersize": size * (1.5 if tint == MISS else 1), "markeredgewidth": 0}
+        axes.plot(x[rows], errors[rows], ".", c=tint, zorder=depth, rasterized=True, **dots)
+
+    local = times.tz_convert(study.history.timezone).tz
+    locator = dates.AutoDateLocator(tz=local, minticks=3, maxticks=8)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=local))
+    axes.xaxis.get_offset_text().set(fontsize=8.5, color=INK)
+    axes.set_xlim(*_days(pd.DatetimeIndex([times[0], times[-1] + study.history.step])))
+    title = f"Zone {zone}: {when}"
+    return Panel(title, address(axes), f"{title}. Margins of {name} over the real errors", note)
+
+
+def _edges(
+    each: Evaluation, zone: str, times: pd.DatetimeIndex, width: pd.Timedelta
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The corners of the band's steps: times, upper and lower edge. Gaps are NaN."""
+    own = each.margins.xs(zone, axis=1, level="zone").reindex(times, columns=["up", "down"])
+    means = own.resample(width, origin="start").mean()
+    x = np.column_stack([_days(means.index), _days(means.index + width)]).ravel()
+    return x, means["up"].to_numpy().repeat(2), -means["down"].to_numpy().repeat(2)
+
+
+def _days(times: pd.DatetimeIndex) -> np.ndarray:
+    return np.asarray(dates.date2num(times.tz_convert(None).to_numpy()))

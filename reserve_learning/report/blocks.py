@@ -1,0 +1,152 @@
+"""What the page is made of. Every string here is plain text, which the template escapes."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self, TypeAlias
+
+import numpy as np
+
+BLANK = "\N{EN DASH}"
+
+
+@dataclass(frozen=True)
+class Key:
+    """A mark and what it stands for: a method's numbered disc, or a line, dot or patch."""
+
+    text: str
+    colour: str
+    mark: str = "disc"
+    number: int | None = None
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One cell of a table.
+
+    Attributes:
+        detail: A second, smaller line.
+        tone: A class of the style sheet.
+        bar: The share of the cell's width to underline.
+    """
+
+    text: str
+    detail: str = ""
+    tone: str = ""
+    bar: float | None = None
+
+
+Entry: TypeAlias = str | Cell | Key
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table whose first column names its rows. ``style`` is a class of the style sheet."""
+
+    kind: ClassVar[str] = "table"
+    title: str
+    head: Sequence[Entry]
+    rows: Sequence[Sequence[Entry]]
+    caption: str = ""
+    style: str = ""
+
+    @classmethod
+    def of(
+        cls, title: str, columns: Mapping[str, Iterable[Entry]], caption: str = "", style: str = ""
+    ) -> Self:
+        """From columns. A heading's second line, after a newline, is its unit."""
+        head = [Cell(text, unit) for text, _, unit in (name.partition("\n") for name in columns)]
+        return cls(title, head, list(zip(*columns.values(), strict=True)), caption, style)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One plot, as a data address, with the words that go around it."""
+
+    title: str | Key
+    source: str
+    description: str
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Panels that share a legend and a caption, and wrap to the width of the page."""
+
+    kind: ClassVar[str] = "gallery"
+    panels: Sequence[Panel]
+    legend: Sequence[Key]
+    caption: str
+    style: str = ""
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    """Running text."""
+
+    kind: ClassVar[str] = "paragraph"
+    text: str
+
+
+@dataclass(frozen=True)
+class Folded:
+    """Blocks that open on a click, and are always open in print."""
+
+    kind: ClassVar[str] = "folded"
+    title: str
+    blocks: Sequence["Block"]
+
+
+Block: TypeAlias = Table | Gallery | Paragraph | Folded
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part of the page. One with no blocks is left out."""
+
+    anchor: str
+    title: str
+    blocks: Sequence[Block]
+
+
+def amounts(values: Iterable[float], sign: str = "") -> list[str]:
+    """Numbers with shared decimals: enough for three digits of the largest."""
+    numbers = np.fromiter(values, dtype=float)
+    largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+    decimals = 0 if largest < 1e-6 else min(6, max(0, 2 - math.floor(math.log10(largest))))
+    return [
+        f"{number:{sign if number else ''}z,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+        if math.isfinite(number)
+        else BLANK
+        for number in numbers
+    ]
+
+
+def amount(value: float) -> str:
+    """One number, to at least three digits."""
+    return amounts([value])[0]
+
+
+def percent(share: float) -> str:
+    """A share, with the decimals that keep it from passing for all or for none."""
+    if not math.isfinite(share):
+        return BLANK
+    if share in (0, 1):
+        return f"{share:.0%}"
+    decimals = 2 if 0.99 <= share < 1 else 1
+    while decimals < 6 and round(100 * share, decimals) in (0, 100):
+        decimals += 1
+    return f"{share:z.{decimals}%}".replace("-", "\N{MINUS SIGN}")
+
+
+def level(tau: float) -> str:
+    """A target, as it was set: ``97.5%``."""
+    return f"{100 * tau:.8g}%"
+
+
+def with_bars(values: Iterable[float]) -> list[Cell]:
+    """Numbers, each underlined in proportion to its size."""
+    numbers = np.fromiter(values, dtype=float)
+    sizes = np.abs(np.nan_to_num(numbers))
+    shares = sizes / max(sizes.max(initial=0), 1e-6)
+    return [Cell(text, bar=share) for text, share in zip(amounts(numbers), shares, strict=True)]

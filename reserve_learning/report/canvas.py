@@ -1,0 +1,59 @@
+"""Small matplotlib figures in one style, as data addresses.
+
+No name from a user's file is ever drawn. Titles and legends are HTML, where any script shows,
+long names wrap, and neither ``$`` nor ``_`` means anything.
+"""
+
+import base64
+import io
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+INK, GREY, RULE, MISS = "#1c2530", "#7d8894", "#e3e7eb", "#d1261f"
+
+# No red, which marks misses, and all dark enough to bear a white number.
+COLOURS = (
+    *("#56616e", "#b36b00", "#00806b", "#8a4fb0", "#6b7d00", "#0b62b8", "#b8407f"),
+    *("#7a4a2b", "#00809e", "#3b3494", "#2e7d32", "#8c7340", "#6e2450", "#17404d"),
+)
+
+_MARGINS = (0.74, 0.48, 0.16, 0.08)  # inches to the left of, below, right of and above the axes
+
+
+def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (4.8, 3.2)) -> Axes:
+    """The axes of a new figure of ``size`` inches. Fixed margins spare a pass of layout."""
+    (width, height), (left, below, right, above) = size, _MARGINS
+    axes = Figure(figsize=size).add_axes(
+        (left / width, below / height, 1 - (left + right) / width, 1 - (below + above) / height),
+        facecolor="white",
+    )
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=8.5, length=2.5)
+    axes.grid(color=RULE, linewidth=0.6)
+    axes.set_axisbelow(True)
+    for axis, label in ((axes.xaxis, x_label), (axes.yaxis, y_label)):
+        axis.set_label_text(label, color=INK, fontsize=9, parse_math=False)
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(FuncFormatter(tick))
+    axes.xaxis.set_label_coords(0.5, -0.28 / (height - below - above))
+    axes.yaxis.set_label_coords(-0.58 / (width - left - right), 0.5)
+    return axes
+
+
+def tick(value: float, position: int | None = None) -> str:
+    """A tick's label, short enough for the fixed margin."""
+    units = ((1e9, 1e9, "G"), (1e6, 1e6, "M"), (1e5, 1e3, "k"), (0, 1, ""))
+    size, suffix = next((size, suffix) for least, size, suffix in units if abs(value) >= least)
+    return f"{round(value / size, 9):z,.6g}{suffix}".replace("-", "\N{MINUS SIGN}")
+
+
+def address(axes: Axes) -> str:
+    """The figure as an SVG image. Artists marked ``rasterized`` take a bounded size in it."""
+    figure, buffer = axes.figure, io.BytesIO()
+    assert isinstance(figure, Figure)
+    blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+    figure.savefig(buffer, format="svg", dpi=150, facecolor="white", metadata=blank)
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,110 @@
+"""What each method pays for each level of reliability."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
+from reserve_learning.report.blocks import (
+    Entry,
+    Folded,
+    Gallery,
+    Key,
+    Panel,
+    Section,
+    Table,
+    amounts,
+    level,
+    percent,
+)
+from reserve_learning.report.canvas import INK, MISS, address, new_axes, tick
+from reserve_learning.report.standing import ROUNDING_MW, Standing, shortfall
+
+_TICKS = (0.0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999, 0.9999, 0.99999)
+_WIDE = 20  # values that span a larger ratio get a logarithmic axis
+
+
+def frontier_section(standing: Standing) -> Section:
+    """Cost and MW against achieved adequacy."""
+    study = standing.study
+    panels = [_panel(standing, "reserve_mw", "Reserve", "MW")]
+    if standing.money:
+        panels.insert(0, _panel(standing, "uncertainty_cost", "Uncertainty cost", "$/h"))
+    legend = [*standing.keys.values(), Key(f"target, {level(study.tau)}", INK, "dashed")]
+    if (study.frontier["shortfall_mw"] > ROUNDING_MW).any():
+        legend.append(Key("with shortfall, so the adequacy is not all delivered", MISS, "ring"))
+    caption = (
+        "Lower and further right is better; compare methods above the same adequacy. Each line "
+        f"is one shape, calibrated to {', '.join(map(level, sorted(set(study.frontier['tau']))))} "
+        f"in turn, and the numbered disc is the one for {level(study.tau)}. The horizontal axis "
+        "stretches towards 100%. At levels with no table of results above, the amounts are "
+        "estimated from a sample of the intervals."
+    )
+    points = Folded("The frontier's points as a table", [_points(standing)])
+    return Section("frontier", "Reliability frontier", [Gallery(panels, legend, caption), points])
+
+
+def _panel(standing: Standing, column: str, title: str, unit: str) -> Panel:
+    study, points = standing.study, standing.study.frontier
+    # A period with no miss has no place on a scale of nines, so it stands just past one miss.
+    fewest = min(1 / standing.main["test_rows"].max(), 1 - study.tau)
+    perfect = -np.log10(fewest) + 0.4
+
+    def place(adequacy: Iterable[float]) -> np.ndarray:
+        return -np.log10(np.maximum(1 - np.fromiter(adequacy, float), 10**-perfect))
+
+    axes = new_axes("Adequacy achieved on the test period", f"{title}, {unit}", (4.8, 3.6))
+    axes.axvline(place([study.tau])[0], color=INK, linestyle="--", linewidth=0.9)
+    for name, own in points.sort_values("tau").groupby("method", sort=False):
+        key, x, y = standing.keys[name], place(own["adequacy"]), own[column].to_numpy()
+        axes.plot(x, y, "o-", color=key.colour, linewidth=1.3, markersize=3)
+        main = (own["tau"] == study.tau).to_numpy()
+        short = (own["shortfall_mw"] > ROUNDING_MW).to_numpy()
+        for which, size in ((short & ~main, 7), (short & main, 15)):
+            axes.plot(x[which], y[which], "o", color=MISS, markersize=size, fillstyle="none")
+        depth = 5 + (name == standing.featured) + (key.number or 0) / 1000
+        axes.plot(x[main], y[main], "o", color=key.colour, markersize=11.5, zorder=depth)
+        for spot in zip(x[main], y[main], strict=True):
+            axes.annotate(
+                str(key.number),
+                spot,
+                color="white",
+                fontsize=7,
+                ha="center",
+                va="center_baseline",
+                zorder=depth,
+            )
+
+    low, high = axes.get_xlim()
+    ticks = {place([study.tau])[0]: level(study.tau)}
+    candidates = [(x, level(t)) for x, t in zip(place(_TICKS), _TICKS, strict=True)]
+    for x, label in [(perfect, "no miss"), *(c for c in candidates if c[0] < perfect - 0.39)]:
+        if low <= x <= high and all(abs(x - other) > (high - low) / 8 for other in ticks):
+            ticks[x] = label
+    axes.set_xticks(list(ticks), list(ticks.values()))
+    least, most = points[column].min(), points[column].max()
+    wide = least > 0 and most > _WIDE * least
+    if wide:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if most < 1e3 * least else (1,)))
+        axes.yaxis.set_major_formatter(FuncFormatter(tick))
+        axes.yaxis.set_minor_locator(NullLocator())
+    description = f"{title} against achieved adequacy, with a line for each method"
+    return Panel(title, address(axes), description, "The vertical axis is logarithmic." * int(wide))
+
+
+def _points(standing: Standing) -> Table:
+    points = standing.study.frontier
+    columns: dict[str, Iterable[Entry]] = {
+        "Method": [standing.keys[name] for name in points["method"]],
+        "Calibrated to": map(level, points["tau"]),
+        "Coverage": map(percent, points["coverage"]),
+        "Adequacy": map(percent, points["adequacy"]),
+        "Reserve\nmean MW": amounts(points["reserve_mw"]),
+        "Shortfall\nmean MW": [
+            shortfall(mw) if mw > ROUNDING_MW else "none" for mw in points["shortfall_mw"]
+        ],
+    }
+    if standing.money:
+        columns["Uncertainty cost\n$/h"] = amounts(points["uncertainty_cost"])
+    return Table.of("", columns)

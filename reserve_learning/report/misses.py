@@ -1,0 +1,153 @@
+"""When, where and by how much the margins failed, and how sure the cost differences are."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from reserve_learning.report.blocks import (
+    BLANK,
+    Block,
+    Cell,
+    Entry,
+    Folded,
+    Section,
+    Table,
+    amounts,
+    level,
+    percent,
+)
+from reserve_learning.report.standing import Standing, span
+
+_ACROSS = 24  # months or hours in one table
+_OPEN_ZONES = 20
+_MOST_ZONES = 200
+_SHADES = (1.0, 1.5, 2.0, 4.0)  # multiples of the allowed miss rate
+
+
+def misses_section(standing: Standing) -> Section:
+    """The size of the misses, then their rate by month, hour, direction and zone."""
+    allowed = level(1 - standing.study.tau)
+    shading = (
+        f"The target allows {allowed} over the whole period, and promises nothing for one month "
+        f"or hour. Cells darken past {', '.join(f'{s:g}' for s in _SHADES)} times that rate. "
+        "With few intervals in a cell, a dark one may be chance."
+    )
+    blocks: list[Block] = [
+        _sizes(standing),
+        *_across(standing, "month", "Misses by month, % of intervals", shading),
+        *_across(
+            standing,
+            "hour",
+            "Misses by hour of day, % of intervals",
+            f"Months and hours are in {standing.study.history.timezone}.",
+        ),
+        *_zones(standing),
+    ]
+    return Section("misses", "Misses", blocks)
+
+
+def differences_section(standing: Standing) -> Section:
+    """Each method's cost less the reference's, with its interval."""
+    rows, reference = standing.main, standing.study.reference
+    what = "Cost" if standing.money else "Reserve"
+    if len(rows) == 1:
+        return Section("differences", "", [])
+    ends = ("cost_difference", "cost_difference_low", "cost_difference_high")
+    mean, low, high = np.reshape(amounts(rows[list(ends)].to_numpy().T.ravel(), "+"), (3, -1))
+    own = (rows.index == reference).tolist()
+    columns: dict[str, Iterable[Entry]] = {
+        "Method": standing.keys.values(),
+        f"Difference\n{standing.unit}": np.where(own, "reference", mean).tolist(),
+        f"95% interval\n{standing.unit}": [
+            BLANK if same else f"{first} to {last}"
+            for same, first, last in zip(own, low, high, strict=True)
+        ],
+        **standing.reliability(rows),
+    }
+    caption = (
+        "The mean difference, interval by interval; a negative one favours the method. Where its "
+        "interval includes zero, the test period cannot tell the two apart."
+    )
+    if rows["short"].any():
+        caption += " Penalties for shortfall are included, and may outweigh all else."
+    table = Table.of(f"{what} less that of {reference}", columns, caption)
+    return Section("differences", f"{what} differences", [table])
+
+
+def _sizes(standing: Standing) -> Table:
+    rows, main = standing.main, standing.study.main
+    columns: dict[str, Iterable[Entry]] = {
+        "Method": standing.keys.values(),
+        "Coverage\n95% interval": [
+            Cell(percent(row.coverage), span(row, "coverage")) for row in rows.itertuples()
+        ],
+        "Adequacy": map(percent, rows["adequacy"]),
+        "Misses\nintervals": [f"{(~each.intervals['adequate']).sum():,}" for each in main.values()],
+        "Mean miss\nMW": amounts(rows["mean_exceedance_mw"].where(rows["adequacy"] < 1)),
+        "Largest miss\nMW": amounts(rows["max_exceedance_mw"].where(rows["adequacy"] < 1)),
+        "Longest run\nhours": [f"{hours:,.4g}" for hours in rows["longest_miss_hours"]],
+    }
+    caption = (
+        "A miss is an interval in which the error passes any margin, and its size is the most by "
+        "which it passes one. Coverage is the share of intervals in which the error lay in the "
+        "method's set. An error outside the set may still be within every margin, so adequacy is "
+        "at least coverage. Misses are counted against the margins required, before shortfall."
+    )
+    return Table.of("How large and how long", columns, caption)
+
+
+def _rates(standing: Standing, by: str) -> tuple[pd.DataFrame, pd.Series]:
+    """The miss rate by group and method, and the intervals in each group."""
+    rows = standing.study.breakdown[standing.study.breakdown["by"] == by]
+    rates = 1 - rows.pivot(index="group", columns="method", values="adequacy")
+    rates = rates.reindex(index=rows["group"].unique(), columns=list(standing.keys))
+    return rates, rows.groupby("group")["rows"].max()
+
+
+def _shaded(rate: float, tau: float) -> Cell:
+    if np.isnan(rate):
+        return Cell(BLANK)
+    shade = sum(rate > each * (1 - tau) + 1e-12 for each in _SHADES)
+    text = "<0.1" if 0 < rate < 0.0005 else f"{100 * rate:.{int(0 < rate < 0.0995)}f}"
+    return Cell(text, tone=f"shade{shade}" if rate else "quiet")
+
+
+def _across(standing: Standing, by: str, title: str, caption: str) -> list[Table]:
+    (rates, counts), tables = _rates(standing, by), []
+    for start in range(0, len(rates), _ACROSS):
+        part = rates.iloc[start : start + _ACROSS]
+        head = [
+            Cell(f"{pd.Timestamp(group):%b}", group[:4]) if by == "month" else Cell(group)
+            for group in part.index
+        ]
+        rows: list[list[Entry]] = [
+            [key, *(_shaded(rate, standing.study.tau) for rate in part[name])]
+            for name, key in standing.keys.items()
+        ]
+        rows.append(["intervals", *(Cell(str(counts[g]), tone="quiet") for g in part.index)])
+        last = start + _ACROSS >= len(rates)
+        tables.append(Table(title * (not start), ["Method", *head], rows, caption * last, "heat"))
+    return tables
+
+
+def _zones(standing: Standing) -> list[Block]:
+    zones, directions = (_rates(standing, by)[0] for by in ("zone", "direction"))
+    caption = (
+        "The target is for all margins at once, so one zone or direction should miss less often "
+        "than it allows. The margins of lines are not counted here."
+    )
+    total = len(zones)
+    if total > _MOST_ZONES:
+        zones = zones.loc[zones.max(axis=1).nlargest(_MOST_ZONES).index]
+        caption += f" These are the worst {_MOST_ZONES} of {total:,} zones; adequacy.csv has all."
+    parts = [directions.rename(index="{}, any zone".format)]
+    if total > 1:
+        parts.append(zones.rename(index="zone {}".format))
+    rows = [
+        [str(name), *(_shaded(rate, standing.study.tau) for rate in rates)]
+        for name, *rates in pd.concat(parts).itertuples()
+    ]
+    title = "Misses by direction and zone, % of intervals"
+    table = Table(title, ["Margin", *standing.keys.values()], rows, caption, "heat methods")
+    return [table if total <= _OPEN_ZONES else Folded(f"Misses in {total:,} zones", [table])]

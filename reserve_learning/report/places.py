@@ -1,0 +1,126 @@
+"""Reserves and prices by zone, and a network's binding lines and nodal prices."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import pandas as pd
+
+from reserve_learning.report.blocks import (
+    Block,
+    Entry,
+    Folded,
+    Paragraph,
+    Section,
+    Table,
+    amounts,
+    percent,
+    with_bars,
+)
+from reserve_learning.report.standing import Standing
+from reserve_learning.study.evaluation import Evaluation
+
+_MOST_ZONES = 200
+_MOST_LINES = 20
+_MOST_BUSES = 20
+
+_HELD = {"reserve_mw": "Up reserve held", "down_reserve_mw": "Down reserve held"}
+_PRICES = {
+    "reserve_price": "Up price",
+    "down_reserve_price": "Down price",
+    "transfer_price": "Transfer price",
+    "energy_price": "Energy price",
+}
+
+
+def zones_section(standing: Standing) -> Section:
+    """A table for each method."""
+    title = "Reserves and prices by zone" if standing.money else "Reserves by zone"
+    return Section("zones", title, _by_method(standing, lambda each: _zones(each, standing.money)))
+
+
+def network_section(standing: Standing) -> Section:
+    """Empty unless the program is a network."""
+    nodal = standing.money and any(len(each.buses) for each in standing.study.main.values())
+    return Section("network", "Lines and buses", _by_method(standing, _network) if nodal else [])
+
+
+def _by_method(standing: Standing, make: Callable[[Evaluation], Sequence[Block]]) -> list[Block]:
+    """The featured method's blocks, then each other's folded away."""
+    main, first = standing.study.main, standing.featured
+    if not (blocks := make(main[first])):
+        return []
+    lead = f"Means over the test period, for {first}."
+    if standing.money and standing.main["short"].any():
+        lead += " In an interval with shortfall, prices reflect the penalty for it."
+    others = [Folded(f"The same for {m}", make(each)) for m, each in main.items() if m != first]
+    return [Paragraph(lead), *blocks, *others]
+
+
+def _zones(each: Evaluation, money: bool) -> list[Block]:
+    if "up" not in each.margins:
+        return []
+    means, peaks = each.margins.mean(), each.margins.max()
+    zones, caption = means["up"].index, "A margin is the requirement that the method sets."
+    if len(zones) > _MOST_ZONES:
+        caption += f" These are the largest {_MOST_ZONES} of {len(zones):,}; zones.csv has all."
+        zones = means["up"].nlargest(_MOST_ZONES).index
+    columns: dict[str, Iterable[Entry]] = {"Zone": map(str, zones)}
+    for way in each.margins.columns.unique("direction"):
+        columns[f"{way.capitalize()} margin\nmean MW"] = with_bars(means[way].reindex(zones))
+        columns[f"{way.capitalize()} margin\npeak MW"] = amounts(peaks[way].reindex(zones))
+    if money:
+        table = each.zones.rename(index=str).reindex(zones)
+        used = table.columns[(table.abs() > 1e-9).any()]
+        for column in used.intersection(list(_HELD)):
+            columns[f"{_HELD[column]}\nMW"] = amounts(table[column])
+        for column in used.intersection(list(_PRICES)):
+            columns[f"{_PRICES[column]}\n$/MWh"] = with_bars(table[column])
+        caption += (
+            " A price is what one more MW would add to an hour's cost. Reserves and prices that "
+            "are zero in every zone are left out."
+        )
+        if "down" in each.margins and "down_reserve_mw" not in used:
+            caption += " Here a down margin only keeps headroom under a transfer limit."
+    return [Table.of("", columns, caption)]
+
+
+def _network(each: Evaluation) -> list[Block]:
+    if not len(each.lines):
+        return [Paragraph("No line's limit binds in any interval."), _buses(each.buses["price"])]
+    about_lines = (
+        "A line binds when its flow and its margin together reach a rating. Its price is what one "
+        "more MW of rating would save, averaged over all intervals."
+    )
+    blocks: list[Block] = [_binding(each.lines, "line", about_lines)]
+    if set(each.limits.index) != set(each.lines.index):
+        about_limits = "Each line has a limit for the intact grid, and one for each outage."
+        blocks.append(_binding(each.limits, "limit", about_limits))
+    return [*blocks, _buses(each.buses["price"])]
+
+
+def _binding(table: pd.DataFrame, noun: str, caption: str) -> Table:
+    shown = table.nlargest(_MOST_LINES, "price")
+    if len(shown) < len(table):
+        caption += f" These are the dearest {len(shown)} of {len(table):,}; {noun}s.csv has all."
+    columns: dict[str, Iterable[Entry]] = {
+        noun.capitalize(): map(str, shown.index),
+        "Binding\nshare of intervals": map(percent, shown["binding_share"].clip(upper=1).round(12)),
+        "Price\n$/MWh": with_bars(shown["price"]),
+    }
+    return Table.of(f"Binding {noun}s", columns, caption, "narrow")
+
+
+def _buses(prices: pd.Series) -> Table:
+    shown = prices.sort_values(ascending=False, kind="stable")
+    caption = "What one more MW of load at the bus would add to an hour's cost."
+    if len(prices) > _MOST_BUSES:
+        half = _MOST_BUSES // 2
+        shown = pd.concat([shown.iloc[:half], shown.iloc[-half:]])
+        caption += (
+            f" These are the {half} highest and {half} lowest of {len(prices):,} buses, whose "
+            f"median is {amounts([prices.median()])[0]} $/MWh; buses.csv has all."
+        )
+    columns: dict[str, Iterable[Entry]] = {
+        "Bus": map(str, shown.index),
+        "Price\n$/MWh": with_bars(shown),
+    }
+    return Table.of("Nodal prices", columns, caption, "narrow")

@@ -1,0 +1,95 @@
+"""Which methods meet the target, and which one the page puts forward."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from reserve_learning.report.blocks import Cell, Key, amount, percent
+from reserve_learning.report.canvas import COLOURS
+from reserve_learning.study.metrics import block_bootstrap
+from reserve_learning.study.results import Study
+
+#: MW of shortfall that are only the solver's rounding.
+ROUNDING_MW = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """A study as the page reads it. ``money`` is False where the cost is just the total MW."""
+
+    study: Study
+    money: bool
+
+    @property
+    def unit(self) -> str:
+        """Of the cost."""
+        return "$/h" if self.money else "MW"
+
+    @cached_property
+    def results(self) -> pd.DataFrame:
+        """The study's results, with two flags.
+
+        ``below``: the adequacy is significantly below the row's level. Where misses are
+        weighted, so is this test. ``short``: some interval has shortfall.
+        """
+        study, below, short = self.study, [], []
+        for each, row in zip(study.evaluations, study.results.itertuples(), strict=True):
+            intervals, surplus = each.intervals, row.adequacy_high - row.tau
+            if intervals["weight"].ne(1).any():
+                weighted = intervals["weight"] * (intervals["adequate"] - row.tau)
+                surplus = block_bootstrap(weighted, study.history.step, study.seed)[1]
+            below.append(surplus < 0)
+            short.append(intervals["shortfall_mw"].max() > ROUNDING_MW)
+        return study.results.assign(below=below, short=short)
+
+    @cached_property
+    def main(self) -> pd.DataFrame:
+        """The rows at the study's own level, by method."""
+        rows = self.results[self.results["tau"] == self.study.tau]
+        return rows.set_index("method", drop=False).rename_axis(None)
+
+    @cached_property
+    def passing(self) -> list[str]:
+        """The methods that are not below the target and have no shortfall, cheapest first."""
+        rows = self.main[~self.main["below"] & ~self.main["short"]]
+        return list(rows.sort_values("cost", kind="stable").index)
+
+    @cached_property
+    def featured(self) -> str:
+        """The method shown in detail: the cheapest that passes, or else the most reliable."""
+        if self.passing:
+            return self.passing[0]
+        ranked = self.main.sort_values(["delivered_adequacy", "cost"], ascending=[False, True])
+        return str(ranked.index[0])
+
+    @cached_property
+    def keys(self) -> dict[str, Key]:
+        """Each method's number and colour, which are the same all over the page."""
+        return {
+            name: Key(name, COLOURS[place % len(COLOURS)], number=place + 1)
+            for place, name in enumerate(self.study.main)
+        }
+
+    def reliability(self, rows: pd.DataFrame) -> dict[str, list[Cell]]:
+        """The columns of adequacy and shortfall, which go wherever a saving is shown."""
+        return {
+            "Adequacy\n95% interval": [
+                Cell(percent(row.adequacy), span(row, "adequacy"), "bad" * row.below)
+                for row in rows.itertuples()
+            ],
+            "Shortfall\nmean MW": [
+                Cell(shortfall(row.shortfall_mw), tone="bad") if row.short else Cell("none")
+                for row in rows.itertuples()
+            ],
+        }
+
+
+def span(row: object, column: str) -> str:
+    """The interval of a share in a row of results."""
+    return " to ".join(percent(getattr(row, f"{column}_{end}")) for end in ("low", "high"))
+
+
+def shortfall(mean_mw: float) -> str:
+    """A mean shortfall that is not zero, however small."""
+    return "under 0.01" if mean_mw < 0.01 else amount(mean_mw)
