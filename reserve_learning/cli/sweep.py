@@ -1,71 +1,96 @@
-"""Keep a sweep's jobs from taking one another down, and combine what they found."""
+"""Combine what a sweep's jobs found, and name those that failed."""
 
-import json
 import sys
-import traceback
-from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
-from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from reserve_learning.errors import InputError, SolverError
-from reserve_learning.outputs import write_csv, write_file
-from reserve_learning.report.tables import over_seeds, sweep_table
-
-
-def guarded(job: Callable[[], None], folder: Path, token: str) -> None:
-    """Run one job, and record in ``job.json`` how it ended."""
-    overrides = [each for each in HydraConfig.get().overrides.task if not each.startswith("out=")]
-
-    def record(error: str | None) -> None:
-        status = {"sweep": token, "overrides": overrides, "error": error}
-        write_file(folder / "job.json", json.dumps(status, indent=1))
-
-    print(f"\nJob {folder.name}: {' '.join(overrides)}", flush=True)
-    record("The job did not finish.")
-    try:
-        job()
-    except (InputError, SolverError) as error:
-        record(str(error))
-    except Exception:
-        record(traceback.format_exc())
-    else:
-        record(None)
+from reserve_learning.cli.job import LOG, RECORD, Record
+from reserve_learning.cli.usage import STUDIES
+from reserve_learning.data.names import counted
+from reserve_learning.outputs import write_csv
+from reserve_learning.report.sweeps import over_seeds, sweep_table
 
 
-def conclude(out: Path, token: str) -> int:
+def records(out: Path, sweep: str) -> dict[Path, Record]:
+    """The folder and the record of each job that the sweep has started, in order."""
+    found = [
+        (path.parent, record)
+        for path in out.glob(f"**/{RECORD}")
+        if (record := Record.read(path.parent, sweep))
+    ]
+    return dict(sorted(found, key=lambda each: each[1].number))
+
+
+def conclude(verb: str, out: Path, jobs: dict[Path, Record]) -> int:
     """Write and print the combined table, name the failed jobs, and return the exit code."""
-    jobs = {path.parent: json.loads(path.read_text()) for path in out.glob("**/job.json")}
-    folders = sorted(
-        (folder for folder, job in jobs.items() if job["sweep"] == token),
-        key=lambda folder: (len(folder.name), folder.name),
-    )
-    settings = pd.DataFrame(
-        [
-            dict(each.lstrip("+").partition("=")[::2] for each in jobs[f]["overrides"])
-            for f in folders
-        ]
-    )
-    swept = [key for key in settings if settings[key].nunique() > 1]
-    tables = []
-    for row, folder in enumerate(folders):
-        if jobs[folder]["error"] is None and (folder / "results.csv").exists():
-            table = pd.read_csv(folder / "results.csv", float_precision="round_trip")
-            own = {key: settings.at[row, key].strip("'") for key in swept if key not in table}
-            tables.append(table.assign(job=folder.name, **own))
-    if tables:
-        results = pd.concat(tables, ignore_index=True)
-        keys = [key for key in swept if not key.endswith("seed") and key != "methods"]
+    settings = pd.DataFrame([_settings(job) for job in jobs.values()], index=list(jobs))
+    swept = settings.loc[:, settings.nunique() > 1]
+    done = {folder: job for folder, job in jobs.items() if job.error is None}
+    if verb not in STUDIES:
+        print()
+        for folder in done:
+            print(f"{folder}: {_shown(swept.loc[folder]) or 'done'}")
+    elif done:
+        results, keys = _combined(done, swept)
         summary = over_seeds(results, keys)
         write_csv(out / "results.csv", results)
         write_csv(out / "summary.csv", summary)
         print(f"\n{sweep_table(summary)}\n\nWrote results.csv and summary.csv in {out}")
-    failed = [folder for folder in folders if jobs[folder]["error"] is not None]
-    for folder in failed:
-        job = jobs[folder]
+    elif (out / "summary.csv").exists():  # an earlier sweep's tables would pass for this one's
+        for name in ("results.csv", "summary.csv"):
+            (out / name).unlink(missing_ok=True)
+    print(f"{len(done)} of {counted(len(jobs), 'job')} succeeded.", flush=True)
+
+    if warned := [str(job.number) for job in done.values() if job.warned]:
         print(
-            f"Error in job {folder.name} ({' '.join(job['overrides'])}): {job['error']}",
-            file=sys.stderr,
+            f"WARNING: read the warnings in the {LOG} of job {', '.join(warned)}.", file=sys.stderr
         )
-    return 1 if failed else 0
+    for folder, job in jobs.items():
+        if job.error is not None:
+            which = _shown(swept.loc[folder]) or " ".join(job.overrides)
+            print(
+                f"Error in job {job.number} ({which}): {job.error}\n"
+                f"  Its output is in {folder / LOG}",
+                file=sys.stderr,
+            )
+    return 0 if len(done) == len(jobs) else 1
+
+
+def _combined(jobs: dict[Path, Record], swept: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """All jobs' results with their swept settings, and the columns of those that are no seed."""
+    tables = {
+        folder: pd.read_csv(
+            folder / "results.csv", float_precision="round_trip", dtype={"method": str}
+        )
+        for folder in jobs
+    }
+    results = pd.concat(tables.values(), ignore_index=True)
+    folders = [folder for folder, table in tables.items() for _ in range(len(table))]
+    results["job"] = [str(jobs[folder].number) for folder in folders]
+    keys = []
+    for key in swept:
+        values, column = swept.loc[folders, key].tolist(), key
+        # With taus=[...], for one, a row's tau is not the tau that its job trained for.
+        if key in results and results[key].astype(str).tolist() != values:
+            column = f"swept_{key}"
+        if column not in results:
+            results[column] = values
+        if key.rpartition(".")[2] != "seed":
+            keys.append(column)
+    return results, keys
+
+
+def _settings(job: Record) -> dict[str, str]:
+    parsed = OverridesParser.create().parse_overrides(job.overrides)
+    return {
+        each.key_or_group: str(value)
+        if isinstance(value := each.value(), str | float)
+        else each.get_value_element_as_str()
+        for each in parsed
+    }
+
+
+def _shown(settings: pd.Series) -> str:
+    return " ".join(f"{key}={value}" for key, value in settings.items())

@@ -1,0 +1,16 @@
+# @package _global_
+# The jobs of a sweep on a Ray of their own, on loopback.
+defaults:
+  - override /hydra/launcher: ray
+
+hydra:
+  launcher:
+    ray:
+      init:
+        address: local
+        _node_ip_address: 127.0.0.1
+        include_dashboard: false
+        num_cpus: null  # all
+        logging_level: warning
+      remote:
+        num_cpus: 1

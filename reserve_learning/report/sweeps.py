@@ -1,0 +1,29 @@
+"""A sweep's results, combined over seeds."""
+
+import pandas as pd
+
+from reserve_learning.report.tables import _FORMATS, _aligned, _number
+
+
+def over_seeds(results: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """The mean and standard deviation of each figure, for each method and swept setting."""
+    by = list(dict.fromkeys([*keys, "method", "tau"]))
+    figures = [name for name in results.select_dtypes("number") if name not in (*by, "seed")]
+    groups = results.groupby(by, sort=False)
+    summary = groups[figures].agg(["mean", "std"])
+    summary.columns = [f"{name}_{statistic}" for name, statistic in summary.columns]
+    # A mean over only the runs without shortfall would flatter a method.
+    summary.loc[groups["saving"].count() < groups.size(), ["saving_mean", "saving_std"]] = None
+    summary.insert(0, "runs", groups.size())
+    return summary.reset_index()
+
+
+def sweep_table(summary: pd.DataFrame) -> str:
+    """The main figures of ``over_seeds``, each as mean +- standard deviation."""
+    table = {name: summary[name].astype(str) for name in summary.loc[:, :"runs"]}
+    for name, style in _FORMATS.items():
+        table[name] = pd.Series(
+            _number(mean, style) + ("" if pd.isna(spread) else f" +- {spread:{style}}")
+            for mean, spread in zip(summary[f"{name}_mean"], summary[f"{name}_std"], strict=True)
+        )
+    return _aligned(table)
