@@ -27,16 +27,26 @@ def verdict(standing: Standing) -> tuple[str, list[str]]:
     """The headline, and the paragraphs that support it."""
     study, name = standing.study, standing.featured
     row, target = standing.main.loc[name], level(study.tau)
-    alone, cheapest = len(standing.main) == 1, "cheapest" if standing.money else "leanest"
+    alone = len(standing.main) == 1
     if not standing.passing:
         subject = f"{name} does not meet" if alone else "No method meets"
         headline = f"{subject} the {target} target" + " without shortfall" * (not row["below"])
-        opening = "It" if alone else f"The most reliable, counting shortfall, is {name}. It"
+        nearest = (
+            "The most adequate"
+            if row["below"]
+            else "Of those not significantly below it, the one with the least shortfall"
+        )
+        opening = "It" if alone else f"{nearest} is {name}. It"
     elif alone:
         headline, opening = f"{name} meets the {target} target", "It"
     else:
-        which = cheapest if len(standing.passing) > 1 else "only"
+        which = "cheapest" if len(standing.passing) > 1 else "only"
         headline, opening = f"{name} is the {which} method that meets the {target} target", "It"
+        if which == "cheapest" and not standing.money:
+            headline = f"{name} meets the {target} target with the least reserve"
+
+    if standing.passing and _achieved(row) < study.tau:
+        headline += ", within sampling error"
 
     cost = ""
     if standing.money:
@@ -44,20 +54,23 @@ def verdict(standing: Standing) -> tuple[str, list[str]]:
             f", at a dispatch cost of {amount(row['cost'])} $/h, of which "
             f"{amount(row['uncertainty_cost'])} $/h is due to uncertainty"
         )
+        if row["short"]:
+            cost += f", including {amount(row['shortage_cost'])} $/h of penalties for shortfall"
+    sure = f" (95% confidence interval: {span(row, 'adequacy')})" * int(row["adequacy"] < 1)
     said = [
         f"{opening} requires {amount(row['reserve_mw'])} MW of reserve on average{cost}. "
-        f"Its margins were adequate in {percent(row['adequacy'])} of the test intervals "
-        f"(95% interval: {span(row, 'adequacy')}), with {_shortfall(row)}. {_judged(row)}".strip()
+        f"Its margins were adequate in {percent(row['adequacy'])} of the test intervals"
+        f"{sure}, with {_shortfall(row)}. {_judged(row)}".strip()
     ]
     if standing.passing and name != study.reference:
         said.append(_against_reference(standing))
     if len(standing.passing) > 1:
-        said += _close_second(standing)
+        said += _close_second(standing) + _outright(standing)
     days = row["test_rows"] * study.history.step / pd.Timedelta(days=1)
     if days < _FEW_DAYS:
         said.append(
             f"The test period holds only {counted(max(1, round(days)), 'day')} of data, so all "
-            "intervals on this page are rough, and probably too narrow."
+            "confidence intervals here are rough, and probably too narrow."
         )
     return f"{headline}.", said
 
@@ -66,7 +79,8 @@ def summary(standing: Standing) -> list[Block]:
     """The table of results, and those at the further levels."""
     study, results = standing.study, standing.results
     caption = (
-        "Adequacy is the share of intervals in which every margin held the real error. Shortfall "
+        "Adequacy is the share of intervals in which every margin held the forecast error, "
+        "and CI is its confidence interval. Shortfall "
         "is margin that the system could not supply. A method meets the target if its adequacy "
         "is not significantly below it and no interval has shortfall."
     )
@@ -89,7 +103,10 @@ def _table(standing: Standing, tau: float, caption: str) -> Table:
     rows = standing.results[standing.results["tau"] == tau].sort_values("cost", kind="stable")
     columns: dict[str, Iterable[Entry]] = {"Method": [standing.keys[m] for m in rows["method"]]}
     if standing.money:
-        columns["Dispatch cost\n$/h"] = amounts(rows["cost"])
+        columns["Dispatch cost\n$/h"] = [
+            Cell(cost, f"{amount(row.shortage_cost)} is penalty" * row.short)
+            for cost, row in zip(amounts(rows["cost"]), rows.itertuples(), strict=True)
+        ]
         columns["Uncertainty cost\n$/h"] = amounts(rows["uncertainty_cost"])
     columns["Reserve\nmean MW"] = amounts(rows["reserve_mw"])
     if len(rows) > 1:
@@ -101,10 +118,6 @@ def _table(standing: Standing, tau: float, caption: str) -> Table:
     if "weighted_adequacy" in rows:
         columns["Weighted adequacy"] = map(percent, rows["weighted_adequacy"])
         caption += " Misses are weighted here, so the target applies to the weighted adequacy."
-    if rows["short"].any():
-        columns["Adequacy\nafter shortfall"] = map(percent, rows["delivered_adequacy"])
-        if standing.money:
-            columns["Shortage penalty\n$/h of the cost"] = amounts(rows["shortage_cost"])
     columns[f"Target\n{level(tau)}"] = [_status(row) for row in rows.itertuples()]
     return Table.of(f"Test results at a target of {level(tau)}", columns, caption, "results")
 
@@ -150,11 +163,11 @@ def _against_reference(standing: Standing) -> str:
         f"It {'costs' if standing.money else 'requires'} {size} {standing.unit} "
         f"{'less' if sign < 0 else 'more'} than {reference}"
     )
-    share = f"{percent(abs(row['saving']))}; " if pd.notna(row["saving"]) else ""
-    text += (
-        f" ({share}95% interval: {low} to {high} {standing.unit}), whose adequacy was "
-        f"{percent(base['adequacy'])}, with {_shortfall(base)}."
-    )
+    asides = [percent(abs(row["saving"]))] if pd.notna(row["saving"]) else []
+    if low != high:  # a difference that is the same every day has no sampling error
+        asides.append(f"95% CI: {low} to {high} {standing.unit}")
+    text += f" ({'; '.join(asides)})" if asides else ""
+    text += f", whose adequacy was {percent(base['adequacy'])}, with {_shortfall(base)}."
     if base["short"]:
         return f"{text} That difference includes penalties for shortfall, and is not a saving."
     if sign < 0 and base["adequacy_low"] > row["adequacy_high"]:
@@ -163,6 +176,20 @@ def _against_reference(standing: Standing) -> str:
             "frontier below compares the methods at equal adequacy."
         )
     return text
+
+
+def _outright(standing: Standing) -> list[str]:
+    """The next choice, for a reader who will accept no figure under the target."""
+    rows = standing.main.loc[standing.passing]
+    reached = [row for row in rows.itertuples() if _achieved(row) >= row.tau]
+    if not reached or reached[0].method == standing.featured:
+        return []
+    row = reached[0]
+    return [
+        f"The next that reached the target outright is {row.method}, with "
+        f"{percent(row.adequacy)} adequacy and no shortfall, for "
+        f"{amount(row.cost - rows['cost'].iloc[0])} {standing.unit} more."
+    ]
 
 
 def _close_second(standing: Standing) -> list[str]:

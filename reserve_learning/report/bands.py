@@ -1,21 +1,21 @@
 """A method's requirements through time, over the errors that they had to hold."""
 
-import math
-
 import numpy as np
 import pandas as pd
 from matplotlib import dates
 
 from reserve_learning.data.names import counted
 from reserve_learning.data.steps import describe_step
-from reserve_learning.report.blocks import Gallery, Key, Panel, Section
+from reserve_learning.report.blocks import Gallery, Key, Panel, Section, zone_name
 from reserve_learning.report.canvas import GREY, INK, MISS, address, new_axes
 from reserve_learning.report.standing import Standing
 from reserve_learning.study.evaluation import Evaluation
 
 _MOST_ZONES = 3
 _MOST_STEPS = 1000  # of a band; a longer one is averaged
+_MOST_STRETCH = 2.5  # of the vertical scale, to fit the reference's margins
 _WEEK = pd.Timedelta(days=7)
+_WIDTHS = (pd.Timedelta(hours=1), pd.Timedelta(days=1))  # to average over; beyond them, a week
 
 
 def bands_section(standing: Standing) -> Section:
@@ -26,27 +26,25 @@ def bands_section(standing: Standing) -> Section:
     if not zones:
         return Section("bands", "", [])
     length = times[-1] + step - times[0]
-    width = step
-    if length / step > _MOST_STEPS:
-        width = max(step, pd.Timedelta(days=math.ceil(length.days / _MOST_STEPS) or 1))
-        width = width if length > 8 * _WEEK else max(step, pd.Timedelta(hours=1))
+    width = next((w for w in _WIDTHS if w >= max(step, length / _MOST_STEPS)), _WEEK)
+    width = step if length / step <= _MOST_STEPS else max(step, width)
 
     panels = []
     for zone in zones[:_MOST_ZONES]:
         beyond = _beyond(each, zone)
         misses = int((beyond > 0).sum())
         note = f"Missed in {misses:,} of {counted(len(times), 'interval')}."
-        panels.append(_panel(standing, zone, times, width, "the whole test period", note))
+        panels.append(_panel(standing, zone, times, width, "The whole test period", note))
         if length > _WEEK:
             middle = beyond.idxmax()
             start = min(max(middle - _WEEK / 2, times[0]), times[-1] + step - _WEEK)
             week = times[(times >= start) & (times < start + _WEEK)]
-            which = "the week of the largest miss" if misses else "the week nearest to a miss"
+            which = "The week of the largest miss" if misses else "The week nearest to a miss"
             panels.append(_panel(standing, zone, week, step, which, ""))
 
     legend = [
         Key(f"margins of {name}", standing.keys[name].colour, "patch"),
-        Key("real error", GREY, "dot"),
+        Key("actual error", GREY, "dot"),
         Key("miss", MISS, "dot"),
     ]
     if name != study.reference:
@@ -65,7 +63,7 @@ def bands_section(standing: Standing) -> Section:
         )
     if len(zones) > _MOST_ZONES:
         caption += f" These are the {_MOST_ZONES} zones of {len(zones):,} whose errors vary most."
-    return Section("bands", "Requirements and real errors", [Gallery(panels, legend, caption)])
+    return Section("bands", "Requirements and actual errors", [Gallery(panels, legend, caption)])
 
 
 def zones_by_spread(each: Evaluation) -> list[str]:
@@ -97,26 +95,31 @@ def _panel(
     axes.fill_between(x, np.nan_to_num(down), up, color=colour, alpha=0.2, linewidth=0)
     for edge in (up, down):
         axes.plot(x, edge, color=colour, linewidth=0.8, zorder=3)
-    if name != study.reference:
-        x, *edges = _edges(study.main[study.reference], zone, times, width)
-        for edge in edges:
-            axes.plot(x, edge, color=INK, linestyle="--", linewidth=0.8)
 
     errors = each.errors.loc[times, ("up", zone)].to_numpy()
     missed = _beyond(each, zone).loc[times].to_numpy() > 0
-    x, size = _days(times + study.history.step / 2), 3.5 if len(times) < 3000 else 1.6
-    for rows, tint, depth in ((~missed, GREY, 2), (missed, MISS, 4)):
-        dots = {"markersize": size * (1.5 if tint == MISS else 1), "markeredgewidth": 0}
-        axes.plot(x[rows], errors[rows], ".", c=tint, zorder=depth, rasterized=True, **dots)
+    x, size = _days(times + study.history.step / 2), 3.5 if len(times) < 3000 else 2.0
+    for rows, tint, scale, depth in ((~missed, GREY, 1, 2), (missed, MISS, 1.5, 4)):
+        dots = axes.plot(x[rows], errors[rows], ".", color=tint, ms=size * scale, mew=0)
+        dots[0].set(zorder=depth, rasterized=True)
 
-    local = times.tz_convert(study.history.timezone).tz
-    locator = dates.AutoDateLocator(tz=local, minticks=3, maxticks=8)
+    if name != study.reference:
+        own = axes.get_ylim()
+        x, *edges = _edges(study.main[study.reference], zone, times, width)
+        for edge in edges:
+            axes.plot(x, edge, color=INK, linestyle="--", linewidth=0.8)
+        if np.ptp(axes.get_ylim()) > _MOST_STRETCH * np.ptp(own):
+            axes.set_ylim(own)
+            note += f" The margins of {study.reference} run off the scale."
+
+    local = times.tz_convert(study.history.timezone)
+    locator = dates.AutoDateLocator(tz=local.tz, minticks=3, maxticks=8)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=local))
-    axes.xaxis.get_offset_text().set(fontsize=8.5, color=INK)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, local.tz, show_offset=False))
     axes.set_xlim(*_days(pd.DatetimeIndex([times[0], times[-1] + study.history.step])))
-    title = f"Zone {zone}: {when}"
-    return Panel(title, address(axes), f"{title}. Margins of {name} over the real errors", note)
+    note = f"{local[0]:%Y-%m-%d} to {local[-1]:%Y-%m-%d}. {note}"
+    title = f"{when} in {zone_name(zone)}"
+    return Panel(title, address(axes), f"{title}. Margins of {name} over the actual errors", note)
 
 
 def _edges(

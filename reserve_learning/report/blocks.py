@@ -109,11 +109,12 @@ class Section:
     blocks: Sequence[Block]
 
 
-def amounts(values: Iterable[float], sign: str = "") -> list[str]:
-    """Numbers with shared decimals: enough for three digits of the largest."""
+def amounts(values: Iterable[float], sign: str = "", least: int = 0) -> list[str]:
+    """Numbers with shared decimals: ``least``, or enough for three digits of the largest."""
     numbers = np.fromiter(values, dtype=float)
     largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
-    decimals = 0 if largest < 1e-6 else min(6, max(0, 2 - math.floor(math.log10(largest))))
+    needed = 0 if largest < 1e-6 else 2 - math.floor(math.log10(largest))
+    decimals = min(6, max(least, needed))
     return [
         f"{number:{sign if number else ''}z,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
         if math.isfinite(number)
@@ -144,9 +145,17 @@ def level(tau: float) -> str:
     return f"{100 * tau:.8g}%"
 
 
-def with_bars(values: Iterable[float]) -> list[Cell]:
+def with_bars(values: Iterable[float], least: int = 0) -> list[Cell]:
     """Numbers, each underlined in proportion to its size."""
     numbers = np.fromiter(values, dtype=float)
     sizes = np.abs(np.nan_to_num(numbers))
     shares = sizes / max(sizes.max(initial=0), 1e-6)
-    return [Cell(text, bar=share) for text, share in zip(amounts(numbers), shares, strict=True)]
+    texts = amounts(numbers, least=least)
+    return [Cell(text, bar=share) for text, share in zip(texts, shares, strict=True)]
+
+
+def zone_name(zone: str) -> str:
+    """``zone north``, but ``zone_3`` as it is, and ``the system``."""
+    if zone == "system":
+        return "the system"
+    return zone if zone.lower().startswith("zone") else f"zone {zone}"

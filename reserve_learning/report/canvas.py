@@ -25,6 +25,7 @@ _MARGINS = (0.74, 0.48, 0.16, 0.08)  # inches to the left of, below, right of an
 def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (4.8, 3.2)) -> Axes:
     """The axes of a new figure of ``size`` inches. Fixed margins spare a pass of layout."""
     (width, height), (left, below, right, above) = size, _MARGINS
+    below = below if x_label else below / 2
     axes = Figure(figsize=size).add_axes(
         (left / width, below / height, 1 - (left + right) / width, 1 - (below + above) / height),
         facecolor="white",

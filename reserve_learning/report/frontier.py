@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from reserve_learning.report.blocks import (
@@ -36,7 +37,7 @@ def frontier_section(standing: Standing) -> Section:
     caption = (
         "Lower and further right is better; compare methods above the same adequacy. Each line "
         f"is one shape, calibrated to {', '.join(map(level, sorted(set(study.frontier['tau']))))} "
-        f"in turn, and the numbered disc is the one for {level(study.tau)}. The horizontal axis "
+        f"in turn, and the numbered point is the one for {level(study.tau)}. The horizontal axis "
         "stretches towards 100%. At levels with no table of results above, the amounts are "
         "estimated from a sample of the intervals."
     )
@@ -55,25 +56,15 @@ def _panel(standing: Standing, column: str, title: str, unit: str) -> Panel:
 
     axes = new_axes("Adequacy achieved on the test period", f"{title}, {unit}", (4.8, 3.6))
     axes.axvline(place([study.tau])[0], color=INK, linestyle="--", linewidth=0.9)
+    marked: list[tuple[Key, tuple[float, float]]] = []
     for name, own in points.sort_values("tau").groupby("method", sort=False):
         key, x, y = standing.keys[name], place(own["adequacy"]), own[column].to_numpy()
         axes.plot(x, y, "o-", color=key.colour, linewidth=1.3, markersize=3)
         main = (own["tau"] == study.tau).to_numpy()
         short = (own["shortfall_mw"] > ROUNDING_MW).to_numpy()
-        for which, size in ((short & ~main, 7), (short & main, 15)):
-            axes.plot(x[which], y[which], "o", color=MISS, markersize=size, fillstyle="none")
-        depth = 5 + (name == standing.featured) + (key.number or 0) / 1000
-        axes.plot(x[main], y[main], "o", color=key.colour, markersize=11.5, zorder=depth)
-        for spot in zip(x[main], y[main], strict=True):
-            axes.annotate(
-                str(key.number),
-                spot,
-                color="white",
-                fontsize=7,
-                ha="center",
-                va="center_baseline",
-                zorder=depth,
-            )
+        axes.plot(x[short], y[short], "o", color=MISS, markersize=8, fillstyle="none", mew=0.8)
+        axes.plot(x[main], y[main], "o", color=key.colour, markersize=5.5, zorder=3)
+        marked += [(key, spot) for spot in zip(x[main], y[main], strict=True)]
 
     low, high = axes.get_xlim()
     ticks = {place([study.tau])[0]: level(study.tau)}
@@ -89,8 +80,39 @@ def _panel(standing: Standing, column: str, title: str, unit: str) -> Panel:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if most < 1e3 * least else (1,)))
         axes.yaxis.set_major_formatter(FuncFormatter(tick))
         axes.yaxis.set_minor_locator(NullLocator())
+    _number(axes, marked)
     description = f"{title} against achieved adequacy, with a line for each method"
     return Panel(title, address(axes), description, "The vertical axis is logarithmic." * int(wide))
+
+
+def _number(axes: Axes, marked: list[tuple[Key, tuple[float, float]]]) -> None:
+    """Tie a numbered disc to each point, at the nearest place that hides no other of them."""
+    axes.autoscale_view()
+    scale = 72 / axes.figure.dpi  # from pixels to points
+    spots = axes.transData.transform([spot for _, spot in marked]).reshape(-1, 2) * scale
+    low, high = axes.bbox.get_points() * scale
+    turns = np.radians([135, 180, 90, 315, 225, 270, 45, 0])
+    around = np.column_stack([np.cos(turns), np.sin(turns)])
+    shifts = np.concatenate([reach * around for reach in (15, 29, 43, 57)])
+    taken = list(spots)
+    for (key, spot), at in zip(marked, spots, strict=True):
+        places = at + shifts
+        room = np.linalg.norm(places[:, None] - np.array(taken), axis=-1).min(1).clip(max=13)
+        inside = ((places > low + 6) & (places < high - 2)).all(1)
+        best = int((room * inside).argmax())
+        taken.append(places[best])
+        axes.annotate(
+            str(key.number),
+            spot,
+            tuple(shifts[best]),
+            textcoords="offset points",
+            color="white",
+            fontsize=7,
+            ha="center",
+            va="center",
+            bbox={"boxstyle": "circle,pad=0.25", "color": key.colour},
+            arrowprops={"arrowstyle": "-", "color": key.colour, "lw": 0.6, "patchA": None},
+        )
 
 
 def _points(standing: Standing) -> Table:

@@ -16,10 +16,12 @@ from reserve_learning.report.blocks import (
     amounts,
     level,
     percent,
+    zone_name,
 )
 from reserve_learning.report.standing import Standing, span
 
 _ACROSS = 24  # months or hours in one table
+_MOST_LEVEL_NAMES = 7  # of methods across a table; more are turned on their side
 _OPEN_ZONES = 20
 _MOST_ZONES = 200
 _SHADES = (1.0, 1.5, 2.0, 4.0)  # multiples of the allowed miss rate
@@ -30,7 +32,8 @@ def misses_section(standing: Standing) -> Section:
     allowed = level(1 - standing.study.tau)
     shading = (
         f"The target allows {allowed} over the whole period, and promises nothing for one month "
-        f"or hour. Cells darken past {', '.join(f'{s:g}' for s in _SHADES)} times that rate. "
+        f"or hour. Cells darken past that rate, and again past {_SHADES[1]:g}, {_SHADES[2]:g} and "
+        f"{_SHADES[3]:g} times it. "
         "With few intervals in a cell, a dark one may be chance."
     )
     blocks: list[Block] = [
@@ -59,7 +62,7 @@ def differences_section(standing: Standing) -> Section:
     columns: dict[str, Iterable[Entry]] = {
         "Method": standing.keys.values(),
         f"Difference\n{standing.unit}": np.where(own, "reference", mean).tolist(),
-        f"95% interval\n{standing.unit}": [
+        f"95% CI\n{standing.unit}": [
             BLANK if same else f"{first} to {last}"
             for same, first, last in zip(own, low, high, strict=True)
         ],
@@ -67,11 +70,11 @@ def differences_section(standing: Standing) -> Section:
     }
     caption = (
         "The mean difference, interval by interval; a negative one favours the method. Where its "
-        "interval includes zero, the test period cannot tell the two apart."
+        "confidence interval includes zero, the test period cannot tell the two apart."
     )
     if rows["short"].any():
         caption += " Penalties for shortfall are included, and may outweigh all else."
-    table = Table.of(f"{what} less that of {reference}", columns, caption)
+    table = Table.of(f"{what} less that of {reference}", columns, caption, "results")
     return Section("differences", f"{what} differences", [table])
 
 
@@ -79,14 +82,14 @@ def _sizes(standing: Standing) -> Table:
     rows, main = standing.main, standing.study.main
     columns: dict[str, Iterable[Entry]] = {
         "Method": standing.keys.values(),
-        "Coverage\n95% interval": [
+        "Coverage\n95% CI": [
             Cell(percent(row.coverage), span(row, "coverage")) for row in rows.itertuples()
         ],
         "Adequacy": map(percent, rows["adequacy"]),
         "Misses\nintervals": [f"{(~each.intervals['adequate']).sum():,}" for each in main.values()],
-        "Mean miss\nMW": amounts(rows["mean_exceedance_mw"].where(rows["adequacy"] < 1)),
-        "Largest miss\nMW": amounts(rows["max_exceedance_mw"].where(rows["adequacy"] < 1)),
-        "Longest run\nhours": [f"{hours:,.4g}" for hours in rows["longest_miss_hours"]],
+        "Mean miss\nMW": amounts(rows["mean_exceedance_mw"].where(rows["adequacy"] < 1), least=1),
+        "Largest miss\nMW": amounts(rows["max_exceedance_mw"].where(rows["adequacy"] < 1), least=1),
+        "Longest run\nhours": [f"{round(hours, 2):,g}" for hours in rows["longest_miss_hours"]],
     }
     caption = (
         "A miss is an interval in which the error passes any margin, and its size is the most by "
@@ -135,19 +138,22 @@ def _zones(standing: Standing) -> list[Block]:
     zones, directions = (_rates(standing, by)[0] for by in ("zone", "direction"))
     caption = (
         "The target is for all margins at once, so one zone or direction should miss less often "
-        "than it allows. The margins of lines are not counted here."
+        "than it allows."
     )
+    if any(len(each.buses) for each in standing.study.main.values()):
+        caption += " The margins of lines count towards adequacy, but belong to no row here."
     total = len(zones)
     if total > _MOST_ZONES:
         zones = zones.loc[zones.max(axis=1).nlargest(_MOST_ZONES).index]
         caption += f" These are the worst {_MOST_ZONES} of {total:,} zones; adequacy.csv has all."
-    parts = [directions.rename(index="{}, any zone".format)]
+    parts = [directions]
     if total > 1:
-        parts.append(zones.rename(index="zone {}".format))
-    rows = [
+        parts = [directions.rename(index="{}, any zone".format), zones.rename(index=zone_name)]
+    rows: list[list[Entry]] = [
         [str(name), *(_shaded(rate, standing.study.tau) for rate in rates)]
         for name, *rates in pd.concat(parts).itertuples()
     ]
     title = "Misses by direction and zone, % of intervals"
-    table = Table(title, ["Margin", *standing.keys.values()], rows, caption, "heat methods")
+    style = "heat methods" + " upright" * (len(standing.keys) > _MOST_LEVEL_NAMES)
+    table = Table(title, ["Margin", *standing.keys.values()], rows, caption, style)
     return [table if total <= _OPEN_ZONES else Folded(f"Misses in {total:,} zones", [table])]

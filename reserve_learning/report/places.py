@@ -20,7 +20,7 @@ from reserve_learning.study.evaluation import Evaluation
 
 _MOST_ZONES = 200
 _MOST_LINES = 20
-_MOST_BUSES = 20
+_MOST_BUSES = 10  # at each end of the prices
 
 _HELD = {"reserve_mw": "Up reserve held", "down_reserve_mw": "Down reserve held"}
 _PRICES = {
@@ -73,10 +73,11 @@ def _zones(each: Evaluation, money: bool) -> list[Block]:
         for column in used.intersection(list(_HELD)):
             columns[f"{_HELD[column]}\nMW"] = amounts(table[column])
         for column in used.intersection(list(_PRICES)):
-            columns[f"{_PRICES[column]}\n$/MWh"] = with_bars(table[column])
+            columns[f"{_PRICES[column]}\n$/MWh"] = with_bars(table[column], 2)
         caption += (
-            " A price is what one more MW would add to an hour's cost. Reserves and prices that "
-            "are zero in every zone are left out."
+            " A price is what one more MW of reserve or load would add to an hour's cost; a "
+            "transfer price is what one more MW of transfer limit would save. Reserves and prices "
+            "that are zero in every zone are left out."
         )
         if "down" in each.margins and "down_reserve_mw" not in used:
             caption += " Here a down margin only keeps headroom under a transfer limit."
@@ -85,7 +86,7 @@ def _zones(each: Evaluation, money: bool) -> list[Block]:
 
 def _network(each: Evaluation) -> list[Block]:
     if not len(each.lines):
-        return [Paragraph("No line's limit binds in any interval."), _buses(each.buses["price"])]
+        return [Paragraph("No line's limit binds in any interval."), *_buses(each.buses["price"])]
     about_lines = (
         "A line binds when its flow and its margin together reach a rating. Its price is what one "
         "more MW of rating would save, averaged over all intervals."
@@ -94,7 +95,7 @@ def _network(each: Evaluation) -> list[Block]:
     if set(each.limits.index) != set(each.lines.index):
         about_limits = "Each line has a limit for the intact grid, and one for each outage."
         blocks.append(_binding(each.limits, "limit", about_limits))
-    return [*blocks, _buses(each.buses["price"])]
+    return [*blocks, *_buses(each.buses["price"])]
 
 
 def _binding(table: pd.DataFrame, noun: str, caption: str) -> Table:
@@ -104,23 +105,28 @@ def _binding(table: pd.DataFrame, noun: str, caption: str) -> Table:
     columns: dict[str, Iterable[Entry]] = {
         noun.capitalize(): map(str, shown.index),
         "Binding\nshare of intervals": map(percent, shown["binding_share"].clip(upper=1).round(12)),
-        "Price\n$/MWh": with_bars(shown["price"]),
+        "Price\n$/MWh": with_bars(shown["price"], 2),
     }
-    return Table.of(f"Binding {noun}s", columns, caption, "narrow")
+    return Table.of(f"Binding {noun}s", columns, caption)
 
 
-def _buses(prices: pd.Series) -> Table:
-    shown = prices.sort_values(ascending=False, kind="stable")
+def _buses(prices: pd.Series) -> list[Table]:
+    ranked = prices.sort_values(ascending=False, kind="stable")
     caption = "What one more MW of load at the bus would add to an hour's cost."
-    if len(prices) > _MOST_BUSES:
-        half = _MOST_BUSES // 2
-        shown = pd.concat([shown.iloc[:half], shown.iloc[-half:]])
-        caption += (
-            f" These are the {half} highest and {half} lowest of {len(prices):,} buses, whose "
-            f"median is {amounts([prices.median()])[0]} $/MWh; buses.csv has all."
-        )
+    if len(prices) <= 2 * _MOST_BUSES:
+        return [_nodal("Nodal prices", ranked, caption)]
+    rest = (
+        f"The median of {len(prices):,} buses is {prices.median():z,.2f} $/MWh; buses.csv has all."
+    )
+    return [
+        _nodal("Highest nodal prices", ranked.head(_MOST_BUSES), caption),
+        _nodal("Lowest nodal prices", ranked[::-1].head(_MOST_BUSES), rest),
+    ]
+
+
+def _nodal(title: str, prices: pd.Series, caption: str) -> Table:
     columns: dict[str, Iterable[Entry]] = {
-        "Bus": map(str, shown.index),
-        "Price\n$/MWh": with_bars(shown),
+        "Bus": map(str, prices.index),
+        "Price\n$/MWh": with_bars(prices, 2),
     }
-    return Table.of("Nodal prices", columns, caption, "narrow")
+    return Table.of(title, columns, caption, "half")

@@ -1,4 +1,4 @@
-"""Each method's sets, drawn over the real errors."""
+"""Each method's sets, drawn over the actual errors."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,16 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from reserve_learning.data.features import WINDOW
+from reserve_learning.data.names import counted
 from reserve_learning.report.bands import zones_by_spread
-from reserve_learning.report.blocks import Gallery, Key, Panel, Section, percent
+from reserve_learning.report.blocks import (
+    Gallery,
+    Key,
+    Panel,
+    Paragraph,
+    Section,
+    zone_name,
+)
 from reserve_learning.report.canvas import GREY, INK, MISS, address, new_axes
 from reserve_learning.report.shadows import Plane
 from reserve_learning.report.standing import Standing
@@ -50,7 +58,7 @@ def shapes_section(standing: Standing) -> Section:
     if not zones_by_spread(each):
         return Section("sets", "", [])
     scenes = {name: _scene(study, own) for name, own in study.main.items()}
-    axes, labels, caption = _view(each, scenes[standing.featured].errors)
+    axes, labels, words = _view(each, scenes[standing.featured].errors)
     draw = _in_plane if len(axes) == 2 else _on_line
     drawn = draw(standing, scenes, axes, labels)
     _share_limits(list(drawn.values()))
@@ -58,8 +66,9 @@ def shapes_section(standing: Standing) -> Section:
         Panel(
             standing.keys[name],
             address(own),
-            f"The set and margins of {name} over the real errors",
-            f"Missed {percent(scenes[name].missed.mean())} of these intervals.",
+            f"The set and margins of {name} over the actual errors",
+            f"Missed in {scenes[name].missed.sum():,} of "
+            f"{counted(len(scenes[name].missed), 'interval')}.",
         )
         for name, own in drawn.items()
     ]
@@ -67,16 +76,17 @@ def shapes_section(standing: Standing) -> Section:
     if len(axes) == 2:
         legend += [
             Key("the set's shadow", GREY, "patch"),
-            Key("real error", _DOT, "dot"),
+            Key("actual error", _DOT, "dot"),
             Key("missed by any margin, drawn or not", MISS, "dot"),
         ]
-        caption += (
-            " A shadow is the set's projection on this plane, so an error inside it may still be "
+        caption = (
+            "A shadow is the set's projection on this plane, so an error inside it may still be "
             "outside the set. A polytope has no shadow drawn, since its faces are its margins; "
             "nor has a set that is unbounded here. A side with no line is not hedged."
         )
     else:
-        legend += [Key("real errors", _DOT, "patch"), Key("missed", MISS, "patch")]
+        caption = "A side with no line is not hedged."
+        legend += [Key("actual errors", _DOT, "patch"), Key("missed", MISS, "patch")]
     if any(len(scene.sets) > 1 for scene in scenes.values()):
         legend.insert(1, Key("margins in a narrow and a wide interval", INK, "dashed"))
         caption += (
@@ -85,7 +95,9 @@ def shapes_section(standing: Standing) -> Section:
         )
     if len(study.folds) > 1:
         caption += " Only the last refit's model and test period are shown."
-    return Section("sets", "The sets", [Gallery(panels, legend, caption, "small")])
+    return Section(
+        "sets", "The sets", [Paragraph(words), Gallery(panels, legend, caption, "small")]
+    )
 
 
 def _scene(study: Study, each: Evaluation) -> _Scene:
@@ -114,21 +126,22 @@ def _view(each: Evaluation, errors: Tensor) -> tuple[Tensor, tuple[str, str], st
         pair = torch.stack([first, hedge.directions[int(rows[other])]])
         if torch.linalg.matrix_rank(pair, rtol=1e-6) == 2:
             words = (
-                f"Across is the net error of zone {zone}, and upwards that of zone {other}: the "
-                "two distinct errors that vary most."
+                f"Each plot shows the test errors. Across is the net error of {zone_name(zone)}, "
+                f"and upwards that of {zone_name(other)}: the two distinct errors that vary most."
             )
             return pair, ("First zone's net error, MW", "Second zone's net error, MW"), words
     if first.count_nonzero() < 2:
         words = (
-            f"The net error of zone {zone} has one dimension, so each set is a range, drawn over "
-            "a histogram of the errors."
+            f"The net error of {zone_name(zone)} has one dimension, so each set is a range, "
+            "drawn over a histogram of the errors."
         )
         return first[None], ("Net error, MW", "Intervals"), words
     largest = int(((errors.std(0, correction=0) + 1e-12) * first.abs()).argmax())
     alone = torch.where(torch.arange(len(first)) == largest, first, 0.0)
     rest = [series[i] for i in (first - alone).nonzero().flatten().tolist()]
     words = (
-        f"Across is what {series[largest]} adds to the net error of zone {zone}, and upwards what "
+        f"Each plot shows the test errors. Across is what {series[largest]} adds to the net error "
+        f"of {zone_name(zone)}, and upwards what "
         f"{rest[0] + ' adds' if len(rest) == 1 else f'the other {len(rest)} series add'}. The "
         "margins bound their sum, so they run diagonally."
     )

@@ -57,11 +57,15 @@ class Standing:
 
     @cached_property
     def featured(self) -> str:
-        """The method shown in detail: the cheapest that passes, or else the most reliable."""
+        """The method shown in detail: the cheapest that passes.
+
+        If none does, the least short of those not below the target, or else the most adequate.
+        """
         if self.passing:
             return self.passing[0]
-        ranked = self.main.sort_values(["delivered_adequacy", "cost"], ascending=[False, True])
-        return str(ranked.index[0])
+        reached = self.main[~self.main["below"]]
+        best = reached["shortfall_mw"].idxmin() if len(reached) else self.main["adequacy"].idxmax()
+        return str(best)
 
     @cached_property
     def keys(self) -> dict[str, Key]:
@@ -74,19 +78,27 @@ class Standing:
     def reliability(self, rows: pd.DataFrame) -> dict[str, list[Cell]]:
         """The columns of adequacy and shortfall, which go wherever a saving is shown."""
         return {
-            "Adequacy\n95% interval": [
+            "Adequacy\n95% CI": [
                 Cell(percent(row.adequacy), span(row, "adequacy"), "bad" * row.below)
                 for row in rows.itertuples()
             ],
             "Shortfall\nmean MW": [
-                Cell(shortfall(row.shortfall_mw), tone="bad") if row.short else Cell("none")
+                Cell(
+                    shortfall(row.shortfall_mw),
+                    f"leaves {percent(row.delivered_adequacy)} adequate",
+                    "bad",
+                )
+                if row.short
+                else Cell("none")
                 for row in rows.itertuples()
             ],
         }
 
 
 def span(row: object, column: str) -> str:
-    """The interval of a share in a row of results."""
+    """The confidence interval of a share in a row of results."""
+    if getattr(row, column) == 1:
+        return "in every interval"
     return " to ".join(percent(getattr(row, f"{column}_{end}")) for end in ("low", "high"))
 
 
