@@ -134,7 +134,7 @@ def _achieved(row: Any) -> float:
 
 
 def _judged(row: pd.Series) -> str:
-    subject = "That is"
+    subject = "Before shortfall, its adequacy is" if row["short"] else "That is"
     if "weighted_adequacy" in row:
         subject = f"Its weighted adequacy, {percent(row['weighted_adequacy'])}, is"
     if row["below"]:

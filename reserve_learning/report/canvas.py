@@ -6,8 +6,10 @@ long names wrap, and neither ``$`` nor ``_`` means anything.
 
 import base64
 import io
+from functools import partial
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -38,17 +40,21 @@ def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (4.8, 3.2))
     for axis, label in ((axes.xaxis, x_label), (axes.yaxis, y_label)):
         axis.set_label_text(label, color=INK, fontsize=9, parse_math=False)
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        axis.set_major_formatter(FuncFormatter(tick))
+        axis.set_major_formatter(FuncFormatter(partial(_linear_tick, axis)))
     axes.xaxis.set_label_coords(0.5, -0.28 / (height - below - above))
     axes.yaxis.set_label_coords(-0.58 / (width - left - right), 0.5)
     return axes
 
 
-def tick(value: float, position: int | None = None) -> str:
-    """A tick's label, short enough for the fixed margin."""
+def tick(value: float, reach: float) -> str:
+    """A label short enough for the fixed margin, in the multiple that suits ``reach``."""
     units = ((1e9, 1e9, "G"), (1e6, 1e6, "M"), (1e5, 1e3, "k"), (0, 1, ""))
-    size, suffix = next((size, suffix) for least, size, suffix in units if abs(value) >= least)
+    size, suffix = next((size, suffix) for least, size, suffix in units if reach >= least)
     return f"{round(value / size, 9):z,.6g}{suffix}".replace("-", "\N{MINUS SIGN}")
+
+
+def _linear_tick(axis: Axis, value: float, position: int | None) -> str:
+    return tick(value, max(map(abs, axis.get_view_interval()))) if value else "0"
 
 
 def address(axes: Axes) -> str:

@@ -78,7 +78,7 @@ def _panel(standing: Standing, column: str, title: str, unit: str) -> Panel:
     if wide:
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if most < 1e3 * least else (1,)))
-        axes.yaxis.set_major_formatter(FuncFormatter(tick))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: tick(value, value)))
         axes.yaxis.set_minor_locator(NullLocator())
     _number(axes, marked)
     description = f"{title} against achieved adequacy, with a line for each method"
