@@ -4,10 +4,11 @@
     python scripts/benchmark_layer.py [PROGRAM ...]
 
 All contenders get the same samples. Each cell of the table runs in a forked process on one thread,
-which gives its CPU time and its peak memory; so this script needs Linux.
+which gives its CPU time and its peak memory; so this script needs Linux with glibc.
 """
 
 import argparse
+import ctypes
 import gc
 import multiprocessing
 import resource
@@ -217,6 +218,7 @@ def forked(patience: float | None, function: Callable[[], Any]) -> Any:
             sender.send(f"failed with {type(error).__name__}")
 
     gc.freeze()  # or a collection in the child would copy every page of the parent
+    ctypes.CDLL(None).malloc_trim(0)  # or the child's first megabytes would go uncounted
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=work)
