@@ -48,6 +48,12 @@ class ShapeModule(LightningModule):
         """The epoch with the lowest held-out loss; 0 if training never beat the start."""
         return int(self.curve.argmin())
 
+    @property
+    def out_of_patience(self) -> bool:
+        """Whether the held-out loss has gone too long without a gain."""
+        waited = self.global_step - self.best_epoch * STEPS_PER_EPOCH
+        return self.stage.patience is not None and waited >= self.stage.patience
+
     def finish(self) -> None:
         """Leave the model in the state to use: the best one, if the stage stops early."""
         if self.stage.patience is not None:
@@ -65,18 +71,12 @@ class ShapeModule(LightningModule):
     def on_train_start(self) -> None:
         self._stop_if_stale()
 
-    def on_train_epoch_start(self) -> None:
-        # A degenerate dual depends on the solver's past; a resumed run must have the same past.
-        self.objective.profiled.layer.clear()
-
     def training_step(self, rows: tuple[Sample, Sample], index: int) -> Tensor:
         batch, scored = rows
         ranks = Ranks(self.global_rank, self.trainer.world_size)
-        if len(batch) < ranks.count:
-            raise InputError(
-                f"A batch of {len(batch)} cannot be shared among {ranks.count} processes. "
-                "Raise the method's batch_size."
-            )
+        if self.global_step % STEPS_PER_EPOCH == 0:
+            # A degenerate dual depends on the solver's past; a resumed run must have the same.
+            self.objective.profiled.layer.clear()
         entropy = np.random.SeedSequence([self.seed, self.global_step, ranks.rank])
         torch.default_generator.manual_seed(int(entropy.generate_state(1)[0]))  # for dropout
         loss = self.objective.loss(self.model, ranks.share(batch), scored, ranks)
@@ -84,8 +84,9 @@ class ShapeModule(LightningModule):
             raise InputError(
                 f"Training diverged at step {self.global_step}. Lower the method's learning_rate."
             )
-        self.log("train_loss", loss.detach(), batch_size=len(batch))
-        return loss * (ranks.weight(len(batch)) / self.unit)
+        weight = ranks.weight(len(batch))
+        self.log("train_loss", loss.detach() * weight, batch_size=len(batch), sync_dist=True)
+        return loss * (weight / self.unit)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
@@ -94,7 +95,9 @@ class ShapeModule(LightningModule):
                 self.model.static.copy_(self.model.family.project(self.model.static))
 
     def validation_step(self, sample: Sample, index: int) -> None:
-        loss = self.objective.held_out(self.model, sample)
+        # Solvers with different pasts round differently, and all processes must stop together.
+        loss = self.trainer.strategy.broadcast(self.objective.held_out(self.model, sample).cpu())
+        loss = loss.to(self.device)
         self.log("val_loss", loss, prog_bar=True, batch_size=len(sample))
         if self.trainer.sanity_checking:
             return
@@ -105,6 +108,5 @@ class ShapeModule(LightningModule):
         self._stop_if_stale()
 
     def _stop_if_stale(self) -> None:
-        waited = self.global_step - self.best_epoch * STEPS_PER_EPOCH
-        if self.stage.patience is not None and waited >= self.stage.patience:
+        if self.out_of_patience:
             self.trainer.should_stop = True

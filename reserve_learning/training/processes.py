@@ -1,0 +1,129 @@
+"""Which processes train a stage: this one, some that it spawns, or those of ``torchrun``."""
+
+import logging
+import os
+import pickle
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    TorchElasticEnvironment,
+)
+from lightning.pytorch.strategies import DDPStrategy, launchers
+from torch import distributed
+from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
+
+from reserve_learning import errors
+from reserve_learning.errors import InputError
+from reserve_learning.training.containment import silence
+
+log = logging.getLogger(__name__)
+
+
+def placement(options: Mapping[str, Any], shareable: bool) -> dict[str, Any]:
+    """The trainer's ``devices``, ``num_nodes``, ``strategy`` and ``plugins``.
+
+    Args:
+        shareable: Whether a step has more than one program to solve.
+    """
+    devices, nodes = options.get("devices", 1), options.get("num_nodes", 1)
+    strategy, plugins = options.get("strategy", "auto"), options.get("plugins") or []
+    plugins = list(plugins) if isinstance(plugins, list | tuple) else [plugins]
+    if any(isinstance(each, ClusterEnvironment) for each in plugins):
+        return {"devices": devices}
+    if TorchElasticEnvironment.detect() and (devices, nodes, strategy) != (1, 1, "auto"):
+        return _under_torchrun(devices, strategy)
+    if nodes != 1:
+        raise InputError("To train on several nodes, start the program with torchrun on each.")
+    # Left to itself, Lightning would take a sweep's Slurm job for a rank, and its signals too.
+    placed = {"devices": devices, "plugins": [*plugins, LightningEnvironment()]}
+    if devices == 1 or strategy not in ("auto", "ddp_spawn"):
+        return placed
+    if not shareable and isinstance(devices, int) and devices > 1:
+        log.info("A static set needs one solve for each step, so one process trains it.")
+        return placed | {"devices": 1, "strategy": "auto"}
+    return placed | {"strategy": _Spawn(start_method="spawn")}
+
+
+@contextmanager
+def supervised(trainer: Trainer, *sent: object) -> Iterator[None]:
+    """Run a trainer so that its processes end with it, and their errors come back as ours.
+
+    Args:
+        sent: What spawned processes will be handed, beside the trainer.
+    """
+    strategy, launcher = trainer.strategy, trainer.strategy.launcher
+    if isinstance(launcher, launchers._SubprocessScriptLauncher) and not (
+        launcher.cluster_environment.creates_processes_externally
+    ):
+        raise InputError(
+            "This strategy would run the whole program again for each process. Leave the strategy "
+            "out, and devices=N spawns them for training alone; or start the program with torchrun."
+        )
+    if not isinstance(strategy, _Spawn):
+        yield
+        return
+    try:
+        pickle.dumps((trainer.callbacks, trainer.loggers, *sent))
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"Training in several processes needs a method, callbacks and loggers that can be "
+            f"pickled ({error}). Define them at the top level of a module."
+        ) from error
+    assert isinstance(launcher, launchers._MultiProcessingLauncher)
+    with TemporaryDirectory(prefix="reserve-learning-") as folder:
+        strategy.meeting_place = Path(folder, "store").as_uri()
+        try:
+            yield
+        except ProcessRaisedException as error:
+            for kind in (errors.InputError, errors.InfeasibleError, errors.SolverError):
+                _, found, text = str(error).rpartition(f"\n{errors.__name__}.{kind.__name__}: ")
+                if found:
+                    raise kind(text.strip()) from error
+            raise
+        except ProcessExitedException as error:
+            raise InputError(
+                f"A training process died ({error}). Check that memory suffices, and that a "
+                'script calls fit under `if __name__ == "__main__":`.'
+            ) from error
+        finally:
+            for process in launcher.procs:  # after an interrupt, Lightning leaves them running
+                process.kill()
+                process.join()
+
+
+def _under_torchrun(devices: Any, strategy: Any) -> dict[str, Any]:
+    here, world = (int(os.environ[name]) for name in ("LOCAL_WORLD_SIZE", "WORLD_SIZE"))
+    if isinstance(devices, int) and devices not in (-1, 1, here):
+        raise InputError(f"devices is {devices}, but torchrun started {here} on this node.")
+    if isinstance(strategy, str) and any(way in strategy for way in ("spawn", "fork", "notebook")):
+        raise InputError("torchrun has started the processes already. Set the strategy to ddp.")
+    strategy = "ddp" if strategy == "auto" else strategy
+    return {"devices": here, "num_nodes": world // here, "strategy": strategy}
+
+
+class _Spawn(DDPStrategy):
+    """Processes on one machine. They meet in a file and talk over loopback."""
+
+    meeting_place = ""
+
+    def setup_distributed(self) -> None:
+        silence()  # this is a spawned process, so its global state is ours
+        for _, name in socket.if_nameindex():
+            if name in ("lo", "lo0"):
+                os.environ.setdefault("GLOO_SOCKET_IFNAME", name)
+        self.set_world_ranks()
+        distributed.init_process_group(
+            self._get_process_group_backend(),
+            self.meeting_place,
+            rank=self.global_rank,
+            world_size=self.world_size,
+        )
+        super().setup_distributed()

@@ -1,0 +1,280 @@
+"""Checkpoints, interrupts, and users' own callbacks and loggers."""
+
+import logging
+import os
+import random
+import select
+import shlex
+import signal
+import subprocess
+import sys
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+
+import reserve_learning as rl
+from reserve_learning.cli.main import main
+from reserve_learning.errors import InputError
+
+pytestmark = pytest.mark.slow
+
+TINY = ["data.hours=1500", "system=megawatts", "method.static.steps=25", "report=false"]
+
+
+class Watcher(Callback):
+    """Notes the contextual steps that it sees, and can send its process a signal at one."""
+
+    def __init__(self):
+        self.steps, self.signals = [], {}
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if module.model.encoder is not None:
+            self.steps.append(trainer.global_step)
+            if trainer.global_step in self.signals:
+                signal.raise_signal(self.signals[trainer.global_step])
+
+
+def sending(number, step):
+    watcher = Watcher()
+    watcher.signals[step] = number
+    return watcher
+
+
+@pytest.fixture
+def fit(small_history, small_system, quick):
+    program = rl.zonal_program(small_system)
+
+    def run(*callbacks, steps=75, rows=800, method=None, trainer=None, **options):
+        history = small_history.between(None, small_history.forecast.index[rows])
+        method = method or quick("contextual_polytope", steps)
+        trainer = {"callbacks": list(callbacks), **(trainer or {})}
+        return rl.fit(history, options.pop("program", program), method, trainer=trainer, **options)
+
+    return run
+
+
+def assert_same(one, other):
+    torch.testing.assert_close(one.sets.state_dict(), other.sets.state_dict(), rtol=0, atol=0)
+    assert one.provenance["curves"] == other.provenance["curves"]
+
+
+def global_state():
+    loggers = [logging.getLogger(name) for name in ("", "reserve_learning", "lightning.pytorch")]
+    return {
+        "torch": torch.get_rng_state().tolist(),
+        "numpy": np.random.get_state()[1].tolist(),  # noqa: NPY002
+        "python": random.getstate(),
+        "modes": (torch.get_default_dtype(), torch.is_grad_enabled(), torch.get_num_threads()),
+        "flags": (torch.are_deterministic_algorithms_enabled(), torch.backends.cudnn.benchmark),
+        "logging": [(each.level, each.propagate, list(each.handlers)) for each in loggers],
+        "signals": {number: signal.getsignal(number) for number in signal.valid_signals()},
+        "warnings": list(warnings.filters),
+        "environment": dict(os.environ),
+    }
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_a_run_in_a_terminal_shows_a_bar_and_resumes_exactly_after_an_interrupt(tmp_path):
+    import pty
+    import termios
+
+    keys = [*TINY, "method.contextual.steps=300", "method.contextual.patience=null"]
+    program = [sys.executable, "-m", "reserve_learning"]
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 120))
+    shown, sent = b"", False
+    with subprocess.Popen(
+        [*program, "train", *keys, "out=cut"],
+        cwd=tmp_path,
+        stdout=terminal,
+        stderr=terminal,
+        # A shell starts background commands with interrupts ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while select.select([screen], [], [], 0.02)[0] or process.poll() is None:
+            if select.select([screen], [], [], 0)[0]:
+                shown += os.read(screen, 4096)
+            if not sent and any(tmp_path.glob("cut/checkpoints/*-contextual-*.ckpt")):
+                process.send_signal(signal.SIGINT)
+                sent = True
+    os.close(screen)
+    os.close(terminal)
+    text = shown.decode()
+    assert process.returncode == 130, text
+    assert "contextual_polytope (contextual stage):" in text
+    assert "/300" in text
+    assert "Traceback" not in text
+    assert not (tmp_path / "cut/results.csv").exists()
+
+    name, *again = shlex.split(text.partition("To resume, run:")[2])
+    assert name == "reserve-learning"
+    resumed = subprocess.run([*program, *again], cwd=tmp_path, capture_output=True, text=True)
+    assert resumed.returncode == 0, resumed.stderr
+    step = resumed.stdout.partition("(contextual stage) from step ")[2].partition(".")[0]
+    assert 0 < int(step) < 300
+    assert "Warning" not in resumed.stderr
+    assert "step/s" not in resumed.stderr  # no bar in a log
+
+    assert main(["train", *keys, f"out={tmp_path / 'whole'}"]) == 0
+    cut, whole = tmp_path / "cut", tmp_path / "whole"
+    assert (cut / "results.csv").read_text() == (whole / "results.csv").read_text()
+    model = "models/contextual_polytope.safetensors"
+    assert_same(rl.load_model(cut / model), rl.load_model(whole / model))
+
+
+@pytest.mark.parametrize("name", ["contextual_polytope", "contextual"])
+def test_fit_goes_on_from_the_last_whole_epoch(fit, quick, tmp_path, name):
+    method = quick(name, 75)
+    for step in (30, 60):
+        with pytest.raises(KeyboardInterrupt):
+            fit(sending(signal.SIGINT, step), method=method, folder=tmp_path)
+    watcher = Watcher()
+    assert_same(fit(watcher, method=method, folder=tmp_path), fit(method=method))
+    assert watcher.steps == list(range(50, 75))
+
+
+def test_a_terminated_fit_does_not_pass_for_a_success(fit):
+    with pytest.raises(SystemExit) as caught:
+        fit(sending(signal.SIGTERM, 5), steps=25)
+    assert caught.value.code == 143
+
+
+@pytest.mark.parametrize("ending", ["steps", "part of an epoch", "patience", "callback"])
+def test_a_finished_fit_gives_the_same_again(fit, tmp_path, ending):
+    stage = {
+        "steps": {"steps": 50},
+        "part of an epoch": {"steps": 30, "patience": None},
+        "patience": {"steps": 500, "patience": 25, "learning_rate": 0.1},
+        "callback": {"steps": 500, "patience": None},
+    }[ending]
+    method = rl.Method.named("contextual_polytope", static={"steps": 25}, contextual=stage)
+    models, watchers = [], [Watcher(), Watcher()]
+    for watcher in watchers:
+        stop = [EarlyStopping("val_loss", min_delta=1e9, patience=2)] * (ending == "callback")
+        models.append(fit(watcher, *stop, method=method, folder=tmp_path))
+    assert_same(*models)
+    assert len(watchers[0].steps) < 500
+    assert watchers[1].steps == (list(range(50, 75)) if ending == "callback" else [])
+
+
+def test_only_the_same_data_and_settings_reuse_a_checkpoint(
+    fit, quick, small_system, tmp_path, caplog
+):
+    def resumes(*callbacks, **changes):
+        caplog.clear()
+        with caplog.at_level(logging.INFO, "reserve_learning"):
+            fit(*callbacks, **{"method": quick("polytope"), **changes}, folder=tmp_path)
+        return "Resuming" in caplog.text
+
+    assert not resumes()
+    assert resumes()
+    assert resumes(LearningRateMonitor(), trainer={"enable_progress_bar": False, "devices": 1})
+    for changes in (
+        {"rows": 801},
+        {"tau": 0.9},
+        {"seed": 1},
+        {"shortage_weight": 2.0},
+        {"floor_up_mw": 60.0},
+        {"program": rl.zonal_program(small_system, transfers=False)},
+        {"method": quick("polytope", bandwidth=0.4)},
+        {"trainer": {"gradient_clip_val": 0.01}},
+        {"trainer": {"enable_checkpointing": False}},
+    ):
+        assert not resumes(**changes), changes
+    assert not resumes(EarlyStopping("val_loss", patience=1))
+    assert not resumes(EarlyStopping("val_loss", patience=2))
+
+
+def test_a_damaged_checkpoint_is_named(fit, quick, tmp_path):
+    fit(method=quick("polytope"), folder=tmp_path)
+    (checkpoint,) = (tmp_path / "checkpoints").iterdir()
+    checkpoint.write_bytes(checkpoint.read_bytes()[:500])
+    with pytest.raises(InputError, match=f"{checkpoint.name}: the checkpoint is damaged"):
+        fit(method=quick("polytope"), folder=tmp_path)
+
+
+def test_lightnings_callbacks_and_loggers_serve_both_stages(fit, tmp_path):
+    def run(watcher):
+        saver = ModelCheckpoint(tmp_path / "kept", monitor="val_loss", save_top_k=-1)
+        stopper = EarlyStopping("val_loss", min_delta=1e9, patience=2)
+        logger = CSVLogger(tmp_path, "own")
+        callbacks = watcher, saver, stopper, LearningRateMonitor()
+        return fit(*callbacks, steps=200, trainer={"logger": logger}, folder=tmp_path / "run")
+
+    curves = run(Watcher()).provenance["curves"]
+    assert curves["static"]["steps"] == curves["contextual"]["steps"] == [0, 25, 50, 75]
+    assert len(list((tmp_path / "kept").iterdir())) == 6
+    logged = pd.read_csv(tmp_path / "own/version_0/metrics.csv")
+    assert set(logged["lr-AdamW"].dropna()) == {0.01, 0.003}
+    assert logged["train_loss"].count() == 6
+    losses = [loss for curve in curves.values() for loss in curve["held_out_loss"][1:]]
+    np.testing.assert_allclose(logged["val_loss"].dropna(), losses, rtol=1e-6)
+
+    watcher = Watcher()
+    assert run(watcher).provenance["curves"] == curves
+    assert watcher.steps[0] == 50
+
+
+def test_callbacks_and_loggers_can_be_named_on_the_command_line(tmp_path):
+    keys = [
+        "+trainer.callbacks.stop._target_=lightning.pytorch.callbacks.EarlyStopping",
+        "+trainer.callbacks.stop.monitor=val_loss",
+        "+trainer.callbacks.stop.min_delta=1e9",
+        "+trainer.callbacks.stop.patience=1",
+        "+trainer.callbacks.rate._target_=lightning.pytorch.callbacks.LearningRateMonitor",
+        "+trainer.callbacks.keep._target_=lightning.pytorch.callbacks.ModelCheckpoint",
+        "+trainer.logger.own._target_=lightning.pytorch.loggers.CSVLogger",
+        f"+trainer.logger.own.save_dir='{tmp_path / 'own'}'",
+    ]
+    assert main(["train", *TINY, *keys, f"out={tmp_path}"]) == 0
+    logged = pd.read_csv(tmp_path / "own/lightning_logs/version_1/metrics.csv")
+    assert logged["val_loss"].count() == 2
+    assert logged["lr-AdamW"].max() == 0.003
+    assert any(tmp_path.glob("logs/contextual_polytope/contextual/**/*step=50.ckpt"))
+
+
+@pytest.mark.parametrize(
+    ("trainer", "message"),
+    [
+        ({"callbacks": [EarlyStopping]}, "is no lightning.pytorch Callback"),
+        ({"logger": "csv"}, "is no lightning.pytorch Logger"),
+        ({"callbacks": [EarlyStopping("loss")]}, "val_loss"),
+        ({"callbacks": [LearningRateMonitor()]}, "no logger"),
+        ({"max_step": 3}, "max_step"),
+        ({"accumulate_grad_batches": 2}, "Raise the method's batch_size"),
+        ({"limit_val_batches": 0}, "leave validation on"),
+    ],
+)
+def test_bad_trainer_settings_are_refused(fit, trainer, message):
+    with pytest.raises(InputError, match=message):
+        fit(steps=25, trainer=trainer)
+
+
+@pytest.mark.parametrize("interrupt", [False, True])
+def test_fit_leaves_the_process_as_it_was(fit, tmp_path, monkeypatch, capfd, interrupt):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PL_GLOBAL_SEED", "7")  # as seed_everything leaves it
+    before = global_state()
+    with suppress(KeyboardInterrupt):
+        fit(
+            sending(signal.SIGINT, 5 if interrupt else -1),
+            steps=25,
+            trainer={"deterministic": True},
+        )
+    assert global_state() == before
+    assert capfd.readouterr() == ("", "")
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_slurm_job_is_not_taken_for_one_rank_of_many(fit, monkeypatch):
+    alone = fit(steps=25)
+    for name, value in {"NTASKS": "4", "JOB_NAME": "sweep", "JOB_ID": "1"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert_same(fit(steps=25), alone)
