@@ -1,6 +1,11 @@
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+
+import reserve_learning as rl
+from reserve_learning.grid.network import Network
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -10,3 +15,67 @@ def real_data():
     if not REAL_DATA.is_dir():
         pytest.skip("the real data sets are not in ../shared/data")
     return REAL_DATA
+
+
+@pytest.fixture(scope="session")
+def small_system():
+    """Two zones with a transfer limit and down reserve, on a ring of three buses."""
+    generators = pd.DataFrame(
+        {
+            "zone": ["north", "north", "south", "south"],
+            "bus": ["a", "a", "b", "c"],
+            "p_min_mw": 0.0,
+            "p_max_mw": [500.0, 400, 500, 600],
+            "energy_cost": [20.0, 31, 26, 45],
+            "reserve_cost": [6.0, 2, 11, 8],
+            "down_reserve_cost": [1.0, 3, np.nan, np.nan],
+        },
+        index=["coal", "hydro", "gas", "peaker"],
+    )
+    zones = pd.DataFrame(
+        {"load_mw": [400.0, 500], "transfer_limit_mw": [np.nan, 260]}, index=["north", "south"]
+    )
+    exposure = pd.DataFrame([[1, 0, -0.7], [0, 1, -0.3]], zones.index, ["city", "coast", "wind"])
+    buses = pd.DataFrame(
+        {"zone": ["north", "south", "south"], "load_mw": [400.0, 200, 300]}, index=list("abc")
+    )
+    lines = pd.DataFrame(
+        {"from_bus": list("abc"), "to_bus": list("bca"), "susceptance_mw_per_rad": 1e3},
+        index=["ab", "bc", "ca"],
+    ).assign(rating_mw=[300.0, 300, 180])
+    return rl.System(generators, zones, exposure, network=Network(buses, lines))
+
+
+@pytest.fixture(scope="session")
+def small_history():
+    """Made-up data for ``small_system``: biased, and the wind's error grows with its forecast."""
+    rng, times = (
+        np.random.default_rng(0),
+        pd.date_range("2024-01-01", periods=4000, freq="h", tz="UTC"),
+    )
+    daily = np.sin(2 * np.pi * times.hour.to_numpy() / 24)
+    forecast = pd.DataFrame(
+        {"city": 400 + 50 * daily, "coast": 500 + 60 * daily, "wind": rng.uniform(0, 150, 4000)},
+        times,
+    )
+    noise = rng.normal(size=(4000, 3))
+    errors = np.column_stack(
+        [
+            4 + 8 * noise[:, 0],
+            3 * noise[:, 0] + 6 * noise[:, 1],
+            (1 + 0.25 * forecast["wind"]) * noise[:, 2],
+        ]
+    )
+    return rl.History(forecast, forecast + errors, timezone="Europe/Berlin")
+
+
+@pytest.fixture(scope="session")
+def quick():
+    """A built-in method that trains for only a few steps."""
+
+    def method(name, steps=25, **changes):
+        return rl.Method.named(
+            name, static={"steps": steps}, contextual={"steps": steps}, **changes
+        )
+
+    return method

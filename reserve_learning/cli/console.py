@@ -67,7 +67,7 @@ def console() -> Iterator[Console]:
                     others(message, category, *a, **k)
 
             warnings.simplefilter("always", ReserveWarning)
-            warnings.showwarning = show  # type: ignore[assignment]
+            warnings.showwarning = show
             yield handler
     finally:
         logger.removeHandler(handler)

@@ -108,8 +108,10 @@ def unknown_key(key: str, known: Mapping[str, Any]) -> str:
     beside = [each for each in keys if each.rpartition(".")[0] == parent]
     deeper = [each for each in keys if each.endswith("." + key.rpartition(".")[2])]
     message = unknown_name("key", key, beside or keys)
-    if deeper and "Did you mean" not in message:
-        message = message.replace(" Choose", f" Did you mean '{deeper[0]}'? Choose", 1)
+    if deeper:  # the right name in the wrong place
+        message = re.sub(
+            r"( Did you mean .*\?)? Choose", f" Did you mean '{deeper[0]}'? Choose", message
+        )
     return message
 
 

@@ -69,7 +69,7 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
         model.save(out / "models" / f"{name}.safetensors")
     write_tables(study, out)
     money = "megawatts" not in config["system"]["_target_"]
-    print(f"\n{results_table(study, money)}\n")
+    print("", results_table(study, money), *study.shortfalls, "", sep="\n")
     if config["report"]:
         from reserve_learning.report.page import write_report
 
@@ -82,7 +82,7 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
             config=text,
         )
     print(f"Wrote results.csv{', report.html' * config['report']} and models/ in {out}")
-    console.alert(study.cautions)
+    console.alert(study.missed_targets)
 
 
 def _inputs(config: dict[str, Any], console: Console) -> tuple[History, System]:

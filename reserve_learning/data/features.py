@@ -101,7 +101,7 @@ def recent_features(
         0.5 * np.log((square - mean**2).clip(min=0) * 0.99 + 0.01) * enough,
         (day_mean - mean) * (enough & (today > 0)),
     ]
-    return np.hstack(features).clip(-10, 10), enough.all(1)
+    return np.hstack(features).clip(-10, 10), np.asarray(enough.all(1))
 
 
 def _deviation(values: Array) -> Array:

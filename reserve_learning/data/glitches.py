@@ -36,7 +36,8 @@ def describe_glitches(glitches: pd.DataFrame, errors: pd.DataFrame) -> str:
     rows, columns = np.nonzero(glitches.to_numpy())
     time, name = errors.index[rows[0]], errors.columns[columns[0]]
     return (
-        f"Left out {counted(len(set(rows)), 'row')} with a glitch, the first at "
+        f"Left out {counted(len(set(rows)), 'row')} with a glitch from "
+        f"{errors.index[0]:%Y-%m-%d} to {errors.index[-1]:%Y-%m-%d}, the first at "
         f"{time:%Y-%m-%d %H:%M} UTC in '{name}' (an error of "
-        f"{errors.iat[rows[0], columns[0]]:.4g} MW). If they are real, set keep_glitches=true."
+        f"{errors.iat[rows[0], columns[0]]:.4g} MW). To keep them, train with keep_glitches=true."
     )

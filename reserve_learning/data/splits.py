@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from numbers import Real
 
 import pandas as pd
 
@@ -44,9 +43,9 @@ def rolling(
         first: The share of the complete rows before the first origin.
         refit_days: The time from one origin to the next.
     """
-    if not isinstance(first, Real) or not 0 < first < 1:
+    if not isinstance(first, float) or not 0 < first < 1:
         raise InputError(f"backtest.start is {first!r}, but must be a share between 0 and 1.")
-    if not isinstance(refit_days, Real) or not 1 <= refit_days <= 36_500:
+    if not isinstance(refit_days, int | float) or not 1 <= refit_days <= 36_500:
         raise InputError(f"backtest.refit_days is {refit_days!r}, but must be from 1 to 36500.")
     times, past = complete_times(history), _four(shares)[:3]
     (origin,) = split_times(times, [first, 1 - first])
@@ -83,7 +82,7 @@ def _four(shares: Sequence[float]) -> Sequence[float]:
             f"split is {shares!r}, but must be the shares of train, tune, calibration and test, "
             "such as [0.6,0.2,0.1,0.1]."
         )
-    if not all(isinstance(each, Real) and each > 0 for each in shares) or not math.isclose(
+    if not all(isinstance(each, float) and each > 0 for each in shares) or not math.isclose(
         sum(shares), 1.0
     ):
         raise InputError(

@@ -19,7 +19,8 @@ from reserve_learning.report.blocks import (
     percent,
 )
 from reserve_learning.report.canvas import INK, MISS, address, new_axes, tick
-from reserve_learning.report.standing import ROUNDING_MW, Standing, shortfall
+from reserve_learning.report.standing import Standing, shortfall
+from reserve_learning.study.results import ROUNDING_MW
 
 _TICKS = (0.0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999, 0.9999, 0.99999)
 _WIDE = 20  # values that span a larger ratio get a logarithmic axis

@@ -8,10 +8,7 @@ import pandas as pd
 from reserve_learning.report.blocks import Cell, Key, amount, percent
 from reserve_learning.report.canvas import COLOURS
 from reserve_learning.study.metrics import block_bootstrap
-from reserve_learning.study.results import Study
-
-#: MW of shortfall that are only the solver's rounding.
-ROUNDING_MW = 1e-6
+from reserve_learning.study.results import ROUNDING_MW, Study
 
 
 @dataclass(frozen=True, eq=False)

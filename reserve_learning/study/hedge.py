@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from reserve_learning.data.names import find_name
 from reserve_learning.errors import InputError
 
 #: MW for every zone, or by zone.
-Floor = float | Mapping[str, float] | pd.Series | None
+Floor: TypeAlias = float | Mapping[str, float] | pd.Series | None
 
 
 @dataclass(frozen=True, eq=False)

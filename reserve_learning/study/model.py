@@ -1,6 +1,5 @@
 """A fitted model, and its life after training: calibrate, predict, save."""
 
-import logging
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -14,6 +13,7 @@ from torch import Tensor
 from reserve_learning.calibration.inputs import Array
 from reserve_learning.data.history import History
 from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.sets.family import Context
 from reserve_learning.sets.model import SetModel
 from reserve_learning.sets.polytope import coverage_score
@@ -22,15 +22,13 @@ from reserve_learning.study.hedge import Floor, Hedge
 from reserve_learning.study.observer import Observations, Observer
 from reserve_learning.study.radius import Calibration, Calibrator, Scored
 
-log = logging.getLogger(__name__)
-
 Time = str | datetime | None
 RELIABILITIES = ("coverage", "adequacy")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReserveModel:
-    """A learned set with all that it needs to give reserves. Get one from ``fit`` or ``load_model``.
+    """A learned set with all that it needs to give reserves, from ``fit`` or ``load_model``.
 
     Attributes:
         method: The settings of the method, as plain values.
@@ -138,13 +136,18 @@ class ReserveModel:
             margins = schedule.block_maxima(margins, block_hours, self.observer)
         return schedule.by_zone(margins)
 
+    @torch.no_grad()
+    def shape(self, history: History) -> UncertaintySet:
+        """The learned set in MW: one, or a batch with one for each interval that has a forecast."""
+        return self.sets(self.observer.observe(self.observer.conform(history)).context)
+
     def save(self, path: str | Path) -> None:
         """Write one self-contained safetensors file, atomically."""
         from reserve_learning.study.model_file import save_model
 
         save_model(self, Path(path))
 
-    # What follows serves evaluation as well as the methods above.
+    # What follows is internal: it serves evaluation and the report as well as the methods above.
 
     def calibrated(self) -> Calibration:
         """The calibration, which must exist."""

@@ -163,7 +163,8 @@ def _model(
     sets = SetModel(_family(header, _under("family.", state)), state["static"])
     if (spec := header["method"]["encoder"]) is not None:
         with torch.random.fork_rng(devices=[]):
-            head = nn.Linear(*reversed(state["encoder.1.weight"].shape))
+            outputs, width = state["encoder.1.weight"].shape
+            head = nn.Linear(width, outputs)
             body = _encoder(spec, observer.features, plugins) if encoder is None else encoder
         sets.encoder = nn.Sequential(body, head)
     try:
@@ -221,7 +222,7 @@ def _encoder(spec: Mapping[str, Any], inputs: int, plugins: list[str]) -> nn.Mod
             f"{module}.{name} is not a class of torch module, so it is not called. "
             "Pass a new encoder as load_model(path, encoder=...)."
         )
-    return kind(inputs, **options)  # type: ignore[arg-type]
+    return kind(inputs, **options)
 
 
 def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

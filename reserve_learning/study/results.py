@@ -12,7 +12,8 @@ from reserve_learning.data.splits import Fold, complete_times
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.metrics import block_bootstrap
 
-_NO_SHORTFALL_MW = 1e-6
+#: MW of shortfall that are only the solver's rounding.
+ROUNDING_MW = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,7 @@ class Study:
             difference = each.intervals["cost"] - base["cost"]
             low, high = block_bootstrap(difference, self.history.step, self.seed)
             short = max(base["shortfall_mw"].max(), each.intervals["shortfall_mw"].max())
-            plain = short <= _NO_SHORTFALL_MW and base["cost"].mean() > 0
+            plain = short <= ROUNDING_MW and base["cost"].mean() > 0
             rows.append(
                 {
                     **each.summary(self.seed),
@@ -113,35 +114,48 @@ class Study:
         tables = {method: getattr(each, name) for method, each in self.main.items()}
         return pd.concat(tables, names=["method"]).reset_index()
 
-    @cached_property
+    @property
     def cautions(self) -> list[str]:
-        """What a reader must know before trusting the results: missed targets, and shortfall."""
+        """What a reader must know before trusting the results."""
+        return [*self.missed_targets, *self.shortfalls]
+
+    @cached_property
+    def missed_targets(self) -> list[str]:
+        """A sentence, with a remedy, for each result that is significantly below its level."""
         said = []
         for each in self.evaluations:
-            done, name, intervals = (
-                each.model.calibrated(),
-                each.model.method["name"],
-                each.intervals,
+            done, intervals = each.model.calibrated(), each.intervals
+            remedy = (
+                "Raise calibration.gain, or refit on more recent data."
+                if done.calibrator.kind == "online"
+                else "The errors may have drifted: use calibration=online."
             )
-            held = intervals["covered" if done.on == "coverage" else "adequate"]
-            surplus = intervals["weight"] * (held - done.tau)
-            if block_bootstrap(surplus, self.history.step, self.seed)[1] < 0:
-                remedy = (
-                    "Raise calibration.gain, or refit on more recent data."
-                    if done.calibrator.kind == "online"
-                    else "The errors have probably drifted: use calibration=online."
-                )
+            checks = [
+                (done.on, "covered" if done.on == "coverage" else "adequate", remedy),
+                ("adequacy after shortfall", "delivered", "Add capacity, or lower tau."),
+            ]
+            for what, column, advice in checks:
+                held, weight = intervals[column], intervals["weight"]
+                if block_bootstrap(weight * (held - done.tau), self.history.step, self.seed)[1] < 0:
+                    said.append(
+                        f"{each.model.method['name']}: test {what} is "
+                        f"{np.average(held, weights=weight):.3f}, significantly below "
+                        f"tau={done.tau:g}. {advice}"
+                    )
+                    break
+        return said
+
+    @property
+    def shortfalls(self) -> list[str]:
+        """A sentence for each result whose margins the system could not always hold."""
+        said = []
+        for each in self.evaluations:
+            intervals = each.intervals
+            if (short := intervals["shortfall_mw"] > ROUNDING_MW).any():
                 said.append(
-                    f"{name}: test {done.on} is "
-                    f"{np.average(held, weights=intervals['weight']):.3f}, significantly below "
-                    f"tau={done.tau:g}. {remedy}"
-                )
-            short = intervals["shortfall_mw"] > _NO_SHORTFALL_MW
-            if short.any():
-                said.append(
-                    f"{name}: at tau={done.tau:g} the system cannot hold the margins in "
-                    f"{short.mean():.1%} of the intervals. The shortfall averages "
-                    f"{intervals['shortfall_mw'].mean():,.4g} MW and adds "
+                    f"{each.model.method['name']}: at tau={each.model.calibrated().tau:g} the "
+                    f"system cannot hold the margins in {short.mean():.1%} of the intervals. The "
+                    f"shortfall averages {intervals['shortfall_mw'].mean():,.4g} MW and adds "
                     f"{intervals['shortage_cost'].mean():,.0f} $/h to the cost; counting it, "
                     f"adequacy is {intervals['delivered'].mean():.3f}."
                 )

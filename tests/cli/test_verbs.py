@@ -1,0 +1,257 @@
+import subprocess
+import sys
+from importlib import resources
+
+import pandas as pd
+import pytest
+import yaml
+
+import reserve_learning as rl
+from reserve_learning.cli.usage import VERBS
+
+DATA = "data.forecast=forecast.csv data.actual=actual.csv"
+FILES = f"data=files {DATA} system=file system.path=system"
+QUICK = "method.static.steps=25 method.contextual.steps=50"
+MODEL = "model=run/models/contextual_polytope.safetensors"
+FIXED_COLUMNS = (
+    "method cost uncertainty_cost reserve_mw shortfall_mw radius calibration_rate coverage "
+    "coverage_low coverage_high adequacy"
+)
+
+
+@pytest.fixture(scope="module")
+def trained(analyst, command):
+    return command(analyst, f"train {FILES} {QUICK} calibration=online out=run")
+
+
+def test_train_writes_its_results_config_logs_and_model(analyst, trained):
+    results = pd.read_csv(analyst / "run/results.csv")
+    assert list(results)[:11] == FIXED_COLUMNS.split()
+    assert list(results["method"]) == ["contextual_polytope"]
+    assert f"{results['cost'][0]:,.0f}" in trained.out
+    assert trained.err == ""
+    config = yaml.safe_load((analyst / "run/config.yaml").read_text())
+    assert config["methods"]["contextual_polytope"]["contextual"]["steps"] == 50
+    log = pd.read_csv(analyst / "run/logs/contextual_polytope/contextual/version_0/metrics.csv")
+    assert log["val_loss"].count() == 2
+    assert set(pd.read_csv(analyst / "run/zones.csv")["zone"]) == {"north", "south"}
+    assert "contextual_polytope" in (analyst / "run/report.html").read_text()
+
+
+def test_predict_gives_the_margins_that_were_evaluated(analyst, command, trained):
+    expected = pd.read_csv(analyst / "run/schedules/contextual_polytope.csv")
+    command(analyst, f"predict {MODEL} {DATA} data.start={expected['time'][0]} out=test.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(analyst / "test.csv"), expected, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_predict_needs_no_actuals_and_no_training_stack(analyst, trained):
+    script = (
+        "import sys; from reserve_learning.cli.main import main\n"
+        f"assert not main(['predict', '{MODEL}', 'data.forecast=tomorrow.csv', 'out=a b/c.csv'])\n"
+        "print('loaded:', {'lightning', 'pandapower', 'matplotlib', 'highspy'} & set(sys.modules))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=analyst, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "loaded: set()" in done.stdout
+    assert "24 of 24 intervals have no recent actuals" in done.stdout
+    assert pd.read_csv(analyst / "a b/c.csv").shape == (48, 4)
+
+
+def test_predict_publishes_blocks_with_floors(analyst, command, trained):
+    said = command(
+        analyst,
+        f"predict {MODEL} data.forecast=tomorrow.csv block_hours=6 "
+        f"'floor.up_mw={{south: 500}}' out=b.csv",
+    )
+    schedule = pd.read_csv(analyst / "b.csv")
+    assert set(schedule.query("zone == 'south'")["up_mw"]) == {500}
+    assert schedule.query("zone == 'north'")["up_mw"].max() < 500
+    assert "only part of 2 blocks" in said.err
+
+
+def test_calibrate_changes_the_level_and_refuses_fitted_rows(analyst, command, trained):
+    refused = command(analyst, f"calibrate {MODEL} {DATA} out=new", code=1)
+    remedy = refused.err.split("(")[-1].rstrip(").\n")
+    command(analyst, f"calibrate {MODEL} {DATA} {remedy} tau=0.99 out=new")
+    old, new = (
+        rl.load_model(analyst / run / "models/contextual_polytope.safetensors")
+        for run in ("run", "new")
+    )
+    assert (new.calibration.tau, new.calibration.rows) == (0.99, 800)
+    assert new.calibration.calibrator.kind == "online"
+    assert new.calibration.radius > old.calibration.radius
+    assert new.sets.static.equal(old.sets.static)
+
+
+def test_one_export_with_odd_names_goes_to_a_schedule(tmp_path, command, small_history):
+    local = small_history.forecast.index.tz_convert("Europe/Berlin").strftime("%d.%m.%Y %H:%M")
+    export = pd.DataFrame(
+        {
+            "Zeit": local,
+            "Plan (Süd)": small_history.forecast["city"],
+            "Ist (Süd)": small_history.actual["city"],
+        }
+    )
+    export.to_csv(tmp_path / "Last (1), alt.csv", sep=";", decimal=",", index=False)
+    export.iloc[-24:, :2].to_csv(tmp_path / "morgen.csv", sep=";", decimal=",", index=False)
+    command(
+        tmp_path,
+        "train method=percentile data=files 'data.forecast=Last (1), alt.csv' "
+        "data.timezone=Europe/Berlin 'data.forecast_columns=[Plan (Süd)]' "
+        "'data.actual_columns=[Ist (Süd)]' system=megawatts report=false out=run",
+    )
+    said = command(
+        tmp_path,
+        "predict model=run/models/percentile.safetensors data.forecast=morgen.csv out=s.csv",
+    )
+    assert "Read as in training: data.timezone=Europe/Berlin" in said.out
+    evaluated = pd.read_csv(tmp_path / "run/schedules/percentile.csv")[-24:].reset_index(drop=True)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "s.csv"), evaluated)
+
+
+def test_names_stay_text_in_spreadsheets(tmp_path, command, small_history, analyst):
+    (tmp_path / "system").mkdir()
+    for file in (analyst / "system").iterdir():
+        (tmp_path / "system" / file.name).write_text(file.read_text().replace("north", "=1+1"))
+    command(
+        analyst, f"train method=covariance {FILES} system.path={tmp_path}/system out={tmp_path}/run"
+    )
+    for name in ("zones.csv", "schedules/covariance.csv"):
+        assert pd.read_csv(tmp_path / "run" / name)["zone"][0] == "'=1+1"
+
+
+def test_compare_leaves_the_oracle_out_of_real_data_and_counts_gaps(
+    analyst, command, small_history
+):
+    small_history.actual.drop(small_history.actual.index[50:57]).to_csv(analyst / "gaps.csv")
+    said = command(
+        analyst,
+        f"compare {FILES} {QUICK} data.actual=gaps.csv floor.up_mw=largest_unit "
+        "report=false out=all",
+    )
+    assert "left out 7 rows with gaps" in said.out
+    results = pd.read_csv(analyst / "all/results.csv")
+    assert (
+        " ".join(results["method"])
+        == "covariance independent static contextual contextual_polytope"
+    )
+    least = pd.read_csv(analyst / "all/schedules/static.csv").groupby("zone")["up_mw"].min()
+    assert list(least) == [500, 600]
+    assert "cannot hold the margins" in said.out
+
+
+def test_backtest_reports_by_month_hour_zone_and_direction(analyst, command):
+    said = command(
+        analyst,
+        f"backtest {FILES} methods=[covariance,percentile] backtest.refit_days=30 "
+        "calibration=online out=replay",
+    )
+    assert "fold 3 of 3" in said.out
+    results = pd.read_csv(analyst / "replay/results.csv").set_index("method").loc["percentile"]
+    assert results["test_rows"] == 2000
+    assert (
+        results["cost_difference_low"]
+        < results["cost_difference"]
+        < results["cost_difference_high"]
+    )
+    groups = pd.read_csv(analyst / "replay/adequacy.csv").groupby("by")["group"].nunique()
+    assert groups.to_dict() == {"direction": 2, "hour": 24, "month": 4, "zone": 2}
+
+
+def test_a_missed_target_is_prominent(analyst, command, small_history):
+    drifted = small_history.actual.copy()
+    drifted[3600:] += small_history.errors[3600:]
+    drifted.to_csv(analyst / "drifted.csv")
+    said = command(
+        analyst, f"train method=covariance {FILES} data.actual=drifted.csv report=false out=d"
+    )
+    assert "!!!!" in said.err
+    assert "calibration=online" in said.err
+
+
+CONFIGS = resources.files("reserve_learning.conf")
+CHOICES = [
+    f"{group}={file.name.removesuffix('.yaml')}"
+    for group in ("experiment", "dispatch", "calibration")
+    for file in sorted((CONFIGS / group).iterdir(), key=str)
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("choice", CHOICES)
+def test_every_config_runs(tmp_path, command, choice):
+    size = "data.end=2020-02-15" if choice.endswith("rts_gmlc") else "data.hours=5000"
+    methods = "" if choice.startswith("experiment") else "methods=[covariance,polytope]"
+    steps = "method.static.steps=1 method.contextual.steps=0"
+    if choice.endswith("rts_gmlc"):
+        methods = "methods=[polytope] delay_hours=12"
+    command(tmp_path, f"compare {choice} {size} {methods} {steps} report=false out=run")
+    results = pd.read_csv(tmp_path / "run/results.csv")
+    assert (results["uncertainty_cost"] > 0).all()
+    assert results["tau"].nunique() == (5 if choice.endswith("tau_sweep") else 1)
+
+
+@pytest.mark.parametrize(
+    ("line", "complaint"),
+    [
+        ("compare tua=0.9", "Did you mean 'tau'"),
+        ("compare +tua=0.9", "Did you mean 'tau'"),
+        ("compare data.hour=9", "Did you mean 'data.hours'"),
+        ("compare +data.hour=9", "Did you mean 'hours'"),
+        ("compare hours=9", "Did you mean 'data.hours'"),
+        ("compare dispatch=cupled", "Did you mean 'coupled'"),
+        ("compare calibration=onlin", "Did you mean 'online'"),
+        ("compare calibrate_on=adequate", "Did you mean 'adequacy'"),
+        ("compare methods=[statik]", "Did you mean 'static'"),
+        ("compare methods=[]", "List each once"),
+        ("compare methods=[static", "cannot be parsed"),
+        ("train method=politope", "Did you mean 'polytope'"),
+        ("train methods=[static]", "use compare"),
+        ("train method.static.steps=many", "whole number"),
+        (
+            "train method.encoder._target_=no.Such data.hours=900 method.static.steps=0",
+            "cannot be imported",
+        ),
+        ("compare tau=95", "tau=0.95"),
+        ("compare tau=high", "tau=0.95"),
+        ("compare seed=0,1", "add -m"),
+        ("compare --tau 0.9", "without dashes"),
+        ("compare static", "KEY=VALUE"),
+        ("compare split=[0.5,0.5]", "four|train, tune"),
+        ("compare data.hours=50", "Too few rows"),
+        ("compare data.hours=150", "at least 19 samples"),
+        ("compare data.forecast=forecast.csv", "data=files"),
+        ("compare data=files", "needs data.forecast"),
+        ("compare data=files data.forecast=forecast.csv", "data.actual"),
+        ("compare data=files data.forecast=none.csv data.actual=actual.csv", "none.csv"),
+        (f"compare data=files {DATA}", "system=megawatts"),
+        (f"compare {FILES} system.path=nowhere", "nowhere"),
+        (f"compare {FILES} dispatch=network", "buses and lines"),
+        (f"compare {FILES} methods=[oracle]", "data=synthetic"),
+        (f"compare {FILES} out=forecast.csv", "cannot be written"),
+        (f"backtest {FILES} backtest.start=2", "backtest.start"),
+        ("predict data.forecast=tomorrow.csv", "needs model"),
+        ("predict model=actual.csv data.forecast=tomorrow.csv", "not a model"),
+        (f"predict {MODEL} data.forecast=tomorrow.csv out=tomorrow.csv", "an input"),
+        (f"calibrate {MODEL} data.forecast=tomorrow.csv", "no row to calibrate"),
+    ],
+)
+def test_bad_input_gets_one_clear_line(analyst, command, trained, line, complaint):
+    (error,) = command(analyst, line, code=1).err.splitlines()
+    assert error.startswith("Error: ")
+    assert any(part in error for part in complaint.split("|")), error
+
+
+def test_a_mistyped_verb_gets_a_suggestion(tmp_path, command):
+    assert "Did you mean 'compare'" in command(tmp_path, "comapre", code=2).err
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_each_example_in_the_help_is_valid(tmp_path, command, verb):
+    example = VERBS[verb][1]
+    assert example in command(tmp_path, "--help").out
+    assert example in command(tmp_path, f"{verb} --help").out
+    assert "out:" in command(tmp_path, example.removeprefix("reserve-learning") + " --cfg job").out

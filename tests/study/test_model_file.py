@@ -1,0 +1,85 @@
+import json
+import os
+import pickle
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+
+import reserve_learning as rl
+
+FORMAT_1 = Path(__file__).parent / "format_1"
+
+
+@pytest.fixture
+def path(contextual, parts, tmp_path):
+    contextual.calibrate(parts[1]).save(tmp_path / "model.safetensors")
+    return tmp_path / "model.safetensors"
+
+
+@pytest.mark.parametrize(
+    "model", sorted(FORMAT_1.glob("*.safetensors")), ids=lambda path: path.stem
+)
+def test_format_1_still_gives_its_schedule(model):
+    history = rl.read_history(FORMAT_1 / "forecast.csv", FORMAT_1 / "actual.csv")
+    expected = pd.read_csv(FORMAT_1 / "schedules.csv", parse_dates=["time"], index_col="method")
+    found = rl.load_model(model).predict(history, start="2024-05-15T00:00Z")
+    pd.testing.assert_frame_equal(found, expected.loc[model.stem].reset_index(drop=True), rtol=1e-7)
+
+
+def test_holds_its_provenance(path):
+    model = rl.load_model(path)
+    assert model.method["name"] == "contextual_polytope"
+    assert model.provenance["train_rows"] == 1800
+    assert model.provenance["versions"]["torch"] == torch.__version__
+    assert model.fitted[1] == pd.Timestamp("2024-04-09 23:00Z")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "complaint"),
+    [
+        (lambda raw: raw[: len(raw) // 2], "truncated"),
+        (lambda raw: b"", "truncated"),
+        (lambda raw: pickle.dumps({"a": 1}), "not a model"),
+        (lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]), "checksum"),
+        (lambda raw: safetensors.torch.save({"w": torch.ones(1)}), "not a reserve-learning model"),
+        (lambda raw: raw.replace(b'"format_version":"1"', b'"format_version":"2"'), "Upgrade"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(path, spoil, complaint):
+    path.write_bytes(spoil(path.read_bytes()))
+    with pytest.raises(rl.InputError, match=f"model.safetensors: .*{complaint}"):
+        rl.load_model(path)
+
+
+def test_loading_imports_nothing_that_the_file_names(contextual, tmp_path, monkeypatch):
+    (tmp_path / "own_encoder.py").write_text(
+        "from reserve_learning.sets.encoders import MLP\nclass Net(MLP): pass\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    encoder = contextual.method["encoder"] | {"_target_": "own_encoder.Net"}
+    path = tmp_path / "model.safetensors"
+    replace(contextual, method=contextual.method | {"encoder": encoder}).save(path)
+    with pytest.raises(rl.InputError, match=r"plugins=\[own_encoder\]"):
+        rl.load_model(path)
+    assert "own_encoder" not in sys.modules
+    assert type(rl.load_model(path, plugins=["own_encoder"]).sets.encoder[0]).__name__ == "Net"
+    with safetensors.safe_open(path, "pt") as file:
+        assert json.loads(file.metadata()["model"])["method"]["encoder"] == encoder
+
+
+def test_an_interrupted_write_leaves_the_old_file(path, contextual, monkeypatch):
+    def interrupt(descriptor):
+        raise KeyboardInterrupt
+
+    old = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        contextual.save(path)
+    assert path.read_bytes() == old
+    assert list(path.parent.iterdir()) == [path]

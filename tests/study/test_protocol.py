@@ -1,0 +1,152 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import reserve_learning as rl
+from reserve_learning.data.splits import holdout, rolling
+from reserve_learning.study.benchmark import PAPER_SPLIT, paper_program, with_paper_limits
+from reserve_learning.study.metrics import block_bootstrap, longest_run
+from reserve_learning.study.protocol import Plan, run_study
+
+HOUR = pd.Timedelta(hours=1)
+
+
+def study(history, program, names=("covariance", "moment_polytope"), folds=None, **plan):
+    methods = [rl.Method.named(n) if isinstance(n, str) else n for n in names]
+    folds = folds or [holdout(history, PAPER_SPLIT)]
+    return run_study(history, program, methods, folds, Plan(**{"frontier": False} | plan))
+
+
+def test_the_split_counts_only_complete_rows(small_history, program, changed):
+    gappy = changed(small_history, slice(10, 110), np.nan, column=1)
+    assert list(study(gappy, program).parts["rows"]) == [2340, 780, 390, 390]
+
+
+def test_results_add_up(small_history, program):
+    done = study(small_history, program, taus=[0.9, 0.99], frontier=True)
+    results = done.results.set_index(["method", "tau"])
+    np.testing.assert_allclose(results["cost"], results["energy_cost"] + results["reserve_cost"])
+    certain = rl.DispatchLayer(program)(np.zeros(4)).item()
+    np.testing.assert_allclose(results["uncertainty_cost"], results["cost"] - certain)
+    assert results.loc["covariance", "cost"].is_monotonic_increasing
+    ours, base = results.loc["moment_polytope", 0.95], results.loc["covariance", 0.95]
+    assert ours["saving"] == pytest.approx(1 - ours["cost"] / base["cost"])
+    assert ours["coverage"] == ours["adequacy"]
+    margins = done.main["covariance"].margins.iloc[0]
+    # The south's down margin only keeps headroom on its transfer limit.
+    assert base["reserve_mw"] == pytest.approx(margins.sum() - margins["down", "south"])
+    assert done.frontier.groupby("method")["uncertainty_cost"].is_monotonic_increasing.all()
+    parts = done.breakdown.query("method == 'moment_polytope'").groupby("by")
+    for by in ("month", "hour"):
+        part = parts.get_group(by)
+        assert np.average(part["adequacy"], weights=part["rows"]) == pytest.approx(ours["adequacy"])
+    assert (parts.get_group("zone")["adequacy"] >= ours["adequacy"]).all()
+
+
+def test_shortfall_is_reported_and_blanks_the_saving(small_history, small_system):
+    scarce = replace(small_system, generators=small_system.generators.assign(reserve_max_mw=10.0))
+    done = study(small_history, rl.zonal_program(scarce))
+    assert (done.results["shortfall_mw"] > 10).all()
+    assert done.results["saving"].isna().all()
+    assert (done.results["delivered_adequacy"] < 0.8).all()
+    assert ["cannot hold the margins" in each for each in done.shortfalls] == [True, True]
+    assert ["after shortfall" in each for each in done.missed_targets] == [True, True]
+
+
+def test_a_missed_target_is_announced_with_its_remedy(small_history, program, changed):
+    late = slice(3600, None)
+    drifted = changed(small_history, late, (small_history.actual + small_history.errors)[late])
+    assert study(small_history, program).cautions == []
+    cautions = study(drifted, program).cautions
+    assert len(cautions) == 2
+    assert all("significantly below" in c and "calibration=online" in c for c in cautions)
+
+
+def test_calibration_and_test_data_never_reach_the_shape(small_history, program, quick, changed):
+    other = changed(small_history, slice(3200, None), small_history.actual[3200:] + 30)
+    first, second = (
+        study(history, program, [quick("contextual_polytope")]).evaluations[0].model.sets
+        for history in (small_history, other)
+    )
+    assert all(a.equal(b) for a, b in zip(first.parameters(), second.parameters(), strict=True))
+
+
+@pytest.mark.parametrize("kind", ["split", "online"])
+@pytest.mark.parametrize("row", [1960, 2700, 2900])  # the origins are rows 2000, 2720 and 3440
+def test_a_backtest_never_looks_ahead(small_history, program, quick, changed, kind, row):
+    later = changed(small_history, slice(row, None), small_history.actual[row:] + 30)
+    folds = rolling(small_history, PAPER_SPLIT, 0.5, 30, 48)
+    before, after = (
+        study(
+            history,
+            program,
+            [quick("contextual_polytope", 10)],
+            folds,
+            calibrator=rl.Calibrator(kind),
+        )
+        .evaluations[0]
+        .margins
+        for history in (small_history, later)
+    )
+    assert before.index.equals(small_history.actual.index[2000:])
+    safe = row + 49 - 2000
+    pd.testing.assert_frame_equal(before[:safe], after[:safe], check_exact=True)
+    assert not before[safe:].equals(after[safe:])
+
+
+def test_too_few_calibration_rows_are_refused_before_training(small_history, program):
+    with pytest.raises(rl.InputError, match=r"calibration part.*at least 999 samples"):
+        study(small_history, program, ["oracle"], tau=0.999)
+
+
+def test_bootstrap_matches_the_normal_interval_and_widens_with_dependence():
+    values = np.random.default_rng(0).normal(size=9600)
+    low, high = block_bootstrap(values, HOUR)
+    assert high - low == pytest.approx(2 * stats.norm.ppf(0.975) / np.sqrt(9600), rel=0.1)
+    # The same hours in quarters hold no more information.
+    quarters = block_bootstrap(values.repeat(4), HOUR / 4)
+    assert quarters == pytest.approx((low, high), abs=0.002)
+    low, high = block_bootstrap(values[:400].repeat(24), HOUR)
+    assert high - low > 3.5 * (quarters[1] - quarters[0])
+
+
+def test_a_gap_breaks_a_run_of_misses():
+    times = pd.Timestamp("2024-01-01") + HOUR / 2 * pd.Index([0, 1, 2, 4, 5, 6, 7])
+    misses = pd.Series([True, True, True, True, True, False, True], times)
+    assert longest_run(misses, HOUR / 2) == 1.5
+    assert longest_run(misses & False, HOUR / 2) == 0
+
+
+@pytest.mark.slow
+def test_the_papers_system_leaves_the_baseline_feasible():
+    program, margins = paper_program()
+    assert rl.DispatchLayer(program).solve(margins).shortfall_mw == 0
+    history = rl.synthetic_history(4000)
+    for seed in range(8):
+        system = rl.ieee118_system(seed)
+        limited, margins = with_paper_limits(system, history, holdout(history, PAPER_SPLIT), 0.95)
+        solution = rl.DispatchLayer(rl.zonal_program(limited)).solve(np.tile(margins, 2))
+        assert solution.shortfall_mw == pytest.approx(0)
+        assert (solution.transfer_price > 0).any()
+    assert list(system.zones["load_mw"]) == [365, 341, 360, 395, 801, 222, 575, 453, 342, 388]
+    assert len(system.generators) == 54
+    assert system.generators["p_max_mw"].sum() == pytest.approx(9966, abs=0.5)
+
+
+@pytest.mark.slow
+def test_nyiso_matches_the_reference(real_data):
+    folder = real_data / "nyiso"
+    history = rl.read_history(folder / "forecast.csv", folder / "actual.csv")
+    program = rl.zonal_program(rl.read_system(folder / "system"))
+    base, static = (
+        row for _, row in study(history, program, ["covariance", "static"]).results.iterrows()
+    )
+    assert base["radius"] == pytest.approx(6.9575, abs=5e-5)
+    assert base["reserve_mw"] == pytest.approx(5233.97, abs=0.005)
+    assert base["cost"] == pytest.approx(442_147.03, abs=0.005)
+    assert base["cost"] - base["uncertainty_cost"] == pytest.approx(411_410.05, abs=0.005)
+    assert base["coverage"] == pytest.approx(0.9960, abs=5e-5)
+    assert static["uncertainty_cost"] < 0.75 * base["uncertainty_cost"]
