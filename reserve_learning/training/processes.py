@@ -57,7 +57,7 @@ def supervised(trainer: Trainer, *sent: object) -> Iterator[None]:
     """Run a trainer so that its processes end with it, and their errors come back as ours.
 
     Args:
-        sent: What spawned processes will be handed, beside the trainer.
+        sent: What spawned processes will be handed that may be the user's own.
     """
     strategy, launcher = trainer.strategy, trainer.strategy.launcher
     if isinstance(launcher, launchers._SubprocessScriptLauncher) and not (
@@ -71,10 +71,10 @@ def supervised(trainer: Trainer, *sent: object) -> Iterator[None]:
         yield
         return
     try:
-        pickle.dumps((trainer.callbacks, trainer.loggers, *sent))
+        pickle.dumps(sent)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise InputError(
-            f"Training in several processes needs a method, callbacks and loggers that can be "
+            "Training in several processes needs a method, callbacks and loggers that can be "
             f"pickled ({error}). Define them at the top level of a module."
         ) from error
     assert isinstance(launcher, launchers._MultiProcessingLauncher)

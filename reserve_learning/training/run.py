@@ -73,7 +73,7 @@ def run_stage(
         except (TypeError, ValueError, RuntimeError, MisconfigurationException) as error:
             raise InputError(f"Lightning refuses the trainer's settings: {error}") from error
         _check(trainer, data)
-        with supervised(trainer, module):
+        with supervised(trainer, module, callbacks, loggers):
             _fit(trainer, module, data, usable(checkpoint, name))
     module.finish()
 

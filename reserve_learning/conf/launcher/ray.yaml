@@ -11,6 +11,7 @@ hydra:
         _node_ip_address: 127.0.0.1
         include_dashboard: false
         num_cpus: null  # all
+        object_store_memory: 80000000  # bytes; jobs pass on only their configs
         logging_level: warning
       remote:
         num_cpus: 1
