@@ -60,6 +60,7 @@ _MODEL_KEYS = """\
 """
 _FLAGS = """\
   -m                   sweep: seed=0,1,2 runs three jobs and combines their results
+  -m launcher=NAME     run the jobs side by side: joblib, ray, submitit or slurm
   --cfg job            print every key and its value, and run nothing
   --config-dir FOLDER  also look there for configs
 """

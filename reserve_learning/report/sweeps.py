@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from reserve_learning.report.tables import _FORMATS, _aligned, _number
+from reserve_learning.report.tables import FORMATS, aligned, number
 
 
 def over_seeds(results: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -21,9 +21,9 @@ def over_seeds(results: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 def sweep_table(summary: pd.DataFrame) -> str:
     """The main figures of ``over_seeds``, each as mean +- standard deviation."""
     table = {name: summary[name].astype(str) for name in summary.loc[:, :"runs"]}
-    for name, style in _FORMATS.items():
+    for name, style in FORMATS.items():
         table[name] = pd.Series(
-            _number(mean, style) + ("" if pd.isna(spread) else f" +- {spread:{style}}")
+            number(mean, style) + ("" if pd.isna(spread) else f" +- {spread:{style}}")
             for mean, spread in zip(summary[f"{name}_mean"], summary[f"{name}_std"], strict=True)
         )
-    return _aligned(table)
+    return aligned(table)

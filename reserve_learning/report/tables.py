@@ -7,7 +7,7 @@ import pandas as pd
 if TYPE_CHECKING:
     from reserve_learning.study.results import Study
 
-_FORMATS = {
+FORMATS = {
     "cost": ",.0f",
     "uncertainty_cost": ",.0f",
     "saving": ".2%",
@@ -23,7 +23,7 @@ def results_table(study: "Study", money: bool) -> str:
     results = study.results
 
     def shown(column: str, style: str | None = None) -> pd.Series:
-        return results[column].map(lambda value: _number(value, style or _FORMATS[column]))
+        return results[column].map(lambda value: number(value, style or FORMATS[column]))
 
     def with_interval(column: str, style: str) -> pd.Series:
         low, high = (shown(f"{column}_{end}", style) for end in ("low", "high"))
@@ -39,7 +39,7 @@ def results_table(study: "Study", money: bool) -> str:
         "coverage [95% CI]": with_interval("coverage", ".3f"),
         "adequacy": shown("adequacy"),
     }
-    text = _aligned(table)
+    text = aligned(table)
     if len(study.folds) > 1:
         months = study.breakdown.query("by == 'month'").groupby("method")["adequacy"].min()
         misses = {
@@ -51,7 +51,7 @@ def results_table(study: "Study", money: bool) -> str:
             "longest run h": shown("longest_miss_hours", "g"),
         }
         main = results["tau"] == study.tau
-        text += "\n\n" + _aligned({name: column[main] for name, column in misses.items()})
+        text += "\n\n" + aligned({name: column[main] for name, column in misses.items()})
     first = results.iloc[0]
     return (
         f"{text}\n\n{first['test_rows']:,} test rows; {first['calibration']} calibration on "
@@ -59,11 +59,13 @@ def results_table(study: "Study", money: bool) -> str:
     )
 
 
-def _number(value: float, style: str) -> str:
+def number(value: float, style: str) -> str:
+    """The value in that format, or nothing for a blank."""
     return "" if pd.isna(value) else format(value, "z" + style)
 
 
-def _aligned(table: dict[str, pd.Series]) -> str:
+def aligned(table: dict[str, pd.Series]) -> str:
+    """Columns of text, padded under their headings."""
     columns = []
     for name, cells in table.items():
         texts = [name, *cells]

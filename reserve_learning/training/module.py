@@ -54,11 +54,16 @@ class ShapeModule(LightningModule):
         waited = self.global_step - self.best_epoch * STEPS_PER_EPOCH
         return self.stage.patience is not None and waited >= self.stage.patience
 
-    def finish(self) -> None:
+    @torch.no_grad()
+    def finish(self, held_out: Sample) -> None:
         """Leave the model in the state to use: the best one, if the stage stops early."""
+        self.model.eval()
+        # Lightning does not validate a last epoch that the number of steps cuts short.
+        cut_short = self.stage.steps % STEPS_PER_EPOCH and self.curve[-2].isfinite()
+        if cut_short and self.curve[-1].isinf():
+            self._record(-1, self.objective.held_out(self.model, held_out))
         if self.stage.patience is not None:
             self.model.load_state_dict(self.best.state_dict())
-        self.model.eval()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         kind = torch.optim.AdamW if self.stage.optimizer == "adam" else torch.optim.SGD
@@ -101,11 +106,13 @@ class ShapeModule(LightningModule):
         self.log("val_loss", loss, prog_bar=True, batch_size=len(sample))
         if self.trainer.sanity_checking:
             return
+        self._record(min(-(-self.global_step // STEPS_PER_EPOCH), len(self.curve) - 1), loss)
+        self._stop_if_stale()
+
+    def _record(self, epoch: int, loss: Tensor) -> None:
         if loss < self.curve.min():
             self.best.load_state_dict(self.model.state_dict())
-        epoch = min(-(-self.global_step // STEPS_PER_EPOCH), len(self.curve) - 1)
         self.curve[epoch] = torch.minimum(self.curve[epoch], loss)
-        self._stop_if_stale()
 
     def _stop_if_stale(self) -> None:
         if self.out_of_patience:

@@ -116,7 +116,7 @@ class Pinball(Objective):
 
     def loss(self, model: SetModel, batch: Sample, scored: Sample, ranks: Ranks) -> Tensor:
         offsets, spreads = model(batch.context).support(self.directions)
-        above = batch.errors @ self.directions.T - offsets
+        above = batch.errors @ self.directions.to(offsets).T - offsets
         level = max(self.profiled.tau, 0.75)
         # Each level's loss is weighted by how steep it is near its optimum, so both count.
         upper = torch.maximum(level * (above - spreads), (level - 1) * (above - spreads))

@@ -75,7 +75,7 @@ def run_stage(
         _check(trainer, data)
         with supervised(trainer, module, callbacks, loggers):
             _fit(trainer, module, data, usable(checkpoint, name))
-    module.finish()
+    module.finish(data.held_out)
 
 
 def _fit(trainer: Trainer, module: ShapeModule, data: ErrorsDataModule, start: Path | None) -> None:

@@ -46,6 +46,13 @@ def test_static_keeps_the_papers_constraints(parts, program, quick):
     assert factor.square().sum().item() == pytest.approx(3)
 
 
+@pytest.mark.parametrize(("steps", "checked"), [(10, [0, 10]), (35, [0, 25, 35])])
+def test_steps_past_the_last_whole_epoch_count(parts, program, quick, steps, checked):
+    model = rl.fit(parts[0], program, quick("polytope", steps))
+    assert model.provenance["curves"]["static"]["steps"] == checked
+    assert model.sets.static.abs().max() > 0
+
+
 def test_the_seed_decides_the_result(parts, program, quick):
     first, again, other = (
         rl.fit(parts[0], program, quick("contextual_polytope"), seed=seed).sets.state_dict()
