@@ -19,7 +19,7 @@ def check_tau(tau: object) -> float:
             f"tau is {tau!r}, but must be a number strictly between 0 and 1. "
             "For 95% reliability, set tau=0.95."
         )
-    return float(tau)
+    return float(str(tau) if isinstance(tau, np.floating) else tau)  # a float32's 0.99 is 0.99
 
 
 def check_scores(

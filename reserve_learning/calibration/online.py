@@ -3,6 +3,7 @@
 from collections import deque
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reserve_learning.calibration.inputs import Array
 
@@ -11,6 +12,7 @@ def track(
     hours: Array,
     excess: Array,
     weights: Array,
+    floored: NDArray[np.bool_],
     *,
     tau: float,
     lag: float,
@@ -30,6 +32,8 @@ def track(
         excess: (n,) score less the calibrated radius, in the correction's units. NaN where the
             outcome is not known.
         weights: (n,) how much each outcome counts.
+        floored: (n,) whether floors alone held the error. Its excess is then that of the radius
+            at which every margin is at its floor.
         lag: An outcome at time s is used from time ``s + lag`` on. Positive.
 
     Returns:
@@ -43,8 +47,10 @@ def track(
         for past in range(taken, available):
             if np.isnan(excess[past]):
                 continue
-            miss = float(excess[past] > corrections[past])
-            correction += gain * weights[past] * (miss - (1 - tau))
+            beyond = bool(excess[past] > corrections[past])
+            # At the floors, a lower radius would save nothing, and only delay a later rise.
+            if not (beyond and floored[past]):
+                correction += gain * weights[past] * (beyond - (1 - tau))
             while peaks and excess[peaks[-1]] <= excess[past]:
                 peaks.pop()
             peaks.append(past)

@@ -45,7 +45,7 @@ def smoothed_quantile(
         raise InputError(unknown_name("kernel", kernel, _KERNELS))
     if not 0 < bandwidth < np.inf:
         raise InputError(f"The bandwidth is {bandwidth}, but must be positive, such as 0.5.")
-    scores = torch.as_tensor(scores)
+    scores = scores if isinstance(scores, Tensor) else torch.from_numpy(np.array(scores))
     if not scores.is_floating_point():
         scores = scores.double()
     return _SmoothedQuantile.apply(scores, check_tau(tau), bandwidth, kernel, weights)

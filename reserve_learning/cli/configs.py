@@ -37,13 +37,28 @@ def plain(config: DictConfig, verb: str) -> dict[str, Any]:
         ) from error
     except OmegaConfBaseException as error:
         raise InputError(f"The config cannot be resolved: {str(error).splitlines()[0]}") from error
-    known = known_keys(verb, [])
+    known = known_keys(verb, list(HydraConfig.get().overrides.task))
+    _check_kinds(values, known)
     floors = [f"floor.{key}" for key in values.get("floor", {}) if key not in known["floor"]]
     if verb == "train" and "methods" in values:
         raise InputError("train fits one method. Use compare for an experiment, or for several.")
     for key in (*(values.keys() - known.keys() - {"calibration"}), *floors):
         raise InputError(unknown_key(key, known))
     return values
+
+
+def _check_kinds(values: dict[str, Any], defaults: dict[str, Any], prefix: str = "") -> None:
+    """Refuse text for a switch, since 'no' would count as true, and a value for a whole group."""
+    for key, default in defaults.items():
+        name, value = prefix + key, values.get(key, default)
+        if isinstance(default, dict) and default and not name.startswith("method."):
+            if not isinstance(value, dict):
+                raise InputError(
+                    f"{name} is a group of keys: {', '.join(default)}. Set {name}.KEY."
+                )
+            _check_kinds(value, default, f"{name}.")
+        elif isinstance(default, bool) and not isinstance(value, bool | list):
+            raise InputError(f"{name} is {value!r}, but must be true or false.")
 
 
 def known_keys(verb: str, overrides: Sequence[str]) -> dict[str, Any]:

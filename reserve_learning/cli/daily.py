@@ -7,7 +7,8 @@ import yaml
 
 from reserve_learning.cli.console import Console
 from reserve_learning.data.history import History
-from reserve_learning.data.names import counted, match_names
+from reserve_learning.data.names import counted
+from reserve_learning.data.sources import find_files
 from reserve_learning.errors import InputError
 from reserve_learning.outputs import write_csv, write_file
 from reserve_learning.study.model import ReserveModel
@@ -32,9 +33,12 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
 def _predict(
     model: ReserveModel, history: History, start: Any, config: dict[str, Any], out: Path
 ) -> None:
-    inputs = [config["model"], config["data"].get("forecast"), config["data"].get("actual")]
-    if out.is_dir() or any(out.resolve() == Path(str(each)).resolve() for each in inputs):
-        raise InputError(f"out={out} is a folder or an input. Name a new file: out=schedule.csv.")
+    if out.is_dir() or out.suffix.lower() not in (".csv", ".txt", ""):
+        raise InputError(f"out={out}: the schedule is a CSV file. Name one: out=schedule.csv.")
+    sides = [config["data"].get(side) for side in ("forecast", "actual")]
+    inputs = [file.resolve() for paths in sides if paths for file in find_files(paths, [])]
+    if out.resolve() in inputs:
+        raise InputError(f"out={out} is an input, and would be overwritten. Name another file.")
     schedule = model.predict(
         history,
         start=start,
@@ -79,31 +83,29 @@ def _calibrate(
 
 
 def _read(data: dict[str, Any], model: ReserveModel, console: Console) -> History:
-    """Read the data as they are; if that does not give the model's series, as in training."""
-    trained = model.provenance.get("config", {}).get("data", {})
+    """Read the data as in training; failing that, take the model's series by their names."""
+    trained, series = model.provenance.get("config", {}).get("data", {}), model.observer.series
     # Only keys that this command has are taken over, and never a target or a path.
     earlier = {
         key: trained[key]
         for key in data
         if key not in _NOT_READING and data[key] is None and trained.get(key) is not None
     }
-    if not earlier:
-        return build("data", data)
-    picks = [key for key in earlier if key.endswith("columns")]
-    if data.get("actual") is None and trained.get("actual") is not None:
-        earlier.pop("actual_columns", None)
-    attempts = [{key: earlier[key] for key in earlier if key not in picks}]
-    if picks:
-        attempts += [earlier, {key: earlier[key] for key in earlier if key != "actual_columns"}]
-    for used in attempts:
+    plain = {key: value for key, value in earlier.items() if not key.endswith("columns")}
+    picked = any(data[key] is not None for key in data if key.endswith("columns"))
+    attempts = [plain]
+    if "columns" in data and not picked:
+        forecasts_only = {key: value for key, value in earlier.items() if key != "actual_columns"}
+        attempts = [earlier, forecasts_only, plain, plain | {"columns": list(series)}]
+    failures = []
+    for used in (each for at, each in enumerate(attempts) if each not in attempts[:at]):
         try:
             history: History = build("data", data | used)
-        except InputError:
-            if used is attempts[-1]:
-                raise
+            history.select(series)
+        except InputError as error:
+            failures.append(error)
             continue
-        if len(match_names(model.observer.series, history.series)) == len(model.observer.series):
-            break
-    if used:
-        console.note(f"Read as in training: {', '.join(f'data.{k}={v}' for k, v in used.items())}.")
-    return history
+        if kept := [f"data.{key}={used[key]}" for key in used if used[key] is earlier.get(key)]:
+            console.note(f"Read as in training: {', '.join(kept)}.")
+        return history
+    raise failures[0]

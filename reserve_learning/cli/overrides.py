@@ -85,7 +85,9 @@ def explain(error: Exception, verb: str, known: Mapping[str, Any]) -> str:
         return unknown_name(group, name, error.options)
     if found := re.search(r"Could not override '([^']+)'", text):
         key = found[1]
-        if key in _NEEDS and key.partition(".")[0] in known:
+        if verb == "predict" and key.partition(".")[0] in ("tau", "calibration", "calibrate_on"):
+            return f"{key} is part of the model. Change it with the verb calibrate."
+        if key in _NEEDS and (verb == "calibrate" or key.partition(".")[0] in known):
             return f"The key {key} goes with {_NEEDS[key]}. Add that to the command."
         if key == "methods" and verb == "train":
             return "train fits one method: set method=NAME. For several, use compare."
@@ -103,7 +105,7 @@ def explain(error: Exception, verb: str, known: Mapping[str, Any]) -> str:
 def unknown_key(key: str, known: Mapping[str, Any]) -> str:
     """Name the nearest key, and list those beside it."""
     keys = [each for each in _dotted(known) if not each.endswith("_target_")]
-    keys += [group for group in ("calibration", "experiment", "launcher") if group not in keys]
+    keys += ["launcher", *(["experiment"] if "methods" in known else [])]
     parent = key.rpartition(".")[0]
     beside = [each for each in keys if each.rpartition(".")[0] == parent]
     deeper = [each for each in keys if each.endswith("." + key.rpartition(".")[2])]

@@ -25,6 +25,8 @@ from reserve_learning.study.protocol import Plan, run_study
 from reserve_learning.study.radius import Calibrator
 from reserve_learning.study.targets import build
 
+_UNFINISHED = "unfinished.yaml"
+
 
 def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     """Read the inputs, run the study, and write all that it found under ``out``."""
@@ -54,7 +56,8 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     resolved = {key: value for key, value in config.items() if key not in ("method", "methods")}
     resolved["methods"] = {method.name: method.settings() for method in methods}
     text = yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True)
-    write_file(out / "config.yaml", text)
+    # Until the run is done, an earlier run's results keep their own config.
+    write_file(out / _UNFINISHED, text)
     fitting = {
         **{key: config[key] for key in ("shortage_weight", "delay_hours", "keep_glitches")},
         **{f"floor_{key}": _floor(value, system) for key, value in config["floor"].items()},
@@ -68,6 +71,7 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
         model = replace(model, provenance={**model.provenance, "config": source})
         model.save(out / "models" / f"{name}.safetensors")
     write_tables(study, out)
+    (out / _UNFINISHED).replace(out / "config.yaml")
     money = "megawatts" not in config["system"]["_target_"]
     print("", results_table(study, money), *study.shortfalls, "", sep="\n")
     if config["report"]:
@@ -82,6 +86,10 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
             config=text,
         )
     print(f"Wrote results.csv{', report.html' * config['report']} and models/ in {out}")
+    old = [path for path in sorted(out.glob("models/*")) if path.stem not in study.main]
+    old += [] if config["report"] else out.glob("report.html")
+    if old:
+        console.note(f"Left as an earlier run wrote them: {', '.join(map(str, old))}.")
     console.alert(study.missed_targets)
 
 

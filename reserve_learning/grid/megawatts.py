@@ -87,4 +87,4 @@ def series_signs(series: Iterable[str], generation: Iterable[str]) -> tuple[pd.S
 
 
 def _several(names: Iterable[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
+    return [names] if isinstance(names, str) else list(() if names is None else names)

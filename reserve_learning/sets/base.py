@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,9 @@ _CELLS = 2_000_000  # errors times directions to hold at once
 
 class UncertaintySet(ABC):
     """Nested sets of errors, one for each radius. Leading dimensions are a batch of shapes."""
+
+    #: Whether the set is just the errors within its margins, so that floors widen it too.
+    faces_are_margins = False
 
     @abstractmethod
     def score(self, errors: Tensor) -> Tensor:
@@ -79,7 +83,7 @@ def face_score(
 
 def like(values: Tensor | float, model: Tensor, *, width: int | None = None) -> Tensor:
     """``values`` in the dtype and on the device of ``model``, checked to be (..., width)."""
-    tensor = torch.as_tensor(values, dtype=model.dtype, device=model.device)
+    tensor = floating(values).to(model)
     if width is not None and tensor.shape[-1:] != (width,):
         raise InputError(
             f"The set is over {width} series, but got a tensor of shape {tuple(tensor.shape)}. "
@@ -88,7 +92,7 @@ def like(values: Tensor | float, model: Tensor, *, width: int | None = None) -> 
     return tensor
 
 
-def floating(values: Tensor) -> Tensor:
+def floating(values: Tensor | float) -> Tensor:
     """``values`` as a tensor of floats, with the dtype kept if it is one already."""
-    tensor = torch.as_tensor(values)
+    tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     return tensor if tensor.is_floating_point() else tensor.double()

@@ -19,8 +19,11 @@ class Polytope(UncertaintySet):
         scales: (..., m), positive.
     """
 
+    faces_are_margins = True
+
     def __init__(self, directions: Tensor, offsets: Tensor, scales: Tensor) -> None:
-        self.scales = like(scales, floating(scales), width=len(directions))
+        scales = floating(scales)
+        self.scales = like(scales, scales, width=len(directions))
         self.offsets = like(offsets, self.scales, width=len(directions))
         self.directions = like(directions, self.scales)
 
@@ -36,15 +39,6 @@ class Polytope(UncertaintySet):
                 "Build it from the directions of the layer that you use it with."
             )
         return self.offsets, self.scales
-
-
-def coverage_score(
-    shape: UncertaintySet, errors: Tensor, directions: Tensor, floor: Tensor | None
-) -> Tensor:
-    """The set's own score. A polytope's faces are its margins, so floors move them out too."""
-    if floor is not None and isinstance(shape, Polytope):
-        return shape.adequacy_score(errors, directions, floor)
-    return shape.score(errors)
 
 
 class Polytopes(SetFamily):

@@ -41,7 +41,7 @@ def with_paper_limits(
     history = history.between(None, fold.calibration_start)
     baseline = fit(history, layer.program, "covariance", tau=tau, tune_start=fold.tune_start)
     seen = baseline.observer.observe(baseline.observer.conform(history.between(fold.tune_start)))
-    scores = baseline.scores(seen[seen.known], "coverage")
+    scores = baseline.scored(seen[seen.known], "coverage").scores
     radius = smoothed_quantile(torch.from_numpy(scores), tau).reshape(1).numpy()
     margins = baseline.margins(seen.context[:1], radius)[0].numpy()
     base = layer.solve(margins)

@@ -1,7 +1,7 @@
 """Run a calibrated model through unseen data, dispatching every interval."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,10 +14,12 @@ from reserve_learning.dispatch.layer import DispatchLayer
 from reserve_learning.dispatch.program import RobustProgram
 from reserve_learning.dispatch.solution import Solution
 from reserve_learning.errors import InputError
+from reserve_learning.study import cautions
 from reserve_learning.study.fitting import conditions_of
 from reserve_learning.study.metrics import summarise
 from reserve_learning.study.model import ReserveModel, Time, first_time
 from reserve_learning.study.observer import Observations
+from reserve_learning.training.samples import spread_rows
 
 _ZONE_TABLES = {
     "zone_reserves": "reserve_mw",
@@ -126,39 +128,28 @@ class Evaluator:
     def run(self, model: ReserveModel, history: History, start: Time) -> Evaluation:
         """See ``evaluate``."""
         seen, radii, glitches = self._rows(model, history, start)
-        covered = model.scores(seen, "coverage") <= radii
-        rows = np.arange(len(seen))
+        covered = model.scored(seen, "coverage").within(radii)
         parts = [
-            self._part(model, seen[np.isin(rows, rows[part])], radii[part], covered[part])
+            self._part(model, seen[part], radii[part], covered[part])
             for part in self._slices(model, len(seen))
         ]
-        whole = Evaluation.join(parts)
-        return Evaluation(**{**vars(whole), "glitch_rows": glitches})
+        return replace(Evaluation.join(parts), glitch_rows=glitches)
 
     def sketch(
         self, model: ReserveModel, history: History, start: Time, solves: int
     ) -> dict[str, float]:
         """Coverage and adequacy on every row, and the costs on at most ``solves`` of them."""
         seen, radii, _ = self._rows(model, history, start)
-        some = np.zeros(len(seen), dtype=bool)
-        some[(np.arange(solves) * 0.6180339887498949 % 1 * len(seen)).astype(int)] = True
-        some |= len(seen) <= solves
-        rows = np.flatnonzero(some)
+        covered = model.scored(seen, "coverage").within(radii)
+        some = spread_rows(len(seen), solves).numpy()
         parts = [
-            self._part(
-                model, seen[np.isin(np.arange(len(seen)), rows[part])], radii[rows[part]], None
-            ).intervals
-            for part in self._slices(model, len(rows))
-        ]
-        means = pd.concat(parts)[["uncertainty_cost", "reserve_mw", "shortfall_mw"]].mean()
-        held = [
-            _exceedance(model.margins(seen.context[part], radii[part]), seen.errors[part], model)
-            for part in self._slices(model, len(seen))
+            self._part(model, seen[some[part]], radii[some[part]], covered[some[part]]).intervals
+            for part in self._slices(model, len(some))
         ]
         return {
-            **means,
-            "coverage": float(np.mean(model.scores(seen, "coverage") <= radii)),
-            "adequacy": float((torch.cat(held) == 0).double().mean()),
+            **pd.concat(parts)[["uncertainty_cost", "reserve_mw", "shortfall_mw"]].mean(),
+            "coverage": float(covered.mean()),
+            "adequacy": float(model.scored(seen, "adequacy").within(radii).mean()),
             "test_rows": len(seen),
         }
 
@@ -179,6 +170,7 @@ class Evaluator:
         period = seen.times >= first_time(history, start)
         rows = period & seen.known
         model.refuse_fitted(seen[rows], "evaluate")
+        cautions.of_evaluation(seen[rows], model.calibrated())
         return seen[rows], radii[rows], int(seen.glitches[period].sum())
 
     def _slices(self, model: ReserveModel, rows: int) -> list[slice]:
@@ -188,7 +180,7 @@ class Evaluator:
         return [slice(start, start + size) for start in range(0, rows, size)]
 
     def _part(
-        self, model: ReserveModel, seen: Observations, radii: np.ndarray, covered: np.ndarray | None
+        self, model: ReserveModel, seen: Observations, radii: np.ndarray, covered: np.ndarray
     ) -> Evaluation:
         hedge, count = model.hedge, len(seen)
         margins, conditions = model.margins(seen.context, radii), conditions_of(seen, self.program)

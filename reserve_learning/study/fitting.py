@@ -74,6 +74,7 @@ def fit(
     method = Method.named(method) if isinstance(method, str) else method
     tau = check_tau(tau)
     check_numbers(seed, shortage_weight, delay_hours)
+    seed = int(seed)
     layer = DispatchLayer(program)
     history = with_series(history, program.series)
     no_floor = torch.zeros(len(layer.directions), dtype=torch.float64)
@@ -262,7 +263,7 @@ def _check_trainable(method: Method, sets: SetModel) -> None:
 
 
 def check_numbers(seed: object, shortage_weight: object, delay_hours: object) -> None:
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"seed is {seed!r}, but must be a whole number of at least 0.")
     if not isinstance(shortage_weight, int | float) or not 0 < shortage_weight < np.inf:
         raise InputError(f"shortage_weight is {shortage_weight!r}, but must be above 0.")

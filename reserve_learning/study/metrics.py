@@ -12,7 +12,7 @@ def block_bootstrap(values: ArrayLike, step: pd.Timedelta, seed: int = 0) -> tup
     """A 95% interval for the mean, from 10,000 circular resamples in blocks of 24 hours."""
     series = np.asarray(values, dtype=float)
     count = len(series)
-    length = min(max(1, round(BLOCK / step)), count)
+    length = max(1, min(round(BLOCK / step), count // 4))  # one block alone shows no spread
     totals = np.concatenate([[0.0], np.concatenate([series, series[:length]]).cumsum()])
     whole, rest = divmod(count, length)
     blocks, stubs = (totals[size : size + count] - totals[:count] for size in (length, rest))

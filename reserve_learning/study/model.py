@@ -16,8 +16,7 @@ from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.sets.family import Context
 from reserve_learning.sets.model import SetModel
-from reserve_learning.sets.polytope import coverage_score
-from reserve_learning.study import schedule
+from reserve_learning.study import cautions, schedule
 from reserve_learning.study.hedge import Floor, Hedge
 from reserve_learning.study.observer import Observations, Observer
 from reserve_learning.study.radius import Calibration, Calibrator, Scored
@@ -91,9 +90,10 @@ class ReserveModel:
         seen = seen[seen.known & (seen.times >= first_time(history, start))]
         self.refuse_fitted(seen, "calibrate")
         scored = self.scored(seen, on)
-        blind = self.scores(self._blind(seen), on) if self.observer.recent_errors else scored.scores
+        cautions.of_calibration(seen, self.observer)
+        blind = self.scored(self._blind(seen), on) if self.observer.recent_errors else scored
         calibrator = Calibrator(calibration) if isinstance(calibration, str) else calibration
-        done = Calibration.measure(calibrator, on, tau, scored, blind, self.observer.delay)
+        done = Calibration.measure(calibrator, on, tau, scored, blind.scores, self.observer.delay)
         return replace(self, calibration=done, observer=self.observer.remembering(history))
 
     def predict(
@@ -119,21 +119,21 @@ class ReserveModel:
         hedge = self.hedge.with_floors(floor_up_mw, floor_down_mw)
         history = self.observer.conform(history)
         seen = self.observer.observe(history)
-        first = first_time(history, start)
-        wanted = seen.times >= first
+        wanted = seen.times >= first_time(history, start)
         if not wanted.any():
             raise InputError("No interval to schedule has a forecast. Check the file and start.")
         radii, outcomes = self.radii(seen)
         seen, radii = seen[wanted], radii[wanted]
-        empty = int((history.forecast.index >= first).sum()) - len(seen)
-        schedule.explain(seen, empty, self.observer, self.calibrated(), outcomes, self.sets.varies)
+        cautions.of_forecasts(seen, history.between(start), self.observer, self.sets.varies)
+        cautions.of_actuals(seen, history, self.observer, self.calibrated(), outcomes)
         parts = [
             self.margins(seen.context[rows], radii[rows]).clamp(min=hedge.floor)[:, hedge.zonal]
             for rows in self.sets.slices(len(seen), hedge.directions)
         ]
         margins = pd.DataFrame(torch.cat(parts).numpy(), seen.times, hedge.zonal_columns)
         if block_hours is not None:
-            margins = schedule.block_maxima(margins, block_hours, self.observer)
+            zone = history.timezone if self.observer.timezone == "UTC" else self.observer.timezone
+            margins = schedule.block_maxima(margins, block_hours, self.observer.step, zone)
         return schedule.by_zone(margins)
 
     @torch.no_grad()
@@ -163,7 +163,7 @@ class ReserveModel:
         if not len(seen):
             raise InputError(
                 f"There is no row to {verb} on: none has a forecast and an actual for every "
-                "series. Check that both files cover the same times."
+                "series, and no glitch. Check that both files cover the same times."
             )
         first, last = self.fitted
         if overlap := int(((seen.times >= first) & (seen.times <= last)).sum()):
@@ -175,25 +175,22 @@ class ReserveModel:
             )
 
     @torch.no_grad()
-    def scores(self, seen: Observations, on: str) -> Array:
-        """(n,) scores for coverage or adequacy; NaN where the error is not known."""
-        directions, floor = self.hedge.directions, self.hedge.floor
-        known, parts = seen[seen.known], [np.zeros(0)]
-        for rows in self.sets.slices(len(known), directions):
-            shape, errors = self.sets(known.context[rows]), known.errors[rows]
-            if on == "adequacy":
-                parts.append(shape.adequacy_score(errors, directions, floor).numpy())
-            else:
-                parts.append(coverage_score(shape, errors, directions, floor).numpy())
-        scores = np.full(len(seen), np.nan)
-        scores[seen.known] = np.concatenate(parts)
-        return scores
-
     def scored(self, seen: Observations, on: str) -> Scored:
-        """The rows as a calibrator sees them."""
+        """The rows as a calibrator sees them, for coverage or for adequacy."""
+        directions, floor = self.hedge.directions, self.hedge.floor
+        scores, floored = np.full(len(seen), np.nan), np.zeros(len(seen), dtype=bool)
+        known = np.flatnonzero(seen.known)
+        for part in self.sets.slices(len(known), directions):
+            rows = seen[known[part]]
+            shape = self.sets(rows.context)
+            if on == "adequacy" or shape.faces_are_margins:
+                scores[known[part]] = shape.adequacy_score(rows.errors, directions, floor).numpy()
+                floored[known[part]] = (rows.errors @ directions.T <= floor).all(-1).numpy()
+            else:
+                scores[known[part]] = shape.score(rows.errors).numpy()
         weights = self.hedge.weights(seen.errors, self.shortage_weight).numpy()
         typical = (1 + self.shortage_weight) / 2
-        return Scored(seen.times, self.scores(seen, on), weights / typical, seen.informed)
+        return Scored(seen.times, scores, weights / typical, seen.informed, floored)
 
     def radii(self, seen: Observations) -> tuple[Array, pd.DataFrame]:
         """The (n,) radius of each row, and the online calibrator's outcomes up to their end."""

@@ -24,7 +24,7 @@ from reserve_learning.study.digest import digest
 from reserve_learning.study.hedge import Hedge
 from reserve_learning.study.model import ReserveModel
 from reserve_learning.study.observer import Observer
-from reserve_learning.study.radius import Calibration, Calibrator
+from reserve_learning.study.radius import OUTCOMES, Calibration, Calibrator
 
 FORMAT = "reserve-learning"
 FORMAT_VERSION = 1
@@ -88,7 +88,7 @@ def load_model(
     """
     path = Path(path).expanduser()
     text, tensors = _read(path)
-    plugins = [plugins] if isinstance(plugins, str) else list(plugins)
+    plugins = [plugins] if isinstance(plugins, str) else list(plugins or ())
     for name in plugins:
         try:
             importlib.import_module(name)
@@ -156,7 +156,7 @@ def _model(
             calibrator=Calibrator(**saved["calibrator"]),
             start=pd.Timestamp(saved["period"][0]),
             end=pd.Timestamp(saved["period"][1]),
-            outcomes=_to_table("outcomes", tensors, ("excess", "weight")),
+            outcomes=_to_table("outcomes", tensors, OUTCOMES),
             **{name: saved[name] for name in _PLAIN},
         )
     state = _under("sets.", tensors)

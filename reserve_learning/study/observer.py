@@ -1,8 +1,9 @@
 """From a history to tensors: the one path that fitting, calibration and use all take."""
 
 import logging
+import warnings
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,10 +20,12 @@ from reserve_learning.data.features import (
 )
 from reserve_learning.data.glitches import describe_glitches, find_glitches
 from reserve_learning.data.history import History
-from reserve_learning.errors import InputError
+from reserve_learning.errors import InputError, ReserveWarning
 from reserve_learning.sets.family import Context
 
 log = logging.getLogger(__name__)
+
+_MANY_GLITCHES = 0.01  # of the rows; more could change a verdict on reliability
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +48,10 @@ class Observations:
     def __len__(self) -> int:
         return len(self.forecast)
 
-    def __getitem__(self, rows: NDArray[np.bool_]) -> Self:
-        mask = torch.from_numpy(rows)
+    def __getitem__(self, rows: NDArray[Any] | slice) -> Self:
+        mask = rows if isinstance(rows, slice) else torch.from_numpy(rows)
         return type(self)(
-            self.forecast[rows],
+            self.forecast.iloc[rows],
             self.errors[mask],
             self.context[mask],
             self.informed[rows],
@@ -108,7 +111,12 @@ class Observer:
         """Read a history that has been through ``conform``."""
         errors, glitches = self._errors(history)
         if glitches.any(axis=None):
-            log.info(describe_glitches(glitches, history.errors))
+            said, share = describe_glitches(glitches, history), glitches.any(axis=1).mean()
+            if share > _MANY_GLITCHES:
+                said = f"{said} They are {share:.0%} of the rows, so check the data and its units."
+                warnings.warn(said, ReserveWarning, stacklevel=3)
+            else:
+                log.info(said)
         rows = history.forecast.notna().any(axis=1).to_numpy()
         forecast = history.forecast[rows]
         times, local = forecast.index, local_times(forecast.index, self.timezone)

@@ -131,7 +131,7 @@ def _cannot_calibrate(history: History, fold: Fold, plan: Plan, tau: float) -> I
     delay = pd.Timedelta(hours=plan.fitting.get("delay_hours", 48))
     try:
         Calibration.measure(
-            plan.calibrator, "", tau, Scored(times, ones, ones, ones > 0), ones, delay
+            plan.calibrator, "", tau, Scored(times, ones, ones, ones > 0, ones < 0), ones, delay
         )
     except InputError as error:
         return InputError(f"Too few rows in the calibration part. {error}")

@@ -14,6 +14,8 @@ from reserve_learning.calibration.online import track
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.study.targets import known_keys
 
+OUTCOMES = ("excess", "weight", "floored")
+
 _HOUR = pd.Timedelta(hours=1)
 
 
@@ -24,12 +26,18 @@ class Scored:
     Attributes:
         scores: NaN where the actual is not known.
         informed: Whether the set had the recent errors that it uses.
+        floored: Whether the floors alone hold the error, so that it is no miss at any radius.
     """
 
     times: pd.DatetimeIndex
     scores: Array
     weights: Array
     informed: NDArray[np.bool_]
+    floored: NDArray[np.bool_]
+
+    def within(self, radii: Array | float) -> NDArray[np.bool_]:
+        """Which intervals are no miss at these radii."""
+        return (self.scores <= radii) | self.floored
 
 
 @dataclass(frozen=True)
@@ -95,7 +103,7 @@ class Calibration:
         rate: The share of the calibration scores within ``radius``.
         rows, start, end: The calibration data.
         unit: The size of a unit of online correction, in the units of the radius.
-        outcomes: For ``online``, the ``excess`` and ``weight`` of each interval seen so far.
+        outcomes: For ``online``, the ``OUTCOMES`` of each interval seen so far.
     """
 
     calibrator: Calibrator
@@ -143,7 +151,7 @@ class Calibration:
         middle, upper = np.quantile(scored.scores[used], [0.5, 0.9])
         unit = float(max(radius - middle, upper - middle)) or abs(radius) or 1.0
         outcomes = _outcomes(scored, np.where(scored.informed, radius, blind), unit)
-        rate = float(np.mean(scored.scores <= radius))
+        rate = float(scored.within(radius).mean())
         kept = outcomes if online else outcomes[:0]
         return cls(
             calibrator, on, tau, radius, blind, rate, len(times), times[0], times[-1], unit, kept
@@ -157,12 +165,13 @@ class Calibration:
         if self.calibrator.kind != "online":
             return base, self.outcomes
         new = _outcomes(scored, base, self.unit)
-        new.loc[new.index <= self.end, "excess"] = np.nan  # counted already, or seen by the shape
+        new[new.index <= self.end] = np.nan  # counted already, or seen by the shape
         outcomes = self.outcomes.combine_first(new)
         corrections = track(
             _hours(outcomes.index),
             outcomes["excess"].to_numpy(),
             outcomes["weight"].to_numpy(),
+            outcomes["floored"].to_numpy() > 0,
             tau=self.tau,
             lag=lag / _HOUR,
             gain=self.calibrator.gain * (step / _HOUR),
@@ -174,7 +183,8 @@ class Calibration:
 
 def _outcomes(scored: Scored, base: Array, unit: float) -> pd.DataFrame:
     excess = (scored.scores - base) / unit
-    return pd.DataFrame({"excess": excess, "weight": scored.weights}, scored.times)
+    columns = np.column_stack([excess, scored.weights, scored.floored])
+    return pd.DataFrame(columns, scored.times, OUTCOMES)
 
 
 def _hours(times: pd.DatetimeIndex) -> Array:

@@ -1,13 +1,14 @@
 """The dispatch cost as a function of the shape alone, with the radius profiled out."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from reserve_learning.calibration.inputs import check_tau
 from reserve_learning.calibration.quantile import smoothed_quantile
 from reserve_learning.dispatch.layer import DispatchLayer
+from reserve_learning.errors import InputError
 from reserve_learning.sets.base import UncertaintySet
-from reserve_learning.sets.polytope import coverage_score
 
 
 class ProfiledCost(nn.Module):
@@ -66,11 +67,22 @@ class ProfiledCost(nn.Module):
             weights: (n,) for the cost-weighted quantile.
             conditions: (k,) or (n, k) hourly conditions, if the program has them.
         """
+        with torch.no_grad():
+            batch = tuple(shape.margins(self.layer.directions, 1.0).shape[:-1])
+        rows = tuple(np.shape(errors)[:-1])
+        fits = all(size in (1, row) for size, row in zip(batch[::-1], rows[::-1], strict=False))
+        if not fits or len(batch) > len(rows):
+            raise InputError(
+                f"A batch of {batch} shapes does not fit {rows} errors. Give one shape, or one "
+                "for each error; to compare shapes, call the cost once for each."
+            )
         return self.cost(shape, self.radius(self.scores(shape, errors), weights), conditions)
 
     def scores(self, shape: UncertaintySet, errors: Tensor) -> Tensor:
         """The (n,) scores that the radius is a quantile of."""
-        return coverage_score(shape, errors, self.layer.directions, self.floor)
+        if self.floor is not None and shape.faces_are_margins:
+            return shape.adequacy_score(errors, self.layer.directions, self.floor)
+        return shape.score(errors)
 
     def radius(self, scores: Tensor, weights: Tensor | None = None) -> Tensor:
         """The smoothed quantile of the scores."""

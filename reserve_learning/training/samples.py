@@ -41,10 +41,15 @@ class Sample:
 
     def spaced(self, most: int) -> Self:
         """At most ``most`` rows, spread over the whole sample and over the hours of the day."""
-        if len(self) <= most:
-            return self
-        golden = torch.arange(most, dtype=torch.float64) * 0.6180339887498949 % 1
-        return self[(golden * len(self)).long().sort().values]
+        return self if len(self) <= most else self[spread_rows(len(self), most)]
+
+
+def spread_rows(count: int, most: int) -> Tensor:
+    """At most ``most`` of ``count`` rows. Golden-ratio steps keep in time with no daily cycle."""
+    if count <= most:
+        return torch.arange(count)
+    golden = torch.arange(most, dtype=torch.float64) * 0.6180339887498949 % 1
+    return (golden * count).long().sort().values
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from reserve_learning.calibration.conformal import block_radius
 def test_rank_is_exact_whatever_the_rounding(percent):
     for n in range(99, 400):
         rank = -(-(n + 1) * percent // 100)
-        for tau in (percent / 100, 1 - (100 - percent) / 100):
+        for tau in (percent / 100, 1 - (100 - percent) / 100, np.float32(percent / 100)):
             assert rl.conformal_radius(np.arange(n, 0, -1.0), tau) == rank
 
 

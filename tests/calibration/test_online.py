@@ -8,7 +8,9 @@ SETTINGS = {"tau": 0.95, "lag": 49, "gain": 0.03, "memory": 336}
 
 def corrections(excess, **changes):
     hours = np.arange(len(excess), dtype=float)
-    return track(hours, excess, np.ones(len(excess)), **SETTINGS | changes)
+    return track(
+        hours, excess, np.ones(len(excess)), np.zeros(len(excess), bool), **SETTINGS | changes
+    )
 
 
 def calibrated(count, seed=0):

@@ -112,6 +112,30 @@ def test_one_export_with_odd_names_goes_to_a_schedule(tmp_path, command, small_h
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "s.csv"), evaluated)
 
 
+def test_predict_keeps_the_columns_that_training_picked(tmp_path, command, small_history):
+    for side in ("forecast", "actual"):
+        table = getattr(small_history, side).rename(columns={"city": "Total", "coast": "load"})
+        table.to_csv(tmp_path / f"{side}.csv")
+    command(
+        tmp_path,
+        f"train method=load_share data=files {DATA} data.columns={{load:Total}} system=megawatts "
+        "report=false out=run",
+    )
+    expected = pd.read_csv(tmp_path / "run/schedules/load_share.csv")
+    model = "model=run/models/load_share.safetensors"
+    command(tmp_path, f"predict {model} {DATA} data.start={expected['time'][0]} out=s.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "s.csv"), expected)
+
+
+def test_a_folder_used_again_describes_itself(analyst, command):
+    line = f"train {FILES} report=false out=again"
+    command(analyst, f"{line} method=covariance")
+    command(analyst, f"{line} method=covariance tau=0.999", code=1)
+    assert yaml.safe_load((analyst / "again/config.yaml").read_text())["tau"] == 0.95
+    said = command(analyst, f"{line} method=percentile")
+    assert "earlier run wrote them: again/models/covariance.safetensors" in said.out
+
+
 def test_names_stay_text_in_spreadsheets(tmp_path, command, small_history, analyst):
     (tmp_path / "system").mkdir()
     for file in (analyst / "system").iterdir():
@@ -219,6 +243,13 @@ def test_every_config_runs(tmp_path, command, choice):
         ("compare tau=high", "tau=0.95"),
         ("compare seed=0,1", "add -m"),
         ("compare --tau 0.9", "without dashes"),
+        ("compare keep_glitches=no", "true or false"),
+        ("compare dispatch.hourly=no", "true or false"),
+        ("compare floor=100", "Set floor.KEY"),
+        (f"predict {MODEL} data.forecast=tomor*.csv out=tomorrow.csv", "an input"),
+        (f"predict {MODEL} data.forecast=tomorrow.csv out=s.xlsx", "CSV file"),
+        (f"predict {MODEL} data.forecast=tomorrow.csv calibration=online", "verb calibrate"),
+        (f"calibrate {MODEL} {DATA} calibration.gain=0.1", "calibration=online"),
         ("compare static", "KEY=VALUE"),
         ("compare split=[0.5,0.5]", "four|train, tune"),
         ("compare data.hours=50", "Too few rows"),

@@ -130,16 +130,32 @@ def test_shortage_weight_moves_reserve_upward(parts, program, quick):
 
 
 @pytest.mark.parametrize("side", ["actual", "forecast"])
+@pytest.mark.parametrize("value", [1e8, 99999, -9999, 0])
 @pytest.mark.parametrize("rows", [[100], slice(100, 160)])
-def test_glitches_are_counted_and_leave_the_fit_alone(parts, program, changed, caplog, side, rows):
+def test_glitches_are_counted_and_leave_the_fit_alone(
+    parts, program, changed, caplog, recwarn, side, value, rows
+):
     caplog.set_level("INFO", "reserve_learning")
-    spoilt = changed(parts[0], rows, 1e8, side, 0)
+    spoilt = changed(parts[0], rows, value, side, 0)
     clean = cost(rl.fit(parts[0], program, "covariance"), program, parts)
     assert "glitch" not in caplog.text
     assert cost(rl.fit(spoilt, program, "covariance"), program, parts) == pytest.approx(
         clean, rel=0.02
     )
-    assert f"Left out {len(spoilt.actual.iloc[rows])} row" in caplog.text
+    if rows == [100]:
+        assert "Left out 1 row" in caplog.text
+    else:
+        assert "Left out 60 rows" in str(recwarn.pop(rl.ReserveWarning).message)
+
+
+def test_a_series_that_grows_is_no_glitch(parts, program):
+    def sized(part, wind):
+        factors = np.array([1, 1, wind])
+        steady = part.forecast + part.errors.clip(-0.3 * part.forecast, 0.3 * part.forecast)
+        return rl.History(part.forecast * factors, steady * factors)
+
+    model = rl.fit(sized(parts[0], 0.01), program, "covariance").calibrate(sized(parts[1], 0.01))
+    assert rl.evaluate(model, program, sized(parts[2], 1)).glitch_rows == 0
 
 
 def test_a_large_real_error_is_a_miss_and_a_glitch_is_counted(parts, program, changed):
@@ -188,6 +204,7 @@ def test_rules_of_thumb_are_what_they_say(small_history, parts, program):
         ({"method": "oracle"}, "data=synthetic"),
         ({"tau": 95}, "tau"),
         ({"seed": -1}, "seed"),
+        ({"seed": True}, "seed"),
         ({"floor_up_mw": {"nort": 1}}, "Did you mean 'north'"),
         ({"floor_up_mw": -1}, "at least 0"),
         ({"shortage_weight": 0}, "above 0"),

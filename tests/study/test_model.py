@@ -56,6 +56,7 @@ def test_online_recovers_the_level_that_split_loses(parts, program):
     assert online["adequacy"] == pytest.approx(0.95, abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:800 of the 800 rows were used to calibrate")
 def test_calibrating_on_adequacy_gives_that_level(parts, program):
     shape = rl.fit(parts[0], program, "covariance")
     rates = {
@@ -133,8 +134,9 @@ def test_warns_of_strange_and_missing_forecasts(contextual, parts, changed):
     with pytest.warns(rl.ReserveWarning, match="missing in 1 interval.*interpolated"):
         schedule = model.predict(changed(parts[2], [3], np.nan, "forecast", 2))
     assert len(schedule.dropna()) == 1600
+    blank = changed(parts[2], [3], np.nan, "forecast")
     with pytest.warns(rl.ReserveWarning, match="no schedule, for 1 interval"):
-        assert len(model.predict(changed(parts[2], [3], np.nan, "forecast"))) == 1598
+        assert len(model.predict(rl.History(blank.forecast))) == 1598
 
 
 def test_series_match_by_name_and_finer_steps_are_averaged(contextual, parts):
@@ -143,3 +145,37 @@ def test_series_match_by_name_and_finer_steps_are_averaged(contextual, parts):
     quarters = forecast.reindex(pd.date_range(forecast.index[0], periods=96, freq="15min")).ffill()
     shuffled = quarters[["wind", "coast", "city"]].rename(columns=str.upper)
     pd.testing.assert_frame_equal(*(model.predict(rl.History(f)) for f in (shuffled, forecast)))
+
+
+@pytest.mark.parametrize(
+    ("name", "on"), [("moment_polytope", "coverage"), ("covariance", "adequacy")]
+)
+def test_an_error_that_the_floors_hold_is_no_miss_online(parts, program, name, on):
+    shape = rl.fit(parts[0], program, name, floor_up_mw=150, floor_down_mw=150)
+    model = shape.calibrate(parts[1], calibration="online", calibrate_on=on)
+    result = rl.evaluate(model, program, parts[2])
+    np.testing.assert_allclose(result.margins, 150)
+    assert result.intervals["covered" if on == "coverage" else "adequate"].all()
+
+
+def test_online_warns_of_actuals_that_it_has_not_seen(parts, program, changed):
+    model = rl.fit(parts[0], program, "covariance").calibrate(parts[1], calibration="online")
+    with pytest.warns(rl.ReserveWarning, match="actuals of 151 of the 751 intervals"):
+        model.predict(parts[2].between(parts[2].actual.index[600]))
+    with pytest.warns(rl.ReserveWarning, match="actuals of 24 intervals are not used"):
+        model.predict(rl.History(parts[2].forecast[24:48], parts[2].actual[:24]))
+
+
+def test_absent_rows_are_holes_in_the_schedule(contextual, parts):
+    forecast = parts[2].forecast[:24]
+    with pytest.warns(rl.ReserveWarning, match="no schedule, for 4 intervals"):
+        contextual.calibrate(parts[1]).predict(rl.History(forecast.drop(forecast.index[5:9])))
+
+
+def test_calibrate_and_evaluate_warn_of_doubtful_data(contextual, program, parts):
+    with pytest.warns(rl.ReserveWarning, match="almost no reserve"):
+        contextual.calibrate(rl.History(parts[1].forecast, parts[1].forecast))
+    with pytest.warns(rl.ReserveWarning, match="far outside|almost no reserve"):
+        contextual.calibrate(rl.History(parts[1].forecast / 1000, parts[1].actual / 1000))
+    with pytest.warns(rl.ReserveWarning, match="were used to calibrate"):
+        rl.evaluate(contextual.calibrate(parts[1]), program, parts[1])

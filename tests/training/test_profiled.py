@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import optimize, stats
@@ -146,3 +147,17 @@ def test_likelihood_is_the_gaussian_one(layer, contextual):
     )
     expected = -gaussian.log_prob(sample.errors).mean() / 3 - np.log(2 * np.pi) / 2
     assert loss.item() == pytest.approx(expected.item())
+
+
+@pytest.mark.parametrize("batch", [(2, 1), (4,)])
+def test_shapes_that_do_not_match_the_errors_are_refused(layer, batch):
+    shapes = rl.Ellipsoid(torch.tensor(FACTOR).expand(*batch, 3, 3))
+    with pytest.raises(rl.InputError, match="does not fit"):
+        rl.ProfiledCost(layer, 0.95)(shapes, torch.tensor(draw(30)))
+
+
+def test_takes_arrays_and_tables(layer):
+    errors, cost = draw(50), rl.ProfiledCost(layer, 0.9)
+    expected = cost(rl.Ellipsoid(torch.tensor(FACTOR)), torch.tensor(errors))
+    for given in (errors[::-1], pd.DataFrame(errors), errors.tolist()):
+        torch.testing.assert_close(cost(rl.Ellipsoid(FACTOR.tolist()), given), expected)
