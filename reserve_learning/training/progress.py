@@ -4,7 +4,7 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 
 class OneBar(ProgressBar):
@@ -29,7 +29,7 @@ class OneBar(ProgressBar):
             initial=trainer.global_step,
             unit="step",
             leave=False,
-            disable=None if self.shown else True,  # None: only on a terminal or in a notebook
+            disable=None if self.shown else True,  # None: only on a terminal
         )
 
     def on_train_batch_end(self, *args: Any) -> None:
