@@ -21,6 +21,7 @@ from reserve_learning.study.model import ReserveModel, Time, first_time
 from reserve_learning.study.observer import Observations
 from reserve_learning.training.samples import spread_rows
 
+_FIRST_COLUMNS = ("method", "cost", "uncertainty_cost", "reserve_mw", "shortfall_mw", "radius")
 _ZONE_TABLES = {
     "zone_reserves": "reserve_mw",
     "zone_down_reserves": "down_reserve_mw",
@@ -64,45 +65,28 @@ class Evaluation:
     def summary(self, seed: int = 0) -> pd.Series:
         """This evaluation's row of ``results.csv``."""
         done = self.model.calibrated()
-        row = summarise(self.intervals, self.model.observer.step, seed)
-        head = {key: row.pop(key) for key in list(row)[:5]}
-        return pd.Series(
-            {
-                "method": self.model.method["name"],
-                **head,
-                "calibration_rate": done.rate,
-                **row,
-                "tau": done.tau,
-                "calibration": done.calibrator.kind,
-                "calibrate_on": done.on,
-                "glitch_rows": self.glitch_rows,
-            }
-        )
+        row = {
+            "method": self.model.method["name"],
+            "calibration_rate": done.rate,
+            **summarise(self.intervals, self.model.observer.step, seed),
+            "tau": done.tau,
+            "calibration": done.calibrator.kind,
+            "calibrate_on": done.on,
+            "glitch_rows": self.glitch_rows,
+        }
+        return pd.Series(dict.fromkeys(_FIRST_COLUMNS) | row)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """One evaluation from those of consecutive periods."""
         sizes = [len(part.intervals) for part in parts]
-        by_time = [
-            pd.concat([getattr(part, name) for part in parts])
+        tables = {
+            name: pd.concat([getattr(part, name) for part in parts])
             for name in ("intervals", "margins", "errors")
-        ]
-        zones, lines, buses, limits = (
-            _mean([getattr(part, name) for part in parts], sizes)
-            for name in ("zones", "lines", "buses", "limits")
-        )
-        glitches = sum(part.glitch_rows for part in parts)
-        return cls(
-            parts[-1].model,
-            by_time[0],
-            by_time[1],
-            by_time[2],
-            zones,
-            lines,
-            buses,
-            limits,
-            glitches,
-        )
+        }
+        for name in ("zones", "lines", "buses", "limits"):
+            tables[name] = _mean([getattr(part, name) for part in parts], sizes)
+        return cls(parts[-1].model, **tables, glitch_rows=sum(part.glitch_rows for part in parts))
 
 
 def evaluate(

@@ -69,10 +69,8 @@ def run_study(
         folder: For logs and checkpoints.
     """
     full = sorted({plan.tau, *plan.taus})
-    if (problem := _cannot_calibrate(history, folds[0], plan, max(full))) is not None:
-        raise problem
+    _check_calibration_rows(history, folds[0], plan, max(full))
     levels = sorted({*full, *_FRONTIER}) if plan.frontier else full
-    levels = [tau for tau in levels if _cannot_calibrate(history, folds[0], plan, tau) is None]
     evaluator, solves = Evaluator(program), max(24, _FRONTIER_SOLVES // len(folds))
     evaluations, points = [], []
     for method in methods:
@@ -98,10 +96,16 @@ def run_study(
             )
             known = history.between(fold.calibration_start, fold.calibration_end)
             test = history.between(fold.test_start - WINDOW - shape.observer.lag, fold.test_end)
-            for tau in levels:
-                model = shape.calibrate(
-                    known, calibration=plan.calibrator, calibrate_on=plan.calibrate_on, tau=tau
-                )
+            for tau in tuple(levels):
+                try:
+                    model = shape.calibrate(
+                        known, calibration=plan.calibrator, calibrate_on=plan.calibrate_on, tau=tau
+                    )
+                except InputError:
+                    if tau in full:
+                        raise
+                    levels.remove(tau)  # the frontier ends where the rows cannot certify it
+                    continue
                 if several and plan.calibrator.kind == "online":
                     model, outcomes[tau] = _carry_over(model, outcomes.get(tau), test)
                 if tau in full:
@@ -124,7 +128,7 @@ def _carry_over(
     return model, model.radii(seen)[1]
 
 
-def _cannot_calibrate(history: History, fold: Fold, plan: Plan, tau: float) -> InputError | None:
+def _check_calibration_rows(history: History, fold: Fold, plan: Plan, tau: float) -> None:
     """Find out before any training whether the calibration rows are enough for ``tau``."""
     times = complete_times(history.between(fold.calibration_start, fold.calibration_end))
     ones = np.ones(len(times))
@@ -134,8 +138,7 @@ def _cannot_calibrate(history: History, fold: Fold, plan: Plan, tau: float) -> I
             plan.calibrator, "", tau, Scored(times, ones, ones, ones > 0, ones < 0), ones, delay
         )
     except InputError as error:
-        return InputError(f"Too few rows in the calibration part. {error}")
-    return None
+        raise InputError(f"Too few rows in the calibration part. {error}") from error
 
 
 def _point(evaluation: Evaluation) -> dict[str, float]:

@@ -102,6 +102,11 @@ def test_too_few_calibration_rows_are_refused_before_training(small_history, pro
         study(small_history, program, ["oracle"], tau=0.999)
 
 
+def test_the_frontier_ends_where_the_rows_cannot_certify_it(small_history, program):
+    done = study(small_history, program, frontier=True, tau=0.9, calibrator=rl.Calibrator("block"))
+    assert set(done.frontier["tau"]) == {0.8, 0.9}  # 17 days
+
+
 def test_bootstrap_matches_the_normal_interval_and_widens_with_dependence():
     values = np.random.default_rng(0).normal(size=9600)
     low, high = block_bootstrap(values, HOUR)
