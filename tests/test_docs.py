@@ -66,7 +66,6 @@ def test_own_data_commands_run(page, small_history, tmp_path, monkeypatch):
     names = {"city": "load", "coast": "solar"}
     small_history.forecast.rename(columns=names).to_csv("forecast.csv")
     small_history.actual.rename(columns=names).to_csv("actual.csv")
-    small_history.forecast.rename(columns=names)[-24:].shift(1, "D").to_csv("tomorrow.csv")
     for verb, *words in commands(page):
         if any(word.startswith("data.forecast") for word in words):
             quick = ["method.static.steps=5", "method.contextual.steps=5"]

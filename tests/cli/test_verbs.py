@@ -54,7 +54,9 @@ def test_predict_needs_no_actuals_and_no_training_stack(analyst, trained):
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=analyst, capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0
+    (warning,) = done.stderr.splitlines()
+    assert warning.startswith("WARNING: The online radius has the actuals of 0 of the 375")
     assert "loaded: set()" in done.stdout
     assert "24 of 24 intervals have no recent actuals" in done.stdout
     assert pd.read_csv(analyst / "a b/c.csv").shape == (48, 4)

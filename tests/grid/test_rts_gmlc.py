@@ -65,5 +65,5 @@ def test_every_hour_can_be_served(system, history, build, options):
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, PACKAGE, None)
-    with pytest.raises(InputError, match=r"reserve-learning\[rts\]"):
+    with pytest.raises(InputError, match=r"pip install '\.\[rts\]'"):
         rts_gmlc_system()
