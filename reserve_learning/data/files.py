@@ -18,6 +18,7 @@ from reserve_learning.data.names import (
     words,
 )
 from reserve_learning.data.options import Options
+from reserve_learning.data.shifts import shift_notes
 from reserve_learning.data.sources import Paths, find_files
 from reserve_learning.errors import InputError, unknown_name
 
@@ -81,12 +82,14 @@ def read_history(
     frames, notes = _read_sides(forecast, actual, options, picks, columns)
     pa.default_memory_pool().release_unused()  # the files' text was as large as their numbers
     zones = [each.timezone for each in options.values() if each.timezone]
-    return History(
+    history = History(
         frames["forecast"],
         frames.get("actual"),
         timezone=min(zones, key=lambda zone: zone.startswith("UTC"), default=None),
         notes=dict.fromkeys(notes),
     )
+    history.notes += tuple(shift_notes(history))
+    return history
 
 
 def _read_sides(
@@ -230,8 +233,10 @@ def _by_meaning(forecasts: Offer, actuals: Offer) -> dict[str, str]:
 
     def belong(name: str, other: str) -> bool:
         said = sum(role_of(each) is not None for each in (name, other))
+        # Beside an actual, DAM and DA mean the day ahead. Elsewhere they may be places.
+        same = left[name] - {"dam", "da"} == right[other] or left[name] == right[other]
         nested = left[name] <= right[other] or right[other] <= left[name]
-        return said > 0 and (left[name] == right[other] or (nested and (lone or said == 2)))
+        return said > 0 and (same or (nested and (lone or said == 2)))
 
     near = [(name, other) for name in left for other in right if belong(name, other)]
     partners = Counter(a for a, _ in near), Counter(b for _, b in near)

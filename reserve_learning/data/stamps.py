@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from reserve_learning.data.names import words
 from reserve_learning.data.timezones import HOUR, NO_TIME
+from reserve_learning.data.zone_labels import abbreviated
 
 DAY = 24 * HOUR
 
@@ -39,7 +40,7 @@ _LABEL = r"(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z]+(?:/[a-z_-]+)*"
 _CLOCK = re.compile(
     rf"[t ,_:-]*(?P<ending>he ?)?(?:{_TIME})?(?: ?(?:uhr|h)\b)?"
     r"(?P<mark> ?(?:\*|[xb]\b|dst\b))?(?: ?a\b)?"
-    rf" ?[(\[]?(?P<label>{_LABEL})?[)\]]?(?: ?[(\[][a-z_/]+[)\]])?"
+    rf",? ?[(\[]?(?P<label>{_LABEL})?[)\]]?(?: ?[(\[][a-z_/]+[)\]])?"
 )
 _RANGE = re.compile(r"(.*?\d.*?)( - | ?\u2013 ?| to |-)(\d\d?(?:[:.]\d\d){0,2}(?: ?[ap]m)?)(.*)")
 _MONTHS = (
@@ -117,7 +118,7 @@ def read_clock(text: str) -> Clock:
     hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
     second = round(float((match["second"] or "0").replace(",", ".")))
     if half := match["half"]:
-        if hour > 12:
+        if hour > 12 and (hour > 23 or half.startswith("a")):  # 13:00 PM is plain enough
             return Clock()
         hour = hour % 12 + 12 * half.startswith("p")
     if hour > 25 or minute > 59 or second > 60:
@@ -138,7 +139,7 @@ def read_clocks(texts: list[str], *, dated: bool) -> list[Clock]:
     After a date, ``00:00-01:00`` could end in an offset. It is a range if the column's
     ranges would mostly have one length.
     """
-    texts = [unicodedata.normalize("NFKC", text).lower().strip() for text in texts]
+    texts = [abbreviated(unicodedata.normalize("NFKC", text)).lower().strip() for text in texts]
     ranges = [_RANGE.fullmatch(text) for text in texts]
     lengths = [
         (read_clock(match[3]).time - read_clock(match[1]).time) % DAY

@@ -18,8 +18,10 @@ def _vocabulary(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_START = _vocabulary("start starting begin beginning from von anfang beginn debut inicio hb")
-_END = _vocabulary("end ending ended to until bis ende fin he")
+_START = _vocabulary(
+    "start starting begin beginning from von anfang beginn debut inicio desde inizio hb"
+)
+_END = _vocabulary("end ending ended to until bis ende fin hasta einde slut koniec he")
 _ISSUE = _vocabulary(
     "issue issued publish published publication created creation update updated evaluated "
     "modified lastchanged run version vintage posted generated"
@@ -28,7 +30,9 @@ _COUNTS = {
     "year": _vocabulary("year yr yyyy jahr annee ano anno"),
     "month": _vocabulary("month monat mois mes mese"),
     "day": _vocabulary("day tag jour dia giorno"),
-    "hour": _vocabulary("hour hours hr he hb h stunde heure heures hora ora uur"),
+    "hour": _vocabulary(
+        "hour hours hr he hb h stunde heure heures hora ora uur godz godzina hodina tunti timme"
+    ),
     "minute": _vocabulary("minute minutes min"),
     "period": _vocabulary("period periode periodo interval sp isp ptu pte quarter tp"),
     "week": _vocabulary("week weekday dow"),
@@ -46,7 +50,7 @@ _GLUED = re.compile(
 )
 _ALSO_PLACES = _vocabulary("h hb sp tp min")
 _CLOCK = re.compile(
-    r"(?i)\d\d?[ab]?[:h]\d\d.*|\d\d?(?:\.\d\d)? ?[-\u2013] ?\d\d?(?:\.\d\d)?|\d\d? ?[ap]m"
+    r"(?i)\d\d?[ab]?[:h]\d\d.*|\d\d?(?:\.\d\d)?\s?[-\u2013]\s?\d\d?(?:\.\d\d)?|\d\d?\s?[ap]m"
 )
 _COUNT = re.compile(r"(?i)(?:he?|hour)? ?(\d{1,4})(?:[.,]0+)? ?(?:[*abx]|dst)?")
 _HOUR_HEADER = re.compile(

@@ -9,10 +9,11 @@ import pandas as pd
 from reserve_learning.data import steps
 from reserve_learning.data.cells import Table
 from reserve_learning.data.date_order import midnights
+from reserve_learning.data.edges import Edges, close_days
 from reserve_learning.data.names import counted, listed, words
 from reserve_learning.data.options import Options
 from reserve_learning.data.stamps import DAY
-from reserve_learning.data.time_columns import TimeColumns, edge_named, heading
+from reserve_learning.data.time_columns import TimeColumns, heading
 from reserve_learning.data.timezones import (
     HOUR,
     NO_TIME,
@@ -115,8 +116,15 @@ class Timeline:
     ) -> tuple[np.ndarray, np.ndarray | None, str]:
         """Return the wall-clock starts; the lengths, if the times are ends; and which they are."""
         written = self.written
+        if closing := close_days(written, self.groups):
+            self.notes.append(
+                f"{self.table.where}: took 00:00 for 24:00 in {counted(closing, 'row')}, since it "
+                "always follows the last hour of its date."
+            )
         wall = day + written.time
-        edge = self._edge(wall, zone if (offsets == NO_TIME).all() else None)
+        local = (offsets == NO_TIME).all() and label_in(self._heading, None) != Label("UTC", 0)
+        edges = Edges(self.table, self.columns, written, self.options, self.notes)
+        edge = edges.edge(wall, zone if local else None)
         if written.within is not None:
             wall = wall + written.within - HOUR * (edge == "end")
             if written.within.max() < HOUR:
@@ -137,64 +145,6 @@ class Timeline:
             step = (steps.usual_step(backwards) if len(backwards) > 2 else overall) or HOUR
             lengths[rows] = steps.durations(backwards, min(step, HOUR) if hourly else step)[index]
         return wall - lengths, lengths, edge
-
-    def _edge(self, wall: np.ndarray, zone: str | None) -> str:
-        """Tell whether times are starts or ends. ``zone`` is None if they carry offsets."""
-        time, clocks = self.written.time, self.written.clocks
-        if any(clock.ranged for clock in clocks):
-            return "start"
-        named = edge_named(
-            heading(self.table, self.columns.used[-1 - (self.columns.part is not None)])
-        )
-        if self.columns.clock is None and not time.any() and len(time) > 1:
-            named = None  # whole days
-        if (
-            edge := self.options.label
-            or named
-            or ("end" if any(c.ending for c in clocks) else None)
-        ):
-            return edge
-        hint = self.options.hint("label", "start or end")
-        if self.written.counted:
-            if time.min() == 0 or time.max() >= DAY:
-                return "start" if time.min() == 0 else "end"
-            if time.min() == self.written.counted:
-                self.notes.append(f"{self.table.where}: took number 1 for the first of its day.")
-                return "end"
-            raise InputError(
-                f"{self.table.where}: the hours are ambiguous: with neither 0 nor 24 among them, "
-                f"hour 7 may start or end at 07:00. Say which: {hint}."
-            )
-        if time.max() == DAY and time.min() > 0:
-            return "end"
-        return "start" if zone is None else self._edge_by_span(wall, zone)
-
-    def _edge_by_span(self, wall: np.ndarray, zone: str) -> str:
-        """Look for whole days of ends, which run from one step after midnight to midnight."""
-        first, last = int(wall.min()), int(wall.max())
-        if not 0 < first % DAY <= HOUR or label_in(self._heading, None) == Label("UTC", 0):
-            return "start"
-        step = steps.usual_step(np.unique(wall)[:200])
-        if first % DAY != step or (step == HOUR and last % DAY):
-            return "start"
-        if last % DAY or both_readings(np.array([first]), zone)[0][0] % DAY == 0:  # days in UTC
-            self.notes.append(
-                f"{self.table.where}: the times begin at {pd.Timestamp(first):%H:%M}; if they mark "
-                f"the ends of intervals, {self.options.hint('label', 'end')}."
-            )
-            return "start"
-        hint = self.options.hint("label", "start or end")
-        shape = f"the times run from {pd.Timestamp(first):%H:%M} to midnight"
-        if step == HOUR:
-            raise InputError(
-                f"{self.table.where}: {shape}, so they may mark the end of each hour and not its "
-                f"start. That is ambiguous; say which: {hint}."
-            )
-        self.notes.append(
-            f"{self.table.where}: {shape}, so took them for the ends of intervals; otherwise "
-            f"{self.options.hint('label', 'start')}."
-        )
-        return "end"
 
     def _fixed_or_prevailing(self, label: Label, wall: np.ndarray) -> str:
         """Tell whether a winter name, such as EST, holds all year or means the local clock."""

@@ -99,7 +99,7 @@ def read_written(table: Table, columns: TimeColumns, options: Options) -> Writte
 def _date_levels(table: Table, columns: TimeColumns) -> tuple[np.ndarray, pa.Array]:
     """Return the dates as text, also where they are three numbers or a count of days."""
     if len(columns.date) == 3:
-        year, month, day = (_whole_numbers(table, column) for column in columns.date)
+        year, month, day = (whole_numbers(table, column) for column in columns.date)
         year = np.where((year >= 0) & (year < 100), year + 2000, year)
         packed = np.where(
             np.minimum(np.minimum(year, month), day) < 0, 0, (year * 100 + month) * 1000 + day
@@ -136,7 +136,8 @@ def _under_date_headings(table: Table, column: int, stamps: Stamps) -> Stamps:
     return dataclasses.replace(stamps, date=stamps.date[heads], clock=codes, clocks=clocks)
 
 
-def _whole_numbers(table: Table, column: int) -> np.ndarray:
+def whole_numbers(table: Table, column: int) -> np.ndarray:
+    """Return a column of small counts, with -1 for any other cell."""
     codes, cells = table.levels(column)
     found = [re.fullmatch(r"(\d{1,4})(?:[.,]0+)?", cell) for cell in cells.to_pylist()]
     return np.array([int(match[1]) if match else -1 for match in found])[codes]
@@ -149,7 +150,7 @@ def _with_clock_column(
     assert columns.clock is not None
     kind = columns.kinds[columns.clock]
     if kind == "period":
-        numbers = _whole_numbers(table, columns.clock)
+        numbers = whole_numbers(table, columns.clock)
         length = _period_length(table, columns.clock, numbers, options)
         codes, distinct = pd.factorize(numbers)
         clocks = [Clock(int(n) * length, True) if n >= 0 else Clock() for n in distinct]
@@ -179,7 +180,7 @@ def _period_length(table: Table, column: int, numbers: np.ndarray, options: Opti
 
 
 def _within_hour(table: Table, column: int, kind: str) -> np.ndarray:
-    numbers = _whole_numbers(table, column)
+    numbers = whole_numbers(table, column)
     if kind == "minute" or (numbers.max() > 12 and not (numbers[numbers > 0] % 5).any()):
         return numbers * (HOUR // 60)
     count = int(numbers.max())

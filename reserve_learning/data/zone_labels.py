@@ -25,15 +25,15 @@ _FAMILIES = {
     "Europe/London": (0, "", "BST", ""),
     "Europe/Brussels": (1, "CET MEZ", "CEST MESZ", "CE(S)T"),
     "Europe/Helsinki": (2, "EET", "EEST", ""),
-    "America/Halifax": (-4, "AST", "ADT", ""),
+    "America/Halifax": (-4, "AST", "ADT", "APT"),
     "America/New_York": (-5, "EST", "EDT", "EPT ET EASTERN"),
     "America/Chicago": (-6, "CST", "CDT", "CPT CT"),
     "America/Denver": (-7, "MST", "MDT", "MPT"),
     "America/Los_Angeles": (-8, "PST", "PDT", "PPT PACIFIC"),
     "Australia/Perth": (8, "AWST", "", ""),
     "Asia/Tokyo": (9, "JST", "", ""),
-    "Australia/Adelaide": (9.5, "ACST", "ACDT", ""),
-    "Australia/Sydney": (10, "AEST", "AEDT", ""),
+    "Australia/Adelaide": (9.5, "ACST", "ACDT", "ACPT"),
+    "Australia/Sydney": (10, "AEST", "AEDT", "AET"),
     "Pacific/Auckland": (12, "NZST", "NZDT", "NZT"),
 }
 _NAMES = dict.fromkeys(("UTC", "GMT", "Z"), Label("UTC", 0)) | {
@@ -47,10 +47,53 @@ _NAMES = dict.fromkeys(("UTC", "GMT", "Z"), Label("UTC", 0)) | {
     for name in names.split()
 }
 
+# Names in words, with any one of their zone's abbreviations.
+_IN_WORDS = {
+    "australian eastern": "AEST",
+    "australian central": "ACST",
+    "australian western": "AWST",
+    "new zealand": "NZST",
+    "western european": "WET",
+    "central european": "CET",
+    "eastern european": "EET",
+    "british": "BST",
+    "japan": "JST",
+    "atlantic": "AST",
+    "eastern": "EST",
+    "central": "CST",
+    "mountain": "MST",
+    "pacific": "PST",
+    "greenwich mean": "GMT",
+    "coordinated universal": "UTC",
+}
+_SPELT_OUT = re.compile(
+    rf"(?i)(?<![a-z])({'|'.join(_IN_WORDS).replace(' ', '[ _]')})[ _]"
+    r"(?:(standard)[ _]|(daylight(?:[ _]savings?)?|summer)[ _]|prevailing[ _])?time(?![a-z])"
+)
+
+
+def abbreviated(text: str) -> str:
+    """Shorten the names of zones that are written in words.
+
+    >>> abbreviated("Hour (Eastern Standard Time)"), abbreviated("Eastern European Time")
+    ('Hour (EST)', 'EET')
+    """
+
+    def short(match: re.Match[str]) -> str:
+        name = _IN_WORDS[" ".join(words(match[1].lower()))]
+        if _NAMES[name].zone not in _FAMILIES:
+            return name
+        _, winter, summer, prevailing = _FAMILIES[_NAMES[name].zone]
+        european = _NAMES[name].zone.startswith("Europe/")
+        names = summer if match[3] else winter if match[2] or european else prevailing
+        return (names or name).split()[0]
+
+    return _SPELT_OUT.sub(short, text)
+
 
 def read_label(text: str, timezone: str | None) -> Label | None:
     """Read a cell's label. The user's zone decides what its own abbreviations mean, as for CST."""
-    text = text.upper().strip()
+    text = abbreviated(text).upper().strip()
     if "/" in text and all(part in _NAMES for part in text.split("/")):
         return Label(max((_NAMES[part].zone for part in text.split("/")), key=len))
     known = _NAMES.get(text)
@@ -73,6 +116,7 @@ def read_label(text: str, timezone: str | None) -> Label | None:
 
 def label_in(header: str, timezone: str | None) -> Label | None:
     """Find the zone that the header of a time column names."""
+    header = abbreviated(header)
     spelt_out = (
         r"(?i:UTC|GMT) ?[+-]\d\d?(?::?\d\d)?|[A-Z][a-z]+(?:/[A-Z][A-Za-z_]+)+|^[+-]\d\d:\d\d"
     )
@@ -98,5 +142,7 @@ def label_in(header: str, timezone: str | None) -> Label | None:
 
 def label_in_title(title: str, timezone: str | None) -> Label | None:
     """Find a zone that the text above a table declares for its times."""
-    declared = re.search(r"(?i)(?:time ?zone|zeitzone|all times|times (?:are|in))(.*)", title)
+    declared = re.search(
+        r"(?i)(?:time ?zone|zeitzone|all (?:times|hours)|(?:times|hours) are|times in)(.*)", title
+    )
     return label_in(declared[1], timezone) if declared else None
