@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -87,6 +88,9 @@ def explain(error: Exception, verb: str, known: Mapping[str, Any]) -> str:
         key = found[1]
         if verb == "predict" and key.partition(".")[0] in ("tau", "calibration", "calibrate_on"):
             return f"{key} is part of the model. Change it with the verb calibrate."
+        meant = next(iter(get_close_matches(key, _NEEDS, n=1, cutoff=0.9)), key)
+        if meant != key and meant not in _dotted(known):
+            return f"Unknown key '{key}'. Did you mean '{meant}'? It goes with {_NEEDS[meant]}."
         if key in _NEEDS and (verb == "calibrate" or key.partition(".")[0] in known):
             return f"The key {key} goes with {_NEEDS[key]}. Add that to the command."
         if key == "methods" and verb == "train":

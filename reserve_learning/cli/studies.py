@@ -52,6 +52,8 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     console.note(*system.notes)
     program = build("dispatch", config["dispatch"], system)
     console.note(*program.notes)
+    if config["dispatch"].get("hourly"):
+        _compare_loads(history, system, console)
 
     resolved = {key: value for key, value in config.items() if key not in ("method", "methods")}
     resolved["methods"] = {method.name: method.settings() for method in methods}
@@ -119,6 +121,18 @@ def _inputs(config: dict[str, Any], console: Console) -> tuple[History, System]:
     left = f"left out {counted(gaps, 'row')} with gaps" if gaps else "none has a gap"
     console.note(f"Using {counted(used, 'row')} of {len(history.series)} series; {left}.")
     return history, system
+
+
+def _compare_loads(history: History, system: System, console: Console) -> None:
+    """Hourly forecasts replace the system's own load, so they had better be of its size."""
+    shares = system.exposure.clip(lower=0)
+    fixed = system.zones["load_mw"][shares.any(axis=1)].sum()
+    hourly = (shares @ history.forecast.median()).sum()
+    said = f"Hourly load, typically {hourly:,.0f} MW, replaces the system's {fixed:,.0f} MW."
+    if fixed > 0 and not 0.5 < hourly / fixed < 2:
+        console.warn(f"{said} Check that the series are the whole load of their zones.")
+    elif fixed > 0:
+        console.note(said)
 
 
 def _floor(value: Any, system: System) -> Any:

@@ -16,7 +16,7 @@ VERBS = {
     ),
     "backtest": (
         "Replay history with periodic refits, and write a report.",
-        "reserve-learning backtest methods=[covariance,polytope] calibration=online out=replay",
+        "reserve-learning backtest 'methods=[covariance,polytope]' calibration=online out=run",
         "  methods=[A,B]        the methods to replay\n"
         "  backtest.start=0.5   the share of the rows before the first origin\n"
         "  backtest.refit_days=90\n",

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from reserve_learning.data.names import listed
 from reserve_learning.dispatch.standard import StandardForm
 
 NEGLIGIBLE = 1e-8
@@ -38,10 +39,17 @@ def explain_infeasibility(form: StandardForm, sample: np.ndarray) -> str | None:
         f"'{names[rows[at]]}' is {'over' if at < len(above) else 'short'} by {misses[at]:.6g}"
         for at in worst[:MOST_NAMED]
     ]
-    if len(worst) > MOST_NAMED:
-        places.append(f"and {len(worst) - MOST_NAMED} more")
+    places = list(dict.fromkeys(places))
+    if len(worst) > len(places):
+        places.append(f"and {len(worst) - len(places)} more")
+    # A balance that misses is a symptom. The cause is the limits whose duals hold it back.
+    holding = rows[form.lazy[rows] & (np.abs(result.ineqlin.marginals) > NEGLIGIBLE)]
+    limits = list(dict.fromkeys(names[row] for row in holding))
+    cause = f"The limits at fault: {listed(limits)}. " if limits else ""
+    if any("after losing" in limit for limit in limits):
+        cause += "A higher emergency_factor widens the limits after an outage. "
     return (
         f"The program has no solution even at zero margins. At best it misses by "
-        f"{misses.sum():.6g} in total (MW, in a dispatch): {', '.join(places)}. "
-        "Add capacity, widen those limits or change the load."
+        f"{misses.sum():.6g} in total (MW, in a dispatch): {', '.join(places)}. {cause}"
+        "Add capacity, widen the limits or change the load."
     )

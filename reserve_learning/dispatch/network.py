@@ -146,5 +146,8 @@ def _participation(system: System) -> tuple[sparse.csr_array, list[str]]:
             "system hold its reserve."
         )
     if units["down_reserve_cost"][weights > 0].isna().any():
-        notes.append("Units with no down_reserve_cost hold their share of down reserve unpaid.")
+        notes.append(
+            "Units with no down_reserve_cost hold their share of down reserve unpaid, so training "
+            "has little reason to keep down_mw small. Give a price if it matters."
+        )
     return sparse.csr_array(shares / shares.sum(axis=0)), notes

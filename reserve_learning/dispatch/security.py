@@ -44,6 +44,11 @@ def line_limits(
     normal = network.lines["rating_mw"].fillna(np.inf).to_numpy()
     emergency = _emergency_ratings(network.lines, emergency_factor)
     lost = _positions(outages, names)
+    if emergency_factor is not None and not len(lost):
+        raise InputError(
+            "emergency_factor applies only after an outage, and none is secured. "
+            "Set outages too (dispatch.outages=true), or leave it out."
+        )
     if len(lost) * len(names) > _MOST_PAIRS:
         raise InputError(
             f"{len(lost):,} outages of {len(names):,} lines make more than {_MOST_PAIRS:,} pairs. "

@@ -75,6 +75,7 @@ def zonal_program(
         labels=labels,
         series=list(system.exposure.columns),
         shortage_cost=shortage_cost,
+        notes=_unenforced_lines(system),
         tables={
             **fleet.tables(),
             "zone_reserves": Readout(list(zones), "variables", up),
@@ -86,6 +87,12 @@ def zonal_program(
             "transfer_price": Readout(list(zones), "robust_prices", transfer_price),
         },
     )
+
+
+def _unenforced_lines(system: System) -> list[str]:
+    if system.network is None or not (system.network.lines["rating_mw"] > 0).any():
+        return []
+    return ["The zonal program enforces no line's rating. For that, use dispatch=network."]
 
 
 def _require_feasible(

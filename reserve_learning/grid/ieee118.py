@@ -46,10 +46,12 @@ def ieee118_system(seed: int = 42) -> System:
         reserve_max_mw=np.nan,
     )
     assert case.network is not None
+    # pandapower's ratings for this case are placeholders, above the whole system's load.
+    lines = case.network.lines.assign(rating_mw=np.nan, emergency_rating_mw=np.nan)
     return System(
         generators,
         case.zones.loc[zones],
         exposure,
         notes=(f"The IEEE 118-bus case in 10 zones, with made-up offers (seed {seed}).",),
-        network=replace(case.network, sites=None),
+        network=replace(case.network, lines=lines, sites=None),
     )

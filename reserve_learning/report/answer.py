@@ -34,7 +34,7 @@ def verdict(standing: Standing) -> tuple[str, list[str]]:
         nearest = (
             "The most adequate"
             if row["below"]
-            else "Of those not significantly below it, the one with the least shortfall"
+            else "Of those whose margins reach it, within sampling error, the least short"
         )
         opening = "It" if alone else f"{nearest} is {name}. It"
     elif alone:

@@ -13,10 +13,11 @@ def write_tables(study: Study, out: Path) -> None:
         write_csv(out / "schedules" / f"{name}.csv", by_zone(evaluation.margins))
     write_csv(out / "adequacy.csv", study.breakdown)
     write_csv(out / "frontier.csv", study.frontier)
-    for name in ("zones", "lines", "limits", "buses"):
-        table = study.table(name)
-        if len(table):
-            write_csv(out / f"{name}.csv", table)
+    write_csv(out / "zones.csv", study.table("zones"))
+    on_network = len(study.table("buses")) > 0
+    for name in ("lines", "limits", "buses"):
+        if on_network:
+            write_csv(out / f"{name}.csv", study.table(name))
         else:  # an earlier run's table would pass for this one's
             (out / f"{name}.csv").unlink(missing_ok=True)
     write_csv(out / "results.csv", study.results)

@@ -39,6 +39,8 @@ def results_table(study: "Study", money: bool) -> str:
         "coverage [95% CI]": with_interval("coverage", ".3f"),
         "adequacy": shown("adequacy"),
     }
+    if len(study.main) == 1:
+        del table["saving"]
     text = aligned(table)
     if len(study.folds) > 1:
         months = study.breakdown.query("by == 'month'").groupby("method")["adequacy"].min()
@@ -53,9 +55,10 @@ def results_table(study: "Study", money: bool) -> str:
         main = results["tau"] == study.tau
         text += "\n\n" + aligned({name: column[main] for name, column in misses.items()})
     first = results.iloc[0]
+    against = f" Saving is against {study.reference}, and blank with shortfall."
     return (
         f"{text}\n\n{first['test_rows']:,} test rows; {first['calibration']} calibration on "
-        f"{first['calibrate_on']}. Saving is against {study.reference}, and blank with shortfall."
+        f"{first['calibrate_on']}.{against if 'saving' in table else ''}"
     )
 
 

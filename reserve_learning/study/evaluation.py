@@ -15,7 +15,7 @@ from reserve_learning.dispatch.program import RobustProgram
 from reserve_learning.dispatch.solution import Solution
 from reserve_learning.errors import InputError
 from reserve_learning.study import cautions
-from reserve_learning.study.fitting import conditions_of
+from reserve_learning.study.conditions import conditions_of, naming_the_interval
 from reserve_learning.study.metrics import summarise
 from reserve_learning.study.model import ReserveModel, Time, first_time
 from reserve_learning.study.observer import Observations
@@ -113,10 +113,11 @@ class Evaluator:
         """See ``evaluate``."""
         seen, radii, glitches = self._rows(model, history, start)
         covered = model.scored(seen, "coverage").within(radii)
-        parts = [
-            self._part(model, seen[part], radii[part], covered[part])
-            for part in self._slices(model, len(seen))
-        ]
+        with naming_the_interval(seen, self.program):
+            parts = [
+                self._part(model, seen[part], radii[part], covered[part])
+                for part in self._slices(model, len(seen))
+            ]
         return replace(Evaluation.join(parts), glitch_rows=glitches)
 
     def sketch(
@@ -126,10 +127,11 @@ class Evaluator:
         seen, radii, _ = self._rows(model, history, start)
         covered = model.scored(seen, "coverage").within(radii)
         some = spread_rows(len(seen), solves).numpy()
-        parts = [
-            self._part(model, seen[some[part]], radii[some[part]], covered[some[part]]).intervals
-            for part in self._slices(model, len(some))
-        ]
+        with naming_the_interval(seen, self.program):
+            parts = [
+                self._part(model, seen[rows], radii[rows], covered[rows]).intervals
+                for rows in (some[part] for part in self._slices(model, len(some)))
+            ]
         return {
             **pd.concat(parts)[["uncertainty_cost", "reserve_mw", "shortfall_mw"]].mean(),
             "coverage": float(covered.mean()),

@@ -24,6 +24,7 @@ from reserve_learning.dispatch.program import RobustProgram
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.sets.family import Evidence
 from reserve_learning.sets.model import SetModel
+from reserve_learning.study.conditions import conditions_of, naming_the_interval
 from reserve_learning.study.digest import digest
 from reserve_learning.study.hedge import Floor, Hedge
 from reserve_learning.study.method import RECOMMENDED, Method
@@ -99,7 +100,11 @@ def fit(
         )
 
     data = digest(train.errors, train.context.features, tune.errors, tune.context.features)
-    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+    with (
+        torch.random.fork_rng(devices=[]),
+        torch.enable_grad(),
+        naming_the_interval(seen[seen.known], program),
+    ):
         torch.default_generator.manual_seed(seed)
         family = method.new_family()
         evidence = Evidence(train.errors, train.context, hedge.directions, tau, program.series)
@@ -136,19 +141,6 @@ def fit(
         (times[0], times[-1]),
         provenance,
     )
-
-
-def conditions_of(seen: Observations, program: RobustProgram) -> Tensor | None:
-    """The (n, k) forecasts that the program takes as its hourly conditions, if it takes any."""
-    if program.conditions is None:
-        return None
-    for name in program.conditions.index:
-        if name not in program.series:
-            raise InputError(
-                "A program's conditions must be forecasts of its series. "
-                + unknown_name("condition", name, program.series)
-            )
-    return torch.tensor(seen.forecast[program.conditions.index].to_numpy())
 
 
 @dataclass(frozen=True)

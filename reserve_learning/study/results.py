@@ -132,7 +132,11 @@ class Study:
             )
             checks = [
                 (done.on, "covered" if done.on == "coverage" else "adequate", remedy),
-                ("adequacy after shortfall", "delivered", "Add capacity, or lower tau."),
+                (
+                    "adequacy after shortfall",
+                    "delivered",
+                    "Add units or line capacity, or lower tau.",
+                ),
             ]
             for what, column, advice in checks:
                 held, weight = intervals[column], intervals["weight"]
@@ -155,7 +159,7 @@ class Study:
                 said.append(
                     f"{each.model.method['name']}: at tau={each.model.calibrated().tau:g} the "
                     f"system cannot hold the margins in {short.mean():.1%} of the intervals. The "
-                    f"shortfall averages {intervals['shortfall_mw'].mean():,.4g} MW and adds "
+                    f"shortfall averages {intervals['shortfall_mw'].mean():,.2f} MW and adds "
                     f"{intervals['shortage_cost'].mean():,.0f} $/h to the cost; counting it, "
                     f"adequacy is {intervals['delivered'].mean():.3f}."
                 )

@@ -187,6 +187,17 @@ def test_backtest_reports_by_month_hour_zone_and_direction(analyst, command):
     assert groups.to_dict() == {"direction": 2, "hour": 24, "month": 4, "zone": 2}
 
 
+def test_hourly_load_of_another_size_gets_a_warning(analyst, command, small_history):
+    (small_history.forecast / 5).to_csv(analyst / "fifth.csv")
+    (small_history.actual / 5).to_csv(analyst / "fifth_actual.csv")
+    said = command(
+        analyst,
+        f"train method=covariance {FILES} data.forecast=fifth.csv data.actual=fifth_actual.csv "
+        "dispatch.hourly=true report=false out=h",
+    )
+    assert "typically 180 MW, replaces the system's 900 MW" in said.err
+
+
 def test_a_missed_target_is_prominent(analyst, command, small_history):
     drifted = small_history.actual.copy()
     drifted[3600:] += small_history.errors[3600:]
@@ -247,6 +258,7 @@ def test_every_config_runs(tmp_path, command, choice):
         ("compare --tau 0.9", "without dashes"),
         ("compare keep_glitches=no", "true or false"),
         ("compare dispatch.hourly=no", "true or false"),
+        ("compare dispatch.outage=true", "'dispatch.outages'? It goes with dispatch=network"),
         ("compare floor=100", "Set floor.KEY"),
         (f"predict {MODEL} data.forecast=tomor*.csv out=tomorrow.csv", "an input"),
         (f"predict {MODEL} data.forecast=tomorrow.csv out=s.xlsx", "CSV file"),

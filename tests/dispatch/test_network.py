@@ -258,7 +258,7 @@ def test_participation_and_reserve_caps_set_the_shares(system):
 def test_lines_too_weak_for_the_load_are_named(system):
     weak = with_lines(system, rating_mw=system.network.lines.rating_mw.mask(lambda r: r == 70, 1))
     weak = replace(weak, generators=weak.generators.drop("gf"))
-    with pytest.raises(InfeasibleError, match=r"misses by 29\b.*(balance at f|ef forward)"):
+    with pytest.raises(InfeasibleError, match=r"misses by 29\b.*limits at fault.*ef forward"):
         solve(weak)
 
 
@@ -268,6 +268,7 @@ def test_lines_too_weak_for_the_load_are_named(system):
         ({"outages": ["bd3"]}, "Unknown line 'bd3'"),
         ({"outages": 1}, "true, false or a list"),
         ({"emergency_factor": 0.5}, "1 or more"),
+        ({"emergency_factor": 1.5}, "only after an outage"),
     ],
 )
 def test_bad_options(system, options, message):

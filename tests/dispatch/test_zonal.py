@@ -215,3 +215,7 @@ def test_renewables_are_curtailed_and_small_negative_forecasts_are_drawn(system)
 def test_nyiso_at_zero_margins(real_data):
     system = read_system(real_data / "nyiso" / "system")
     assert solve(system, np.zeros(11)).cost == pytest.approx(411_410.05, abs=0.01)
+
+
+def test_says_that_it_ignores_line_ratings(small_system):
+    assert "dispatch=network" in zonal_program(small_system).notes[0]

@@ -155,3 +155,17 @@ def test_nyiso_matches_the_reference(real_data):
     assert base["cost"] - base["uncertainty_cost"] == pytest.approx(411_410.05, abs=0.005)
     assert base["coverage"] == pytest.approx(0.9960, abs=5e-5)
     assert static["uncertainty_cost"] < 0.75 * base["uncertainty_cost"]
+
+
+@pytest.mark.parametrize("row", [700, 3700])
+def test_an_interval_that_cannot_be_served_is_named(small_history, small_system, row):
+    forecast, actual = small_history.forecast.copy(), small_history.actual.copy()
+    for side in (forecast, actual):
+        side.iloc[[row, row + 9], 0] += 2500
+    program = rl.zonal_program(small_system, transfers=False, hourly=True)
+    method = rl.Method.named("polytope", static={"steps": 1, "batch_size": 4000})
+    short = forecast.iloc[row] @ [1, 1, -1] - 2000
+    with pytest.raises(
+        rl.InfeasibleError, match=f"{forecast.index[row]:%Y-%m-%d %H:%M} UTC.*by {short:.6g}"
+    ):
+        study(rl.History(forecast, actual), program, [method])
