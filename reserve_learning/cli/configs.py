@@ -104,7 +104,7 @@ def methods_of(config: dict[str, Any], verb: str) -> list[Method]:
 
 @contextmanager
 def _hydra() -> Iterator[None]:
-    """A Hydra to compose with. A launcher's worker may have one, or may have none."""
+    """A Hydra to compose with. The one of a running job is set aside meanwhile."""
     register()
     outer = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()

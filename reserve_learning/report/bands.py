@@ -75,8 +75,7 @@ def zones_by_spread(each: Evaluation) -> list[str]:
 
 def _beyond(each: Evaluation, zone: str) -> pd.Series:
     """By how many MW the zone's error passes a margin; not positive where they hold."""
-    errors, margins = (t.xs(zone, axis=1, level="zone") for t in (each.errors, each.margins))
-    return (errors - margins - 1e-9 * errors.abs()).max(axis=1)
+    return each.beyond.xs(zone, axis=1, level="zone").max(axis=1)
 
 
 def _panel(

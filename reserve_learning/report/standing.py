@@ -7,7 +7,6 @@ import pandas as pd
 
 from reserve_learning.report.blocks import Cell, Key, amount, percent
 from reserve_learning.report.canvas import COLOURS
-from reserve_learning.study.metrics import block_bootstrap
 from reserve_learning.study.results import ROUNDING_MW, Study
 
 
@@ -30,14 +29,9 @@ class Standing:
         ``below``: the adequacy is significantly below the row's level. Where misses are
         weighted, so is this test. ``short``: some interval has shortfall.
         """
-        study, below, short = self.study, [], []
-        for each, row in zip(study.evaluations, study.results.itertuples(), strict=True):
-            intervals, surplus = each.intervals, row.adequacy_high - row.tau
-            if intervals["weight"].ne(1).any():
-                weighted = intervals["weight"] * (intervals["adequate"] - row.tau)
-                surplus = block_bootstrap(weighted, study.history.step, study.seed)[1]
-            below.append(surplus < 0)
-            short.append(intervals["shortfall_mw"].max() > ROUNDING_MW)
+        study = self.study
+        below = [each.is_below_target("adequate", study.seed) for each in study.evaluations]
+        short = [each.intervals["shortfall_mw"].max() > ROUNDING_MW for each in study.evaluations]
         return study.results.assign(below=below, short=short)
 
     @cached_property

@@ -16,7 +16,7 @@ from reserve_learning.dispatch.solution import Solution
 from reserve_learning.errors import InputError
 from reserve_learning.study import cautions
 from reserve_learning.study.conditions import conditions_of, naming_the_interval
-from reserve_learning.study.metrics import summarise
+from reserve_learning.study.metrics import block_bootstrap, summarise
 from reserve_learning.study.model import ReserveModel, Time, first_time
 from reserve_learning.study.observer import Observations
 from reserve_learning.training.samples import spread_rows
@@ -75,6 +75,18 @@ class Evaluation:
             "glitch_rows": self.glitch_rows,
         }
         return pd.Series(dict.fromkeys(_FIRST_COLUMNS) | row)
+
+    @property
+    def beyond(self) -> pd.DataFrame:
+        """By how many MW each of ``errors`` passes its margin; not positive where it holds."""
+        return self.errors - self.margins - _TOLERANCE * self.errors.abs()
+
+    def is_below_target(self, column: str, seed: int) -> bool:
+        """Whether the weighted share of ``covered``, ``adequate`` or ``delivered`` intervals is
+        significantly below the calibrated level."""
+        surplus = self.intervals["weight"] * (self.intervals[column] - self.model.calibrated().tau)
+        # An interval that ends exactly on the level must not fall below it by rounding.
+        return block_bootstrap(surplus, self.model.observer.step, seed)[1] < -1e-12
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:

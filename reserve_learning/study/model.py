@@ -91,7 +91,9 @@ class ReserveModel:
         self.refuse_fitted(seen, "calibrate")
         scored = self.scored(seen, on)
         cautions.of_calibration(seen, self.observer)
-        blind = self.scored(self._blind(seen), on) if self.observer.recent_errors else scored
+        blind = (
+            self.scored(self.observer.blind(seen), on) if self.observer.recent_errors else scored
+        )
         calibrator = Calibrator(calibration) if isinstance(calibration, str) else calibration
         done = Calibration.measure(calibrator, on, tau, scored, blind.scores, self.observer.delay)
         return replace(self, calibration=done, observer=self.observer.remembering(history))
@@ -195,18 +197,15 @@ class ReserveModel:
     def radii(self, seen: Observations) -> tuple[Array, pd.DataFrame]:
         """The (n,) radius of each row, and the online calibrator's outcomes up to their end."""
         done = self.calibrated()
-        return done.radii(self.scored(seen, done.on), self.observer.step, self.observer.lag)
+        if done.calibrator.kind != "online":  # no actual moves the radius, so score none
+            return done.base(seen.informed), done.outcomes
+        return done.corrected(self.scored(seen, done.on), self.observer.step, self.observer.lag)
 
     @torch.no_grad()
     def margins(self, context: Context, radii: Array) -> Tensor:
         """(n, m) MW, floors included."""
         margins = self.sets(context).margins(self.hedge.directions, torch.tensor(radii))
         return margins.clamp(min=self.hedge.floor)
-
-    def _blind(self, seen: Observations) -> Observations:
-        features = seen.context.features.clone()
-        features[:, -3 * len(self.observer.series) :] = 0
-        return replace(seen, context=replace(seen.context, features=features))
 
 
 def first_time(history: History, start: Time) -> pd.Timestamp:

@@ -25,6 +25,7 @@ from reserve_learning.sets.family import Context
 
 log = logging.getLogger(__name__)
 
+_CALENDAR_FEATURES = 5  # they stand between the forecasts and the recent errors
 _MANY_GLITCHES = 0.01  # of the rows; more could change a verdict on reliability
 
 
@@ -98,7 +99,7 @@ class Observer:
     @property
     def features(self) -> int:
         """How many features an encoder gets."""
-        return len(self.series) * (4 if self.recent_errors else 1) + 5
+        return len(self.series) * (4 if self.recent_errors else 1) + _CALENDAR_FEATURES
 
     def conform(self, history: History) -> History:
         """The history with the model's series, in its order and at its step."""
@@ -134,6 +135,12 @@ class Observer:
         context = Context(_tensor(features), _tensor(filled), hour)
         flagged = glitches[rows].any(axis=1).to_numpy()
         return Observations(forecast, _tensor(values), context, informed, flagged)
+
+    def blind(self, seen: Observations) -> Observations:
+        """The same rows as they would be with no recent errors on record."""
+        features = seen.context.features.clone()
+        features[:, len(self.series) + _CALENDAR_FEATURES :] = 0
+        return replace(seen, context=replace(seen.context, features=features))
 
     def remembering(self, history: History) -> Self:
         """An observer that also knows the errors at the end of ``history``."""

@@ -157,13 +157,15 @@ class Calibration:
             calibrator, on, tau, radius, blind, rate, len(times), times[0], times[-1], unit, kept
         )
 
-    def radii(
+    def base(self, informed: NDArray[np.bool_]) -> Array:
+        """The (n,) calibrated radius of each row, before any online correction."""
+        return np.where(informed, self.radius, self.blind_radius)
+
+    def corrected(
         self, scored: Scored, step: pd.Timedelta, lag: pd.Timedelta
     ) -> tuple[Array, pd.DataFrame]:
-        """The (n,) radius at each time, and the outcomes with those of ``scored`` added."""
-        base = np.where(scored.informed, self.radius, self.blind_radius)
-        if self.calibrator.kind != "online":
-            return base, self.outcomes
+        """The (n,) online radius at each time, and the outcomes with those of ``scored``."""
+        base = self.base(scored.informed)
         new = _outcomes(scored, base, self.unit)
         new[new.index <= self.end] = np.nan  # counted already, or seen by the shape
         outcomes = self.outcomes.combine_first(new)

@@ -78,7 +78,7 @@ class Study:
         tables = []
         for method, each in self.main.items():
             local = local_times(each.intervals.index, self.history.timezone)
-            held = each.errors <= each.margins + 1e-9 * each.errors.abs()
+            held = each.beyond <= 0
             adequate = each.intervals["adequate"]
             groups = {
                 "month": adequate.groupby(local.strftime("%Y-%m")),
@@ -139,12 +139,11 @@ class Study:
                 ),
             ]
             for what, column, advice in checks:
-                held, weight = intervals[column], intervals["weight"]
-                if block_bootstrap(weight * (held - done.tau), self.history.step, self.seed)[1] < 0:
+                if each.is_below_target(column, self.seed):
+                    share = np.average(intervals[column], weights=intervals["weight"])
                     said.append(
-                        f"{each.model.method['name']}: test {what} is "
-                        f"{np.average(held, weights=weight):.3f}, significantly below "
-                        f"tau={done.tau:g}. {advice}"
+                        f"{each.model.method['name']}: test {what} is {share:.3f}, "
+                        f"significantly below tau={done.tau:g}. {advice}"
                     )
                     break
         return said
