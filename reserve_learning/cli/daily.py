@@ -37,7 +37,7 @@ def _predict(
         raise InputError(f"out={out}: the schedule is a CSV file. Name one: out=schedule.csv.")
     sides = [config["data"].get(side) for side in ("forecast", "actual")]
     inputs = [file.resolve() for paths in sides if paths for file in find_files(paths, [])]
-    if out.resolve() in inputs:
+    if out.resolve() in (*inputs, Path(str(config["model"])).expanduser().resolve()):
         raise InputError(f"out={out} is an input, and would be overwritten. Name another file.")
     schedule = model.predict(
         history,

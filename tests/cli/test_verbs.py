@@ -62,6 +62,14 @@ def test_predict_needs_no_actuals_and_no_training_stack(analyst, trained):
     assert pd.read_csv(analyst / "a b/c.csv").shape == (48, 4)
 
 
+def test_predict_never_overwrites_its_model(analyst, command, trained):
+    saved = (analyst / MODEL.removeprefix("model=")).read_bytes()
+    (analyst / "bare").write_bytes(saved)
+    said = command(analyst, "predict model=bare data.forecast=tomorrow.csv out=bare", code=1)
+    assert "an input" in said.err
+    assert (analyst / "bare").read_bytes() == saved
+
+
 def test_predict_publishes_blocks_with_floors(analyst, command, trained):
     said = command(
         analyst,
