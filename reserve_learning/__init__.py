@@ -10,68 +10,69 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from reserve_learning.calibration.conformal import conformal_radius
     from reserve_learning.calibration.quantile import smoothed_quantile
-    from reserve_learning.data.files import read_history
-    from reserve_learning.data.history import History
-    from reserve_learning.data.rts_gmlc import rts_gmlc_history
-    from reserve_learning.data.series import read_series
-    from reserve_learning.data.synthetic import synthetic_history
-    from reserve_learning.dispatch.layer import DispatchLayer
-    from reserve_learning.dispatch.network import network_program
-    from reserve_learning.dispatch.program import RobustProgram
-    from reserve_learning.dispatch.solution import Readout, Solution
-    from reserve_learning.dispatch.zonal import zonal_program
     from reserve_learning.errors import InfeasibleError, InputError, ReserveWarning, SolverError
     from reserve_learning.grid.ieee118 import ieee118_system
     from reserve_learning.grid.megawatts import megawatts_system
     from reserve_learning.grid.read import read_system
     from reserve_learning.grid.rts_gmlc import rts_gmlc_system
     from reserve_learning.grid.system import System
+    from reserve_learning.history.history import History
+    from reserve_learning.history.read import read_history
+    from reserve_learning.history.rts_gmlc import rts_gmlc_history
+    from reserve_learning.history.synthetic import synthetic_history
+    from reserve_learning.layer.layer import DispatchLayer
+    from reserve_learning.layer.program import RobustProgram
+    from reserve_learning.layer.readout import Readout
+    from reserve_learning.layer.solution import Solution
+    from reserve_learning.model.file import load_model
+    from reserve_learning.model.fit import fit
+    from reserve_learning.model.method import Method
+    from reserve_learning.model.model import ReserveModel
+    from reserve_learning.model.radius import Calibrator
+    from reserve_learning.programs.network import network_program
+    from reserve_learning.programs.zonal import zonal_program
+    from reserve_learning.reading.series.read import read_series
     from reserve_learning.sets.base import UncertaintySet
     from reserve_learning.sets.ellipsoid import Ellipsoid
     from reserve_learning.sets.family import SetFamily
     from reserve_learning.sets.polytope import Polytope
     from reserve_learning.study.evaluation import evaluate
-    from reserve_learning.study.fitting import fit
-    from reserve_learning.study.method import Method
-    from reserve_learning.study.model import ReserveModel
-    from reserve_learning.study.model_file import load_model
-    from reserve_learning.study.radius import Calibrator
     from reserve_learning.training.profiled import ProfiledCost
 
 _HOMES = {
-    "Calibrator": "study.radius",
-    "DispatchLayer": "dispatch.layer",
+    "Calibrator": "model.radius",
+    "DispatchLayer": "layer.layer",
     "Ellipsoid": "sets.ellipsoid",
-    "History": "data.history",
+    "History": "history.history",
     "InfeasibleError": "errors",
     "InputError": "errors",
-    "Method": "study.method",
+    "Method": "model.method",
     "Polytope": "sets.polytope",
     "ProfiledCost": "training.profiled",
-    "Readout": "dispatch.solution",
-    "ReserveModel": "study.model",
+    "Readout": "layer.readout",
+    "ReserveModel": "model.model",
     "ReserveWarning": "errors",
-    "RobustProgram": "dispatch.program",
+    "RobustProgram": "layer.program",
     "SetFamily": "sets.family",
-    "Solution": "dispatch.solution",
+    "Solution": "layer.solution",
     "SolverError": "errors",
     "System": "grid.system",
     "UncertaintySet": "sets.base",
     "conformal_radius": "calibration.conformal",
     "evaluate": "study.evaluation",
-    "fit": "study.fitting",
+    "fit": "model.fit",
     "ieee118_system": "grid.ieee118",
-    "load_model": "study.model_file",
+    "load_model": "model.file",
     "megawatts_system": "grid.megawatts",
-    "network_program": "dispatch.network",
-    "read_history": "data.files",
-    "read_series": "data.series",
+    "network_program": "programs.network",
+    "read_history": "history.read",
+    "read_series": "reading.series.read",
     "read_system": "grid.read",
-    "rts_gmlc_history": "data.rts_gmlc",
+    "rts_gmlc_history": "history.rts_gmlc",
     "rts_gmlc_system": "grid.rts_gmlc",
     "smoothed_quantile": "calibration.quantile",
-    "synthetic_history": "data.synthetic",
-    "zonal_program": "dispatch.zonal",
+    "synthetic_history": "history.synthetic",
+    "zonal_program": "programs.zonal",
 }
 
 __all__ = [

@@ -28,13 +28,13 @@ from cvxpylayers.torch import CvxpyLayer
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from reserve_learning.data.rts_gmlc import rts_gmlc_series
-from reserve_learning.dispatch.layer import DispatchLayer
-from reserve_learning.dispatch.network import network_program
-from reserve_learning.dispatch.program import RobustProgram
 from reserve_learning.grid.read import read_system
 from reserve_learning.grid.rts_gmlc import rts_gmlc_system
-from reserve_learning.study.benchmark import paper_program
+from reserve_learning.history.rts_gmlc import rts_gmlc_series
+from reserve_learning.layer.layer import DispatchLayer
+from reserve_learning.layer.program import RobustProgram
+from reserve_learning.programs.network import network_program
+from reserve_learning.study.paper_limits import paper_program
 
 SAMPLES = 3504
 STREAMS = {1: 256, 8: 1024, 256: 3328, 3504: 3504}  # batch size: how many samples are timed

@@ -1,3 +1,4 @@
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -79,3 +80,61 @@ def quick():
         )
 
     return method
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Save indented text, or bytes, in a fresh folder."""
+
+    def write(content, name="series.csv", encoding="utf-8"):
+        if isinstance(content, str):
+            content = textwrap.dedent(content).lstrip("\n").encode(encoding)
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def read(write):
+    """Read text as a series file."""
+    return lambda content, *args, **options: rl.read_series(write(content), *args, **options)
+
+
+@pytest.fixture(scope="session")
+def program(small_system):
+    return rl.zonal_program(small_system)
+
+
+@pytest.fixture(scope="session")
+def cuts(small_history):
+    """The times at which calibration and the test begin."""
+    return small_history.forecast.index[[2400, 3200]]
+
+
+@pytest.fixture(scope="session")
+def parts(small_history, cuts):
+    """The rows to fit, calibrate and test on."""
+    return [small_history.between(*ends) for ends in ((None, cuts[0]), cuts, (cuts[1], None))]
+
+
+@pytest.fixture(scope="session")
+def contextual(parts, program, quick):
+    """A contextual polytope with recent errors, not yet calibrated."""
+    model = rl.fit(parts[0], program, quick("contextual_polytope", 100))
+    assert not model.provenance["curves"]["contextual"]["kept_start"]
+    return model
+
+
+@pytest.fixture(scope="session")
+def changed():
+    """A copy of a history with some actuals or forecasts replaced."""
+
+    def change(history, rows, value, side="actual", column=slice(None)):
+        frames = {"forecast": history.forecast.copy(), "actual": history.actual.copy()}
+        frames[side].iloc[rows, column] = value
+        return rl.History(**frames, timezone=history.timezone)
+
+    return change

@@ -14,11 +14,13 @@ def test_a_wheel_holds_every_file_and_runs_from_any_folder(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     package = source / "reserve_learning"
     shutil.copytree(ROOT / package.name, package, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "conf", source / "conf")
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--target", site]
     subprocess.run([sys.executable, "-m", "pip", "install", *options, source], check=True)
     files = [path.relative_to(source) for path in package.rglob("*") if path.is_file()]
+    files += [package.name / path.relative_to(source) for path in source.glob("conf/**/*.yaml")]
     assert [path for path in files if not (site / path).exists()] == []
 
     script = (

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from hydra import compose, initialize_config_module
+from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
@@ -13,10 +13,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from reserve_learning.cli.overrides import explain, unknown_key
+from reserve_learning.conf_folder import CONF
 from reserve_learning.errors import InputError
-from reserve_learning.study.method import Method
+from reserve_learning.model.method import Method
 
-PACKAGE = "reserve_learning.conf"
 _GROUPS = ("data", "system", "dispatch", "calibration", "method", "experiment")
 
 
@@ -109,7 +109,7 @@ def _hydra() -> Iterator[None]:
     outer = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
-        with initialize_config_module(PACKAGE, version_base="1.3"):
+        with initialize_config_dir(str(CONF), version_base="1.3"):
             yield
     finally:
         GlobalHydra.instance().hydra = outer

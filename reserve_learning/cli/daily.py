@@ -6,15 +6,15 @@ from typing import Any
 import yaml
 
 from reserve_learning.cli.console import Console
-from reserve_learning.data.history import History
-from reserve_learning.data.names import counted
-from reserve_learning.data.sources import find_files
 from reserve_learning.errors import InputError
+from reserve_learning.history.history import History
+from reserve_learning.model.file import load_model
+from reserve_learning.model.instantiate import build
+from reserve_learning.model.model import ReserveModel
+from reserve_learning.model.radius import Calibrator
+from reserve_learning.names import counted
 from reserve_learning.outputs import write_csv, write_file
-from reserve_learning.study.model import ReserveModel
-from reserve_learning.study.model_file import load_model
-from reserve_learning.study.radius import Calibrator
-from reserve_learning.study.targets import build
+from reserve_learning.reading.files.paths import find_files
 
 _NOT_READING = ("_target_", "forecast", "actual", "start", "end", "step")
 
@@ -25,7 +25,7 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     data = dict(config["data"])
     start, end, step = (data.pop(key, None) for key in ("start", "end", "step"))
     history = _read(data, model, console).between(None, end)
-    history = model.observer.conform(history if step is None else history.resample(step))
+    history = model.preprocessor.conform(history if step is None else history.resample(step))
     console.note(*history.notes)
     (_predict if verb == "predict" else _calibrate)(model, history, start, config, out)
 
@@ -84,7 +84,7 @@ def _calibrate(
 
 def _read(data: dict[str, Any], model: ReserveModel, console: Console) -> History:
     """Read the data as in training; failing that, take the model's series by their names."""
-    trained, series = model.provenance.get("config", {}).get("data", {}), model.observer.series
+    trained, series = model.provenance.get("config", {}).get("data", {}), model.preprocessor.series
     # Only keys that this command has are taken over, and never a target or a path.
     earlier = {
         key: trained[key]

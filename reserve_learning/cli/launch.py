@@ -23,6 +23,7 @@ from reserve_learning.cli.console import console
 from reserve_learning.cli.job import Job, quoted
 from reserve_learning.cli.overrides import explain, separate
 from reserve_learning.cli.usage import STUDIES
+from reserve_learning.conf_folder import CONF
 from reserve_learning.errors import InputError, SolverError
 
 _MULTIRUN = ("-m", "--multirun")
@@ -124,7 +125,7 @@ def _plan(verb: str, flags: list[str], overrides: list[str]) -> tuple[Path, Dict
         if not Path(folders[-1]).is_dir():
             raise InputError(f"--config-dir {folders[-1]}: there is no such folder.")
         fixed.insert(0, f"hydra.searchpath=[{quoted(f'file://{Path(folders[-1]).absolute()}')}]")
-    with hydra.initialize_config_module(configs.PACKAGE, version_base="1.3"):
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         config = hydra.compose(verb, fixed, return_hydra_config=True)
     out = Path(str(config.out)).expanduser()
     try:
@@ -137,7 +138,7 @@ def _plan(verb: str, flags: list[str], overrides: list[str]) -> tuple[Path, Dict
 
 
 def _run(verb: str, task: Callable[[DictConfig], None], arguments: list[str]) -> None:
-    application = hydra.main(f"pkg://{configs.PACKAGE}", verb, version_base="1.3")(task)
+    application = hydra.main(str(CONF), verb, version_base="1.3")(task)
     # Without the variable, Hydra prints its own traceback and exits.
     with (
         patch.object(sys, "argv", ["reserve-learning", *arguments]),

@@ -11,19 +11,19 @@ from hydra.utils import instantiate
 
 from reserve_learning.cli.configs import methods_of
 from reserve_learning.cli.console import Console
-from reserve_learning.data.history import History
-from reserve_learning.data.names import counted
-from reserve_learning.data.splits import complete_times, holdout, rolling
 from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
+from reserve_learning.history.history import History
+from reserve_learning.history.splits import complete_times, holdout, rolling
+from reserve_learning.model.fit import check_numbers
+from reserve_learning.model.instantiate import build
+from reserve_learning.model.radius import Calibrator
+from reserve_learning.names import counted
 from reserve_learning.outputs import write_file
 from reserve_learning.report.files import write_tables
 from reserve_learning.report.tables import results_table
-from reserve_learning.study.benchmark import with_paper_limits
-from reserve_learning.study.fitting import check_numbers
+from reserve_learning.study.paper_limits import with_paper_limits
 from reserve_learning.study.protocol import Plan, run_study
-from reserve_learning.study.radius import Calibrator
-from reserve_learning.study.targets import build
 
 _UNFINISHED = "unfinished.yaml"
 

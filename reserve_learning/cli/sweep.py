@@ -8,7 +8,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from reserve_learning.cli.job import LOG, RECORD, Record
 from reserve_learning.cli.usage import STUDIES
-from reserve_learning.data.names import counted
+from reserve_learning.names import counted
 from reserve_learning.outputs import write_csv
 from reserve_learning.report.sweeps import over_seeds, sweep_table
 

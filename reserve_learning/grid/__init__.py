@@ -1,1 +1,1 @@
-"""Power systems and their readers: the only package that knows pandapower."""
+"""Power systems: units, zones, networks, and how errors land on them."""

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from reserve_learning.data.synthetic import REGIONS, SERIES
 from reserve_learning.errors import InputError
 from reserve_learning.grid.read import read_system
+from reserve_learning.grid.readers.pandapower_net import case118
 from reserve_learning.grid.system import System
+from reserve_learning.history.synthetic import REGIONS, SERIES
 
 # The paper gives neither offers nor allocation. These are made up, and sized so that the
 # covariance baseline costs about the paper's 100,000 $/h, of which 9,100 is reserve.
@@ -24,8 +25,6 @@ def ieee118_system(seed: int = 42) -> System:
     Zone k holds buses 12 k - 11 to 12 k, and region r is the zones 2 r - 1 and 2 r. A region's
     load error is shared by its zones' loads.
     """
-    from pandapower.networks import case118
-
     if not isinstance(seed, int) or seed < 0:
         raise InputError(f"system.seed is {seed!r}, but must be a whole number of at least 0.")
     net = case118()

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from reserve_learning.data.names import find_name, listed, words
 from reserve_learning.errors import InputError, ReserveWarning
 from reserve_learning.grid.system import System
+from reserve_learning.names import find_name, listed, words
 
 _RENEWABLE = re.compile(r"wind(?!sor|ow|ham)|solar|pv\d*$|photovolt|fotovolt|eoli|(on|off)shore")
 

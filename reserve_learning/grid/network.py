@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from reserve_learning.data.names import listed
 from reserve_learning.errors import InputError
 from reserve_learning.grid.schema import (
     Column,
@@ -17,6 +16,7 @@ from reserve_learning.grid.schema import (
     references,
     require_known,
 )
+from reserve_learning.names import listed
 
 _LINE_COLUMNS = {
     "susceptance_mw_per_rad": Column(),

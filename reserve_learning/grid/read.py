@@ -10,15 +10,15 @@ from typing import Any
 import pandas as pd
 
 from reserve_learning.errors import InputError
-from reserve_learning.grid.case import Case
-from reserve_learning.grid.matpower import parse_matpower
 from reserve_learning.grid.network import Network
-from reserve_learning.grid.offers import SEGMENTS, make_offers
-from reserve_learning.grid.pandapower_files import parse_json, read_excel
-from reserve_learning.grid.pandapower_net import pandapower_case
-from reserve_learning.grid.placement import bus_zones, default_exposure, given_exposure
+from reserve_learning.grid.readers.case import Case
+from reserve_learning.grid.readers.matpower import parse_matpower
+from reserve_learning.grid.readers.offers import SEGMENTS, make_offers
+from reserve_learning.grid.readers.pandapower_files import parse_json, read_excel
+from reserve_learning.grid.readers.pandapower_net import pandapower_case
+from reserve_learning.grid.readers.placement import bus_zones, default_exposure, given_exposure
+from reserve_learning.grid.readers.tables import read_tables
 from reserve_learning.grid.system import System
-from reserve_learning.grid.tables import read_tables
 
 _SOURCES = (
     "Give a folder of tables, a MATPOWER .m file, a pandapower .json or .xlsx file, or a "

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from reserve_learning.data.rts_gmlc import read_market, series_of, source_folder
-from reserve_learning.grid.case import Case
 from reserve_learning.grid.network import Network
-from reserve_learning.grid.offers import make_offers
+from reserve_learning.grid.readers.case import Case
+from reserve_learning.grid.readers.offers import make_offers
 from reserve_learning.grid.system import System
+from reserve_learning.history.rts_gmlc import read_market, series_of, source_folder
 
 _THERMAL = ["CC", "CT", "STEAM", "NUCLEAR"]
 _BASE_MVA = 100.0

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from reserve_learning.data.names import listed
 from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.names import listed
 
 
 @dataclass(frozen=True)

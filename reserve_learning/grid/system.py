@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from reserve_learning.data.names import listed
 from reserve_learning.errors import InputError
 from reserve_learning.grid.network import Network
 from reserve_learning.grid.schema import (
@@ -15,6 +14,7 @@ from reserve_learning.grid.schema import (
     references,
     require_known,
 )
+from reserve_learning.names import listed
 
 _GENERATOR_COLUMNS = {
     "p_min_mw": Column(unlimited=-np.inf),

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from reserve_learning.model.schedule import by_zone
 from reserve_learning.outputs import write_csv
 from reserve_learning.study.results import Study
-from reserve_learning.study.schedule import by_zone
 
 
 def write_tables(study: Study, out: Path) -> None:

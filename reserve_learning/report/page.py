@@ -7,15 +7,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from reserve_learning.outputs import write_file
-from reserve_learning.report.answer import summary, verdict
-from reserve_learning.report.bands import bands_section
-from reserve_learning.report.fits import fits_section
-from reserve_learning.report.frontier import frontier_section
-from reserve_learning.report.inputs import inputs_section, scope
-from reserve_learning.report.misses import differences_section, misses_section
-from reserve_learning.report.places import network_section, zones_section
-from reserve_learning.report.shapes import shapes_section
-from reserve_learning.report.standing import Standing
+from reserve_learning.report.ranking import Ranking
+from reserve_learning.report.sections.answer import summary, verdict
+from reserve_learning.report.sections.data import inputs_section, scope
+from reserve_learning.report.sections.frontier import frontier_section
+from reserve_learning.report.sections.methods import fits_section
+from reserve_learning.report.sections.misses import differences_section, misses_section
+from reserve_learning.report.sections.requirements import bands_section
+from reserve_learning.report.sections.sets import shapes_section
+from reserve_learning.report.sections.zones import network_section, zones_section
 from reserve_learning.study.metrics import REPLICATES
 from reserve_learning.study.results import Study
 
@@ -49,9 +49,9 @@ def write_report(
         warnings: Why the results deserve less trust, beyond the study's own cautions.
         config: The resolved settings, as YAML.
     """
-    standing = Standing(study, money)
-    headline, paragraphs = verdict(standing)
-    sections = [make(standing) for make in _SECTIONS]
+    ranking = Ranking(study, money)
+    headline, paragraphs = verdict(ranking)
+    sections = [make(ranking) for make in _SECTIONS]
     environment = Environment(
         loader=PackageLoader("reserve_learning", "report"),
         autoescape=True,
@@ -61,18 +61,18 @@ def write_report(
     )
     environment.filters["breakable"] = _breakable
     page = environment.get_template("page.html").render(
-        scope=scope(standing),
-        passed=bool(standing.passing),
+        scope=scope(ranking),
+        passed=bool(ranking.passing),
         headline=headline,
         paragraphs=paragraphs,
-        cautions=study.cautions,
-        summary=summary(standing),
+        cautions=study.warnings,
+        summary=summary(ranking),
         sections=[section for section in sections if section.blocks],
         notes=notes,
         warnings=warnings,
         config=config,
         replicates=f"{REPLICATES:,}",
-        provenance=study.main[standing.featured].model.provenance,
+        provenance=study.main[ranking.featured].model.provenance,
     )
     write_file(path, page.encode(errors="replace"))  # a file's name may not be valid Unicode
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from reserve_learning.data import synthetic
 from reserve_learning.errors import InputError
+from reserve_learning.history import synthetic
 from reserve_learning.sets.ellipsoid import CholeskyEllipsoid
 from reserve_learning.sets.family import Context, Evidence, SetFamily
 

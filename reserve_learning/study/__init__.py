@@ -1,1 +1,1 @@
-"""Fit, calibrate, evaluate and backtest; the saved model."""
+"""Models on trial: evaluations, comparisons and backtests."""

@@ -9,16 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from reserve_learning.data.history import History
-from reserve_learning.dispatch.layer import DispatchLayer
-from reserve_learning.dispatch.program import RobustProgram
-from reserve_learning.dispatch.solution import Solution
 from reserve_learning.errors import InputError
-from reserve_learning.study import cautions
-from reserve_learning.study.conditions import conditions_of, naming_the_interval
+from reserve_learning.history.history import History
+from reserve_learning.layer.layer import DispatchLayer
+from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.solution import Solution
+from reserve_learning.model import checks
+from reserve_learning.model.conditions import conditions_of, naming_the_interval
+from reserve_learning.model.model import ReserveModel, Time, first_time
+from reserve_learning.model.preprocessor import Intervals
 from reserve_learning.study.metrics import block_bootstrap, summarise
-from reserve_learning.study.model import ReserveModel, Time, first_time
-from reserve_learning.study.observer import Observations
 from reserve_learning.training.samples import spread_rows
 
 _FIRST_COLUMNS = ("method", "cost", "uncertainty_cost", "reserve_mw", "shortfall_mw", "radius")
@@ -68,7 +68,7 @@ class Evaluation:
         row = {
             "method": self.model.method["name"],
             "calibration_rate": done.rate,
-            **summarise(self.intervals, self.model.observer.step, seed),
+            **summarise(self.intervals, self.model.preprocessor.step, seed),
             "tau": done.tau,
             "calibration": done.calibrator.kind,
             "calibrate_on": done.on,
@@ -86,7 +86,7 @@ class Evaluation:
         significantly below the calibrated level."""
         surplus = self.intervals["weight"] * (self.intervals[column] - self.model.calibrated().tau)
         # An interval that ends exactly on the level must not fall below it by rounding.
-        return block_bootstrap(surplus, self.model.observer.step, seed)[1] < -1e-12
+        return block_bootstrap(surplus, self.model.preprocessor.step, seed)[1] < -1e-12
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -153,22 +153,22 @@ class Evaluator:
 
     def _rows(
         self, model: ReserveModel, history: History, start: Time
-    ) -> tuple[Observations, np.ndarray, int]:
+    ) -> tuple[Intervals, np.ndarray, int]:
         directions = self.layer.directions
-        if directions.shape != model.hedge.directions.shape or not directions.allclose(
-            model.hedge.directions
+        if directions.shape != model.directions.matrix.shape or not directions.allclose(
+            model.directions.matrix
         ):
             raise InputError(
                 "The program's directions are not those that the model was fitted for. "
                 "Use the same system and dispatch, or fit again."
             )
-        history = model.observer.conform(history)
-        seen = model.observer.observe(history)
+        history = model.preprocessor.conform(history)
+        seen = model.preprocessor.intervals(history)
         radii = model.radii(seen)[0]
         period = seen.times >= first_time(history, start)
         rows = period & seen.known
         model.refuse_fitted(seen[rows], "evaluate")
-        cautions.of_evaluation(seen[rows], model.calibrated())
+        checks.of_evaluation(seen[rows], model.calibrated())
         return seen[rows], radii[rows], int(seen.glitches[period].sum())
 
     def _slices(self, model: ReserveModel, rows: int) -> list[slice]:
@@ -178,9 +178,9 @@ class Evaluator:
         return [slice(start, start + size) for start in range(0, rows, size)]
 
     def _part(
-        self, model: ReserveModel, seen: Observations, radii: np.ndarray, covered: np.ndarray
+        self, model: ReserveModel, seen: Intervals, radii: np.ndarray, covered: np.ndarray
     ) -> Evaluation:
-        hedge, count = model.hedge, len(seen)
+        hedge, count = model.directions, len(seen)
         margins, conditions = model.margins(seen.context, radii), conditions_of(seen, self.program)
         same = conditions is None and bool((margins == margins[0]).all())
         solution = self.layer.solve(margins[:1] if same else margins, conditions)
@@ -202,7 +202,7 @@ class Evaluator:
             "weight": hedge.weights(seen.errors, model.shortage_weight).numpy(),
         }
         intervals = {name: np.broadcast_to(values, count) for name, values in columns.items()}
-        along = (seen.errors @ hedge.directions[hedge.zonal].T).numpy()
+        along = (seen.errors @ hedge.matrix[hedge.zonal].T).numpy()
         zones = {
             column: getattr(solution, table).mean()
             for table, column in _ZONE_TABLES.items()
@@ -249,7 +249,7 @@ class Evaluator:
 
 def _exceedance(margins: Tensor, errors: Tensor, model: ReserveModel) -> Tensor:
     """(n,) by how many MW each error passes its worst margin; 0 if every margin holds."""
-    beyond = errors @ model.hedge.directions.T - margins
+    beyond = errors @ model.directions.matrix.T - margins
     rounding = _TOLERANCE * errors.abs().amax(-1)
     worst = beyond.amax(-1)
     return torch.where(worst > rounding, worst, 0.0)

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.calibration.inputs import check_tau
-from reserve_learning.data.features import WINDOW
-from reserve_learning.data.history import History
-from reserve_learning.data.splits import Fold, complete_times
-from reserve_learning.dispatch.program import RobustProgram
 from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.history.features import WINDOW
+from reserve_learning.history.history import History
+from reserve_learning.history.splits import Fold, complete_times
+from reserve_learning.layer.program import RobustProgram
+from reserve_learning.model.fit import fit
+from reserve_learning.model.method import Method
+from reserve_learning.model.model import RELIABILITIES, ReserveModel
+from reserve_learning.model.radius import Calibration, Calibrator, Scored
 from reserve_learning.study.evaluation import Evaluation, Evaluator
-from reserve_learning.study.fitting import fit
-from reserve_learning.study.method import Method
-from reserve_learning.study.model import RELIABILITIES, ReserveModel
-from reserve_learning.study.radius import Calibration, Calibrator, Scored
 from reserve_learning.study.results import Study
 
 log = logging.getLogger(__name__)
@@ -95,7 +95,7 @@ def run_study(
                 **plan.fitting,
             )
             known = history.between(fold.calibration_start, fold.calibration_end)
-            test = history.between(fold.test_start - WINDOW - shape.observer.lag, fold.test_end)
+            test = history.between(fold.test_start - WINDOW - shape.preprocessor.lag, fold.test_end)
             for tau in tuple(levels):
                 try:
                     model = shape.calibrate(
@@ -124,7 +124,7 @@ def _carry_over(
     """Keep the online calibrator's account of misses across a refit, and extend it by a fold."""
     if outcomes is not None:
         model = replace(model, calibration=replace(model.calibrated(), outcomes=outcomes))
-    seen = model.observer.observe(model.observer.conform(test))
+    seen = model.preprocessor.intervals(model.preprocessor.conform(test))
     return model, model.radii(seen)[1]
 
 

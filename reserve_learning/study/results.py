@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from reserve_learning.data.features import local_times
-from reserve_learning.data.history import History
-from reserve_learning.data.splits import Fold, complete_times
+from reserve_learning.history.features import local_times
+from reserve_learning.history.history import History
+from reserve_learning.history.splits import Fold, complete_times
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.metrics import block_bootstrap
 
@@ -115,7 +115,7 @@ class Study:
         return pd.concat(tables, names=["method"]).reset_index()
 
     @property
-    def cautions(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """What a reader must know before trusting the results."""
         return [*self.missed_targets, *self.shortfalls]
 

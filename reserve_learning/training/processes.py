@@ -22,7 +22,7 @@ from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedExc
 
 from reserve_learning import errors
 from reserve_learning.errors import InputError
-from reserve_learning.training.containment import silence
+from reserve_learning.training.isolation import silence
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 
 from reserve_learning.calibration.inputs import check_tau
 from reserve_learning.calibration.quantile import smoothed_quantile
-from reserve_learning.dispatch.layer import DispatchLayer
 from reserve_learning.errors import InputError
+from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.sets.base import UncertaintySet
 
 

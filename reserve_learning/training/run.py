@@ -13,8 +13,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 
 from reserve_learning.errors import InputError
 from reserve_learning.training.checkpoints import Resume, specific_to, usable
-from reserve_learning.training.containment import contained
 from reserve_learning.training.data_module import ErrorsDataModule
+from reserve_learning.training.isolation import contained
 from reserve_learning.training.module import ShapeModule
 from reserve_learning.training.processes import placement, supervised
 from reserve_learning.training.progress import OneBar

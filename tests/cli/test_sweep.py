@@ -18,7 +18,7 @@ from hydra.core.plugins import Plugins
 
 import reserve_learning as rl
 from reserve_learning.cli.main import main
-from reserve_learning.data.synthetic import synthetic_history
+from reserve_learning.history.synthetic import synthetic_history
 
 pytestmark = pytest.mark.slow
 

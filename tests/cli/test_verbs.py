@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from importlib import resources
 
 import pandas as pd
 import pytest
@@ -8,6 +7,7 @@ import yaml
 
 import reserve_learning as rl
 from reserve_learning.cli.usage import VERBS
+from reserve_learning.conf_folder import CONF
 
 DATA = "data.forecast=forecast.csv data.actual=actual.csv"
 FILES = f"data=files {DATA} system=file system.path=system"
@@ -217,7 +217,7 @@ def test_a_missed_target_is_prominent(analyst, command, small_history):
     assert "calibration=online" in said.err
 
 
-CONFIGS = resources.files("reserve_learning.conf")
+CONFIGS = CONF
 CHOICES = [
     f"{group}={file.name.removesuffix('.yaml')}"
     for group in ("experiment", "dispatch", "calibration")

@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from reserve_learning.data.history import History
-from reserve_learning.data.splits import holdout, rolling
-from reserve_learning.dispatch.network import network_program
-from reserve_learning.dispatch.zonal import zonal_program
 from reserve_learning.grid.megawatts import megawatts_system
 from reserve_learning.grid.network import Network
 from reserve_learning.grid.system import System
-from reserve_learning.report.answer import verdict
+from reserve_learning.history.history import History
+from reserve_learning.history.splits import holdout, rolling
+from reserve_learning.model.method import Method
+from reserve_learning.model.radius import Calibrator
+from reserve_learning.programs.network import network_program
+from reserve_learning.programs.zonal import zonal_program
 from reserve_learning.report.blocks import amounts, percent
 from reserve_learning.report.page import write_report
-from reserve_learning.report.standing import Standing
-from reserve_learning.study.method import Method
+from reserve_learning.report.ranking import Ranking
+from reserve_learning.report.sections.answer import verdict
 from reserve_learning.study.protocol import Plan, run_study
-from reserve_learning.study.radius import Calibrator
 
 SHARES = [0.3, 0.1, 0.3, 0.3]
 ODD = ["<script>alert(1)</script>", "_$x^$ 東京 شمال " + "long" * 30]
@@ -194,7 +194,7 @@ def test_the_answer_is_the_cheapest_method_that_passes(zonal, fault, winner):
         moment_polytope={"cost": 200.0, "adequate": held(0.95)},
         percentile={"cost": 100.0, "adequate": held(0.95), **fault},
     )
-    headline, paragraphs = verdict(Standing(study, True))
+    headline, paragraphs = verdict(Ranking(study, True))
     assert headline == f"{winner} is the cheapest method that meets the 90% target."
     assert "with no shortfall" in paragraphs[0]
     saved = 200 if winner == "percentile" else 100
@@ -205,7 +205,7 @@ def test_the_answer_is_the_cheapest_method_that_passes(zonal, fault, winner):
 
 def test_no_method_is_named_when_all_are_below_the_target(zonal):
     study = with_intervals(zonal, **{name: {"adequate": held(0.7)} for name in zonal.main})
-    headline, paragraphs = verdict(Standing(study, True))
+    headline, paragraphs = verdict(Ranking(study, True))
     assert headline == "No method meets the 90% target."
     assert "significantly below the target" in paragraphs[0]
     assert "less than" not in " ".join(paragraphs)
@@ -217,7 +217,7 @@ def test_beating_a_reference_that_is_short_is_no_saving(zonal):
         covariance={"cost": 1e6, "shortfall_mw": 5.0},
         percentile={"adequate": True},
     )
-    against = verdict(Standing(study, True))[1][1]
+    against = verdict(Ranking(study, True))[1][1]
     assert "is not a saving" in against
     assert "a mean shortfall of 5.00 MW" in against
 
@@ -228,7 +228,7 @@ def test_an_answer_under_the_target_says_so_and_names_one_that_is_not(zonal):
         moment_polytope={"cost": 130.0, "adequate": held(0.95)},
         percentile={"cost": 100.0, "adequate": lambda t: np.arange(len(t)) >= 40},
     )
-    headline, paragraphs = verdict(Standing(study, True))
+    headline, paragraphs = verdict(Ranking(study, True))
     assert headline.startswith("percentile")
     assert headline.endswith("within sampling error.")
     assert "is moment_polytope, with 95.0% adequacy and no shortfall, for 30.0 $/h" in paragraphs[2]
@@ -241,7 +241,7 @@ def test_a_tie_is_called_one(zonal):
         moment_polytope={"cost": 100.0, "adequate": True},
         percentile={**noisy, "adequate": True},
     )
-    assert any("Its lead over percentile" in text for text in verdict(Standing(study, True))[1])
+    assert any("Its lead over percentile" in text for text in verdict(Ranking(study, True))[1])
 
 
 def test_cautions_come_before_the_table_when_shortage_dominates(tmp_path):
@@ -250,8 +250,8 @@ def test_cautions_come_before_the_table_when_shortage_dominates(tmp_path):
     page = page_of(study, tmp_path)
     answer = page.text["answer"]
     assert "No method meets the 90% target without shortfall." in answer
-    assert study.cautions
-    assert all(answer.index(text) < answer.index("Test results") for text in study.cautions)
+    assert study.warnings
+    assert all(answer.index(text) < answer.index("Test results") for text in study.warnings)
     for cells in page.rows["answer"][1:]:
         assert "is penalty" in cells[1]
         assert "%" not in cells[4]

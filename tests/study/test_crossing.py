@@ -1,14 +1,13 @@
 """Every method, with every calibrator and every program."""
 
-from importlib import resources
-
 import pandas as pd
 import pytest
 
 import reserve_learning as rl
-from reserve_learning.study.schedule import by_zone
+from reserve_learning.conf_folder import CONF
+from reserve_learning.model.schedule import by_zone
 
-FOLDER = resources.files("reserve_learning.conf") / "method"
+FOLDER = CONF / "method"
 METHODS = sorted(file.name.removesuffix(".yaml") for file in FOLDER.iterdir())
 PROGRAMS = {
     "coupled": rl.zonal_program,

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import reserve_learning as rl
-from reserve_learning.data.splits import holdout, rolling
-from reserve_learning.study.benchmark import PAPER_SPLIT, paper_program, with_paper_limits
+from reserve_learning.history.splits import holdout, rolling
 from reserve_learning.study.metrics import block_bootstrap, longest_run
+from reserve_learning.study.paper_limits import PAPER_SPLIT, paper_program, with_paper_limits
 from reserve_learning.study.protocol import Plan, run_study
 
 HOUR = pd.Timedelta(hours=1)
@@ -59,8 +59,8 @@ def test_shortfall_is_reported_and_blanks_the_saving(small_history, small_system
 def test_a_missed_target_is_announced_with_its_remedy(small_history, program, changed):
     late = slice(3600, None)
     drifted = changed(small_history, late, (small_history.actual + small_history.errors)[late])
-    assert study(small_history, program).cautions == []
-    cautions = study(drifted, program).cautions
+    assert study(small_history, program).warnings == []
+    cautions = study(drifted, program).warnings
     assert len(cautions) == 2
     assert all("significantly below" in c and "calibration=online" in c for c in cautions)
 

@@ -1,0 +1,3 @@
+_target_: reserve_learning.history.rts_gmlc.rts_gmlc_history
+start: null
+end: null

@@ -1,0 +1,4 @@
+_target_: reserve_learning.programs.zonal.zonal_program
+transfers: false
+hourly: false
+shortage_cost: null

@@ -1,5 +1,0 @@
-_target_: reserve_learning.data.synthetic.synthetic_history
-hours: 35040
-seed: ${oc.select:seed,0}
-start: null
-end: null

@@ -1,4 +1,0 @@
-_target_: reserve_learning.dispatch.zonal.zonal_program
-transfers: false
-hourly: false
-shortage_cost: null

@@ -1,5 +1,0 @@
-_target_: reserve_learning.dispatch.network.network_program
-outages: false
-emergency_factor: null
-hourly: false
-shortage_cost: null

@@ -1,1 +1,0 @@
-"""Forecast histories: readers, features, splits and the synthetic generator."""

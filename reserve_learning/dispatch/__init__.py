@@ -1,1 +1,0 @@
-"""Programs that turn margins into a cost, and the layer that differentiates them."""

@@ -1,0 +1,1 @@
+"""Forecasts beside their actuals: features, splits, glitches and the built-in data."""

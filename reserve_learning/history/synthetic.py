@@ -1,0 +1,94 @@
+"""The study's generator: load, solar and wind errors in five regions, as a VAR(1) with context.
+
+The paper does not give its parameters. These are made up, fitted to no measured data, and
+scaled so that the covariance baseline procures about the paper's 1,570 MW.
+"""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from reserve_learning.errors import InputError
+from reserve_learning.history.history import History
+
+Array = NDArray[np.float64]
+
+REGIONS = 5
+SERIES = tuple(
+    f"{source}_{region + 1}" for source in ("load", "solar", "wind") for region in range(REGIONS)
+)
+
+# Mean load, then solar and wind capacity, by region. Regions are pairs of the 118-bus zones.
+_SIZE_MW = np.array(
+    [[706.0, 755, 1023, 1028, 730], [200.0, 280, 340, 300, 240], [420.0, 340, 380, 460, 320]]
+)
+_PERSISTENCE = 0.75  # of the standardised errors, from hour to hour
+_REGIONAL = 0.5 ** np.abs(np.subtract.outer(np.arange(REGIONS), np.arange(REGIONS)))
+
+
+def synthetic_history(hours: int = 35_040, seed: int = 0) -> History:
+    """Draw ``hours`` of forecasts and actuals.
+
+    The error is ``true_factor(forecast) @ z``, where z is a stationary Gaussian VAR(1) with unit
+    covariance. Actuals are not clipped to physical limits, so that this holds exactly.
+    """
+    if not isinstance(hours, int) or hours < 1:
+        raise InputError(f"data.hours is {hours!r}, but must be a positive whole number.")
+    generator = np.random.default_rng(seed)
+    times = pd.date_range("2020-01-01", periods=hours, freq="h", tz="UTC", name="time")
+    forecast = _forecasts(times, generator)
+    white = _autoregression(generator, hours, len(SERIES), _PERSISTENCE)
+    errors = np.empty_like(forecast)
+    for start in range(0, hours, 4096):
+        rows = slice(start, start + 4096)
+        errors[rows] = np.einsum("nij,nj->ni", true_factor(forecast[rows]), white[rows])
+    return History(
+        pd.DataFrame(forecast, times, SERIES),
+        pd.DataFrame(forecast + errors, times, SERIES),
+        timezone="UTC",
+    )
+
+
+def true_factor(forecast: Array) -> Array:
+    """The Cholesky factor of the errors' covariance, given the forecasts: (n, 15) -> (n, 15, 15).
+
+    Load errors grow with load, solar errors all but vanish at night, and wind errors grow with
+    the wind forecast. Sources move together more when it is sunny and windy.
+    """
+    load, solar, wind = (forecast.reshape(-1, 3, REGIONS) / _SIZE_MW).clip(0, 2).transpose(1, 0, 2)
+    deviation = _SIZE_MW * np.stack(
+        [0.025 * load**2 + 1e-3, 0.002 + 0.12 * np.sqrt(solar), 0.04 + 0.16 * wind], axis=1
+    )
+    sun, breeze = solar.mean(1).clip(0, 1), wind.mean(1).clip(0, 1)
+    sources = np.tile(np.eye(3), (len(forecast), 1, 1))
+    sources[:, 1, 0] = sources[:, 0, 1] = 0.3 * sun
+    sources[:, 2, 0] = sources[:, 0, 2] = -0.05 - 0.25 * breeze
+    sources[:, 2, 1] = sources[:, 1, 2] = -0.1 - 0.3 * sun
+    # The factor of a Kronecker product is the product of the factors.
+    factor = np.kron(np.linalg.cholesky(sources), np.linalg.cholesky(_REGIONAL)[None])
+    return deviation.reshape(len(forecast), -1, 1) * factor
+
+
+def _forecasts(times: pd.DatetimeIndex, generator: np.random.Generator) -> Array:
+    hour = times.hour.to_numpy()[:, None]
+    winter = np.cos(2 * np.pi * (times.dayofyear.to_numpy()[:, None] - 15) / 365.25)
+    weekend = times.dayofweek.to_numpy()[:, None] >= 5
+    demand, cloud, breeze = (
+        _autoregression(generator, len(times), REGIONS, keep) @ np.linalg.cholesky(_REGIONAL).T
+        for keep in (0.98, 0.95, 0.97)
+    )
+    daily = np.cos(2 * np.pi * (hour - 15) / 24)
+    load = 1.02 + 0.16 * daily + 0.07 * winter - 0.07 * weekend + 0.03 * demand
+    elevation = (np.cos(2 * np.pi * (hour - 12) / 24) - 0.3 * winter).clip(min=0) / 1.3
+    solar = elevation / (1 + np.exp(cloud - 1))
+    wind = 1 / (1 + np.exp(0.7 - 0.3 * winter - 1.1 * breeze))
+    return (np.stack([load, solar, wind], axis=1) * _SIZE_MW).reshape(len(times), -1)
+
+
+def _autoregression(generator: np.random.Generator, hours: int, width: int, keep: float) -> Array:
+    """A stationary AR(1) of unit variance in each of ``width`` columns."""
+    values = generator.standard_normal((hours, width))
+    values[1:] *= np.sqrt(1 - keep**2)
+    for hour in range(1, hours):
+        values[hour] += keep * values[hour - 1]
+    return values

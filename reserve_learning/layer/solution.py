@@ -1,0 +1,88 @@
+"""What a solve reports: the cost, the shortfall, and tables by name."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from reserve_learning.errors import unknown_name
+from reserve_learning.layer.answers import Answers
+from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.readout import BUILT_IN_TABLES
+
+
+class Solution:
+    """The optimum for each sample of a batch. Nothing here is differentiable.
+
+    Each name in :attr:`tables` is an attribute, built when first read: a Series for one sample,
+    and for a batch a DataFrame with a row for each sample of the flattened batch. Every program
+    has ``shortfall`` and ``margin_price``, by direction, and ``variables``.
+
+    Attributes:
+        cost: The optimal cost, shortage included; a float, or an array of the batch's shape.
+        shortfall_mw: The margin that is not held, summed over directions; shaped as ``cost``.
+    """
+
+    def __init__(self, program: RobustProgram, answers: Answers, shape: tuple[int, ...]) -> None:
+        self._program = program
+        self._answers = answers
+        self._single = not shape
+        total = answers.shortfall.matrix().sum(axis=1)
+        self.cost: Any = answers.cost.reshape(shape) if shape else float(answers.cost[0])
+        self.shortfall_mw: Any = total.reshape(shape) if shape else float(total[0])
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The names of the tables that this solution has."""
+        return (*self._program.tables, *BUILT_IN_TABLES)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self.tables:
+            raise AttributeError(unknown_name("table", name, self.tables))
+        names, values = self._read(name)
+        values = (values.toarray() if sparse.issparse(values) else values) + 0.0  # no -0.0
+        table = (
+            pd.Series(values[0], index=names, name=name)
+            if self._single
+            else pd.DataFrame(values, columns=names)
+        )
+        setattr(self, name, table)
+        return table
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.tables})
+
+    def __repr__(self) -> str:
+        head = (
+            f"cost={self.cost:.2f}, shortfall_mw={self.shortfall_mw:.2f}"
+            if self._single
+            else f"batch={self.cost.shape}"
+        )
+        return f"Solution({head}, tables={self.tables})"
+
+    def _read(self, name: str) -> tuple[Any, Any]:
+        """Return a table's labels and its ``(samples, labels)`` values."""
+        if name == "shortfall":
+            return self._program.labels.index, self._answers.shortfall.matrix()
+        if name == "margin_price":
+            return self._program.labels.index, self._source("margin_prices")
+        if name == "variables":
+            return None, self._source("variables")
+        readout = self._program.tables[name]
+        values = self._source(readout.source) @ readout.matrix.T
+        if readout.offset is not None:
+            values = (values.toarray() if sparse.issparse(values) else values) + readout.offset
+        return pd.Index(readout.names), values
+
+    def _source(self, source: str) -> np.ndarray | sparse.csr_array:
+        if source == "variables":
+            return self._answers.variables
+        if source == "margin_prices":
+            return self._answers.margin_prices.matrix()
+        ordinary = self._program.matrix.shape[0]
+        if source == "row_prices":
+            return self._answers.duals.matrix()[:, :ordinary]
+        return (-self._answers.duals.matrix()[:, ordinary:]).maximum(0)

@@ -1,0 +1,1 @@
+"""One model: how it is fitted and calibrated, its schedule, and its file."""

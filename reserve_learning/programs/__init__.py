@@ -1,0 +1,1 @@
+"""A power system as a robust program, which turns margins into a cost."""

@@ -1,0 +1,183 @@
+"""The part of a dispatch that the zonal and network programs share: units and their reserves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from reserve_learning.errors import InfeasibleError
+from reserve_learning.grid.system import System
+from reserve_learning.layer.readout import Readout
+from reserve_learning.programs.demand import Demand
+from reserve_learning.programs.rows import Rows, blocks, membership
+
+# How far below zero a renewable forecast may go, as a share of the fleet's capacity.
+_STANDBY_SHARE = 0.01
+
+
+class Fleet:
+    """The variables of a dispatch, with their costs, their limits and the balance of each node.
+
+    Args:
+        system: The system.
+        demand: The demand at its zones or its buses.
+        location: The generators' column that names their node.
+        up: (units, k). The MW of up reserve that each unit holds for each MW of k reserve
+            variables: a unit's own offer in a zonal program, a zone's reserve in a network.
+        down: The same for down reserve.
+        links: How many free variables the builder needs to move power between nodes.
+
+    Attributes:
+        pick: The matrices that pick ``"up"``, ``"down"`` and ``"links"`` from the variables.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        demand: Demand,
+        location: str,
+        up: sparse.csr_array,
+        down: sparse.csr_array,
+        links: int,
+    ) -> None:
+        self._units, self._demand = system.generators, demand
+        self._steps, self._base, self._constant = _cost_steps(system)
+        self._renewable = np.flatnonzero(demand.available + demand.available_shift.sum(axis=1))
+        self._hourly = demand.conditions is not None
+        self.pick = blocks(
+            {
+                "steps": len(self._steps),
+                "up": up.shape[1],
+                "down": down.shape[1],
+                "renewables": len(self._renewable),
+                "standby": len(self._renewable) if self._hourly else 0,
+                "links": links,
+            }
+        )
+        owners = membership(self._steps["unit"].to_numpy(), len(self._units))
+        self._output = owners @ self.pick["steps"]
+        self._up, self._down = up @ self.pick["up"], down @ self.pick["down"]
+        self._renewables = self.pick["renewables"]
+        if self._hourly:
+            self._renewables = self._renewables - self.pick["standby"]
+        self._at = membership(demand.nodes.get_indexer(self._units[location]), len(demand.nodes))
+
+    def objective(self) -> dict[str, Any]:
+        """Return the arguments of ``RobustProgram`` that state the cost and the bounds."""
+        offers = self._units["reserve_max_mw"].fillna(np.inf).to_numpy()
+        capacity = self._units["p_max_mw"].clip(lower=0.0).sum()
+        lower, upper = np.zeros(self._output.shape[1]), np.full(self._output.shape[1], np.inf)
+        lower[self.pick["links"].indices] = -np.inf
+        lower[self.pick["steps"].indices] = self._steps["lower"]
+        upper[self.pick["steps"].indices] = self._steps["upper"]
+        upper[self.pick["standby"].indices] = _STANDBY_SHARE * capacity
+        if not self._hourly:
+            upper[self.pick["renewables"].indices] = self._demand.available[self._renewable]
+        for held in (self._up.tocoo(), self._down.tocoo()):
+            np.minimum.at(upper, held.col, offers[held.row] / held.data)
+        cost = self._cost_parts().sum(axis=0)
+        return {"cost": cost, "constant": self._constant, "bounds": (lower, upper)}
+
+    def rows(self, outflow: sparse.csr_array, fixed_outflow: np.ndarray) -> dict[str, Rows]:
+        """Balance each node, which sends out ``outflow @ x + fixed_outflow``; limit each unit."""
+        demand, units = self._demand, self._units
+        sites = membership(self._renewable, len(demand.nodes))
+        supply = self._at @ self._output + sites @ self._renewables - outflow
+        need = demand.load + fixed_outflow - self._at @ self._base
+        names = [f"the power balance at {node}" for node in demand.nodes]
+        families = {"balance": Rows(names, supply, need, need, demand.load_shift)}
+        for room, reserves, sign, limit in (
+            ("headroom", self._up, 1.0, units["p_max_mw"].to_numpy()),
+            ("footroom", self._down, -1.0, units["p_min_mw"].to_numpy()),
+        ):
+            held = np.flatnonzero(np.isfinite(limit) & (reserves.sum(axis=1) > 0))
+            families[room] = Rows(
+                [f"the {room} of {name}" for name in units.index[held]],
+                (sign * self._output + reserves)[held],
+                upper=sign * (limit - self._base)[held],
+            )
+        if self._hourly:
+            families["available"] = Rows(
+                [f"the renewable forecast at {node}" for node in demand.nodes[self._renewable]],
+                self._renewables,
+                upper=0.0,
+                shift=demand.available_shift[self._renewable],
+            )
+        return families
+
+    def tables(self) -> dict[str, Readout]:
+        """Return the tables that every dispatch has by unit, and the parts of the cost."""
+        names = list(self._units.index)
+        fixed = np.array([self._constant, 0.0])
+        sites = list(self._demand.nodes[self._renewable])
+        return {
+            "dispatch": Readout(names, "variables", self._output, self._base),
+            "reserves": Readout(names, "variables", self._up),
+            "down_reserves": Readout(names, "variables", self._down),
+            "renewables": Readout(sites, "variables", self._renewables),
+            "cost_parts": Readout(["energy", "reserve"], "variables", self._cost_parts(), fixed),
+        }
+
+    def export_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and the most that each node can export in the fixed hour."""
+        least, most = (self._at @ self._units[end].to_numpy() for end in ("p_min_mw", "p_max_mw"))
+        return least - self._demand.load, most + self._demand.available - self._demand.load
+
+    def _cost_parts(self) -> np.ndarray:
+        slopes = self._steps["slope"].to_numpy()
+        # A negative forecast is drawn from the grid. The surcharge keeps that from being a choice.
+        energy = slopes @ self.pick["steps"] + np.abs(slopes).max() * self.pick["standby"].sum(0)
+        up, down = (
+            self._units[offer].fillna(0.0).to_numpy()
+            for offer in ("reserve_cost", "down_reserve_cost")
+        )
+        return np.stack([energy, up @ self._up + down @ self._down])
+
+
+def require_balance(least: np.ndarray, most: np.ndarray, qualifier: str = "") -> None:
+    """Refuse nodes whose exports, each between ``least`` and ``most``, cannot add up to zero."""
+    if most.sum() < -1e-6:
+        raise InfeasibleError(
+            f"The system cannot serve its load: it is {-most.sum():,.6g} MW short with every unit "
+            f"at p_max_mw{qualifier}. Add capacity, or lower load_mw."
+        )
+    if least.sum() > 1e-6:
+        raise InfeasibleError(
+            f"The system makes {least.sum():,.6g} MW more than its load with every unit at "
+            f"p_min_mw{qualifier}. Lower p_min_mw, or leave out the units that are off."
+        )
+
+
+def zone_directions(system: System, down: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
+    """Return the directions and labels: up for every zone, then down for those at ``down``."""
+    exposure, zones = system.exposure.to_numpy(), system.zones.index
+    labels = pd.DataFrame(
+        {"kind": ["up"] * len(zones) + ["down"] * len(down), "element": [*zones, *zones[down]]}
+    )
+    labels.index = pd.Index(labels["element"] + " " + labels["kind"], name="direction")
+    return np.vstack([exposure, 0.0 - exposure[down]]), labels
+
+
+def _cost_steps(system: System) -> tuple[pd.DataFrame, np.ndarray, float]:
+    """Cut the units' ranges into steps of one slope each.
+
+    Returns:
+        The steps (``unit, lower, upper, slope``), each unit's output with all its steps at zero,
+        and the cost of that output. A curve's end slopes reach on to the unit's limits.
+    """
+    units, curves = system.generators, system.cost_curves
+    points = {} if curves is None else dict(list(curves.groupby("unit")))
+    steps, base, constant = [], np.zeros(len(units)), 0.0
+    offers = units[["p_min_mw", "p_max_mw", "energy_cost"]]
+    for unit, (name, p_min, p_max, offer) in enumerate(offers.itertuples()):
+        if not np.isnan(offer):
+            steps.append((unit, p_min, p_max, offer))
+            continue
+        power, cost = points[name]["p_mw"].to_numpy(), points[name]["cost"].to_numpy()
+        slopes = np.diff(cost) / np.diff(power)
+        widths = np.diff([p_min, *np.clip(power[1:-1], p_min, p_max), p_max])
+        steps += [(unit, 0.0, width, slope) for width, slope in zip(widths, slopes, strict=True)]
+        base[unit] = p_min
+        constant += float(np.max(cost[:-1] + slopes * (p_min - power[:-1])))
+    return pd.DataFrame(steps, columns=["unit", "lower", "upper", "slope"]), base, constant

@@ -1,0 +1,153 @@
+"""A dispatch on a DC network, whose reserves can be delivered, if need be after an outage."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from reserve_learning.errors import InputError
+from reserve_learning.grid.network import Network
+from reserve_learning.grid.system import System
+from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.readout import Readout
+from reserve_learning.names import listed
+from reserve_learning.programs.demand import nodal_demand
+from reserve_learning.programs.fleet import Fleet, require_balance, zone_directions
+from reserve_learning.programs.rows import RobustRows, membership, pick, stack
+from reserve_learning.programs.security import line_directions, line_limits
+
+
+def network_program(
+    system: System,
+    *,
+    outages: bool | Iterable[str] = False,
+    emergency_factor: float | None = None,
+    hourly: bool = False,
+    shortage_cost: float | None = None,
+) -> RobustProgram:
+    """Build the security-constrained DC dispatch of a system that has a network.
+
+    A zone's units balance its error in fixed shares, and each holds its share of the zone's up
+    and down margins. So every flow is linear in the errors, and keeps a margin of its own. The
+    directions are +A_z for every zone, -A_z for every zone, and then those of the lines.
+
+    Args:
+        system: The system. Shares follow its generators' ``participation`` where they have that
+            column, and else the most reserve that each unit could hold.
+        outages: True to withstand the loss of any one line, or the names of the lines to lose.
+            Outages that would split the grid are skipped, and listed in the program's ``notes``.
+        emergency_factor: The rating after an outage, as a multiple of the normal one. By default
+            each line's ``emergency_rating_mw`` applies, or else its normal rating.
+        hourly: Whether the series' forecasts, in MW, are the program's conditions. They then set
+            the load where exposure is positive, and free capacity where it is negative.
+        shortage_cost: The price of a MW of margin that is not met, in $/MWh.
+
+    Raises:
+        InfeasibleError: If the units cannot meet the fixed hour's load. That the lines cannot
+            carry it shows at the first solve.
+    """
+    network = system.network
+    if network is None:
+        raise InputError(
+            "The network program needs buses and lines, and this system has only zones. Read a "
+            "MATPOWER or pandapower case, or use the zonal program (dispatch=coupled)."
+        )
+    zones, buses, lines = system.zones.index, network.buses.index, network.lines.index
+    every = np.arange(len(zones))
+    shares, notes = _participation(system)
+    demand = nodal_demand(system, by_bus=True, hourly=hourly)
+    fleet = Fleet(system, demand, "bus", shares, shares, links=len(buses) - 1)
+    if not hourly:
+        require_balance(*fleet.export_range())
+
+    by_angle, shifted = _flow_model(network)
+    flows = by_angle @ fleet.pick["links"]
+    leaving = network.incidence().T.tocsr()
+    rows = fleet.rows(leaving @ flows, leaving @ shifted)
+
+    errors = network.bus_exposure(system.exposure).to_numpy()
+    at = membership(buses.get_indexer(system.generators["bus"]), len(buses))
+    swings = network.flows(at @ (shares @ system.exposure.to_numpy()) - errors)
+    limits = line_limits(network, outages, emergency_factor)
+    pushes, line_labels, kept = line_directions(limits, swings, lines, np.abs(errors).sum(axis=0))
+    loading = sparse.vstack([limits.weights, -limits.weights], format="csr")
+    room = np.tile(limits.ratings, 2) - loading @ shifted
+    robust = {
+        "up": RobustRows(-fleet.pick["up"], every),
+        "down": RobustRows(-fleet.pick["down"], len(zones) + every),
+        "lines": RobustRows(loading @ flows, 2 * len(zones) + kept, room, lazy=True),
+    }
+
+    in_zone = membership(zones.get_indexer(network.buses["zone"]), len(zones))
+    export, nodal_price = in_zone @ leaving, pick(rows, "balance")
+    energy_price = in_zone @ sparse.diags_array(network.load_shares().to_numpy()) @ nodal_price
+    count = len(limits.names)
+    limit_price = membership(np.tile(np.arange(count), 2), count) @ pick(robust, "lines")
+    line_price = membership(limits.lines, len(lines)) @ limit_price
+    directions, labels = zone_directions(system, every)
+    if system.zones["transfer_limit_mw"].notna().any():
+        notes.append("The lines' ratings take the place of the zones' transfer limits.")
+    return RobustProgram(
+        **fleet.objective(),
+        **stack(rows, robust, demand.conditions),
+        directions=np.vstack([directions, pushes]),
+        labels=pd.concat([labels, line_labels]),
+        series=list(system.exposure.columns),
+        shortage_cost=shortage_cost,
+        notes=(*notes, *limits.notes),
+        tables={
+            **fleet.tables(),
+            "zone_reserves": Readout(list(zones), "variables", fleet.pick["up"]),
+            "zone_down_reserves": Readout(list(zones), "variables", fleet.pick["down"]),
+            "net_export": Readout(list(zones), "variables", export @ flows, export @ shifted),
+            "energy_price": Readout(list(zones), "row_prices", energy_price),
+            "reserve_price": Readout(list(zones), "robust_prices", pick(robust, "up")),
+            "down_reserve_price": Readout(list(zones), "robust_prices", pick(robust, "down")),
+            "nodal_price": Readout(list(buses), "row_prices", nodal_price),
+            "flows": Readout(list(lines), "variables", flows, shifted),
+            "line_price": Readout(list(lines), "robust_prices", line_price),
+            "limit_price": Readout(limits.names, "robust_prices", limit_price),
+        },
+    )
+
+
+def _flow_model(network: Network) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return the flows as ``matrix @ angles + offset``, with the first bus's angle at zero.
+
+    Angles are scaled so that a typical line carries one MW for each unit of them.
+    """
+    susceptance = network.lines["susceptance_mw_per_rad"].to_numpy()
+    typical = np.median(np.abs(susceptance)) if len(susceptance) else 1.0
+    matrix = sparse.diags_array(susceptance / typical) @ network.incidence()[:, 1:]
+    return matrix.tocsr(), -susceptance * np.radians(network.lines["shift_deg"].to_numpy())
+
+
+def _participation(system: System) -> tuple[sparse.csr_array, list[str]]:
+    """Return each unit's share (units, zones) in balancing each zone's error, and notes."""
+    units, zones = system.generators, system.zones.index
+    if "participation" in units.columns:
+        weights = units["participation"].to_numpy()
+    else:
+        weights = np.fmin(units["p_max_mw"] - units["p_min_mw"], units["reserve_max_mw"]).to_numpy()
+        weights = np.where(np.isinf(weights), max(system.zones["load_mw"].sum(), 1.0), weights)
+    if not weights.any():
+        raise InputError(
+            "No unit can balance an error. Give one a range between p_min_mw and p_max_mw, and a "
+            "participation and a reserve_max_mw above zero."
+        )
+    home = units["zone"].to_numpy()[:, None] == zones.to_numpy()
+    helpless = weights @ home == 0
+    shares = weights[:, None] * (home | helpless)
+    notes = []
+    if helpless.any():
+        notes.append(
+            f"No unit in zone {listed(zones[helpless])} can respond, so the units of the whole "
+            "system hold its reserve."
+        )
+    if units["down_reserve_cost"][weights > 0].isna().any():
+        notes.append(
+            "Units with no down_reserve_cost hold their share of down reserve unpaid, so training "
+            "has little reason to keep down_mw small. Give a price if it matters."
+        )
+    return sparse.csr_array(shares / shares.sum(axis=0)), notes

@@ -1,0 +1,110 @@
+"""The paper's dispatch: one copper plate, reserves by zone, and optional transfer limits."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from reserve_learning.errors import InfeasibleError
+from reserve_learning.grid.system import System
+from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.readout import Readout
+from reserve_learning.programs.demand import nodal_demand
+from reserve_learning.programs.fleet import Fleet, require_balance, zone_directions
+from reserve_learning.programs.rows import RobustRows, Rows, membership, pick, stack
+
+
+def zonal_program(
+    system: System,
+    transfers: bool = True,
+    *,
+    hourly: bool = False,
+    shortage_cost: float | None = None,
+) -> RobustProgram:
+    """Build the zonal economic dispatch of a system.
+
+    Each zone's units hold its up margin, and its down margin too where any of them offers down
+    reserve. A transfer limit bounds imports plus the up margin, and exports plus the down margin.
+    The directions are +A_z for every zone, then -A_z for each zone that has an enforced limit or
+    down reserve.
+
+    Args:
+        system: The system. Its lines, if it has any, play no part.
+        transfers: Whether to enforce the zones' ``transfer_limit_mw``.
+        hourly: Whether the series' forecasts, in MW, are the program's conditions. They then set
+            the load where exposure is positive, and free capacity where it is negative.
+        shortage_cost: The price of a MW of margin that is not met, in $/MWh.
+
+    Raises:
+        InfeasibleError: If the fixed hour's load cannot be served.
+    """
+    units, zones = system.generators, system.zones.index
+    count = len(zones)
+    home = zones.get_indexer(units["zone"])
+    offering = np.flatnonzero(units["down_reserve_cost"].notna())
+    limits = system.zones["transfer_limit_mw"].to_numpy() if transfers else np.full(count, np.nan)
+    limited, reserving = np.flatnonzero(~np.isnan(limits)), np.unique(home[offering])
+    hedged_down = np.union1d(limited, reserving)
+    down_direction = count + np.searchsorted(hedged_down, np.arange(count))
+
+    demand = nodal_demand(system, by_bus=False, hourly=hourly)
+    own = sparse.eye_array(len(units), format="csr")
+    fleet = Fleet(system, demand, "zone", own, own[:, offering], links=count)
+    if not hourly:
+        _require_feasible(*fleet.export_range(), np.where(np.isnan(limits), np.inf, limits), zones)
+
+    export = fleet.pick["links"]
+    up = membership(home, count) @ fleet.pick["up"]
+    down = membership(home[offering], count) @ fleet.pick["down"]
+    rows = fleet.rows(export, np.zeros(count))
+    total = sparse.csr_array(export.sum(axis=0)[None])
+    rows["exports"] = Rows(["the balance of the zones' exports"], total, 0.0, 0.0)
+    robust = {
+        "up": RobustRows(-up, np.arange(count)),
+        "down": RobustRows(-down[reserving], down_direction[reserving]),
+        "import": RobustRows(-export[limited], limited, limits[limited]),
+        "export": RobustRows(export[limited], down_direction[limited], limits[limited]),
+    }
+
+    down_price = membership(reserving, count) @ pick(robust, "down")
+    transfer_price = membership(limited, count) @ (pick(robust, "import") + pick(robust, "export"))
+    directions, labels = zone_directions(system, hedged_down)
+    return RobustProgram(
+        **fleet.objective(),
+        **stack(rows, robust, demand.conditions),
+        directions=directions,
+        labels=labels,
+        series=list(system.exposure.columns),
+        shortage_cost=shortage_cost,
+        notes=_unenforced_lines(system),
+        tables={
+            **fleet.tables(),
+            "zone_reserves": Readout(list(zones), "variables", up),
+            "zone_down_reserves": Readout(list(zones), "variables", down),
+            "net_export": Readout(list(zones), "variables", export),
+            "energy_price": Readout(list(zones), "row_prices", pick(rows, "balance")),
+            "reserve_price": Readout(list(zones), "robust_prices", pick(robust, "up")),
+            "down_reserve_price": Readout(list(zones), "robust_prices", down_price),
+            "transfer_price": Readout(list(zones), "robust_prices", transfer_price),
+        },
+    )
+
+
+def _unenforced_lines(system: System) -> list[str]:
+    if system.network is None or not (system.network.lines["rating_mw"] > 0).any():
+        return []
+    return ["The zonal program enforces no line's rating. For that, use dispatch=network."]
+
+
+def _require_feasible(
+    least: np.ndarray, most: np.ndarray, limits: np.ndarray, zones: pd.Index
+) -> None:
+    require_balance(least, most)
+    for trade, needs in (("import", -most), ("export", least)):
+        for zone, need, limit in zip(zones, needs, limits, strict=True):
+            if need > limit + 1e-6:
+                raise InfeasibleError(
+                    f"Zone '{zone}' must {trade} {need:,.6g} MW, which is {need - limit:,.6g} MW "
+                    "more than its transfer_limit_mw. Raise the limit, or leave it blank."
+                )
+    qualifier = " or held back by its zone's transfer_limit_mw"
+    require_balance(np.maximum(least, -limits), np.minimum(most, limits), qualifier)

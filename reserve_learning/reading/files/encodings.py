@@ -1,0 +1,103 @@
+"""Bring a text file to UTF-8 with plain line ends."""
+
+import codecs
+import re
+
+from charset_normalizer import from_bytes
+
+from reserve_learning.errors import InputError
+from reserve_learning.reading.options import Options
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ALPHABETS = ["cp1251", "cp1253"]
+_EAST_ASIAN = ["cp932", "gb18030", "cp949", "cp950"]
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
+_FOREIGN = (
+    (rb"%PDF", "a PDF"),
+    (rb"(?i)\s*<(?:!doctype\s+)?(?:html|table|head|body)", "a web page, perhaps an error page"),
+    (rb"\s*<[?!]|\s*<[\w:]+[ >]\s*[<\w]", "XML"),
+    (rb"""\s*(?:\[\s*)?\{\s*["']""", "JSON"),
+    (rb"version https://git-lfs", "a Git LFS pointer"),
+)
+
+
+def to_utf8(name: str, data: bytes, options: Options, notes: list[str]) -> bytes:
+    """Decode by the byte-order mark, else as UTF-8, else by ``encoding`` or a noted guess."""
+    _refuse_foreign(name, data[:4] if data.startswith(b"%PDF") else b"")
+    if wide := _wide_encoding(data):
+        data = _decode(name, data, wide, options).encode()
+    head = data[:4096]
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50 or head.count(0) > 2048:
+        raise InputError(f"{name}: is not a text, Excel or Parquet file. Export it as CSV.")
+    if not data.isascii():
+        data = data.replace(codecs.BOM_UTF8, b"")
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            data = _legacy(name, data, options, notes).encode()
+    _refuse_foreign(name, data[:200])
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.rstrip(b"\x00\x1a")
+
+
+def _refuse_foreign(name: str, head: bytes) -> None:
+    for pattern, kind in _FOREIGN:
+        if re.match(pattern, head):
+            raise InputError(f"{name}: is {kind}, not a table. Export it as CSV, Excel or Parquet.")
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:2000]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decode(name: str, data: bytes, encoding: str, options: Options) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeError as error:
+        raise InputError(
+            f"{name}: is cut off, or is not {encoding} text ({error}). Fetch it again, or "
+            f"{options.hint('encoding', 'cp1252')}."
+        ) from error
+
+
+def _legacy(name: str, data: bytes, options: Options, notes: list[str]) -> str:
+    if options.encoding:
+        return _decode(name, data, options.encoding, options)
+    lines = [line for line in data[: 2**18].splitlines() if not line.isascii()][:200]
+    sample = b"\n".join(lines)
+    as_utf8 = sample.decode(errors="surrogateescape")
+    strays = len(re.findall("[\udc80-\udcff]", as_utf8))
+    if len(re.findall("[^\x00-\x7f]", as_utf8)) >= 2 * strays:
+        encoding = "UTF-8 with stray cp1252 bytes"
+        text = data.decode(errors="surrogateescape").translate(_STRAY_BYTES)
+    else:
+        # Western text has single accents; other scripts fill whole words with high bytes.
+        script = re.findall(rb"(?:[\x80-\xff][\x40-\x7e]?)*[\x80-\xff]{3}[\x40-\xff]*", sample)
+        words = b" ".join(script)
+        # Small letters, the bulk of an alphabet's text, lie at the top of its code page.
+        alphabet = 2 * sum(byte >= 0xE0 for byte in words) > len(words)
+        pages = _ALPHABETS if alphabet else _ALPHABETS + _EAST_ASIAN
+        guess = from_bytes(words, cp_isolation=pages).best() if words else None
+        encoding = guess.encoding if guess else "cp1252"
+        text = data.decode(encoding, "replace")
+    word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[: 2**18])
+    notes.append(
+        f"{name}: is not UTF-8; read it as {encoding}. If {repr(word[0]) if word else 'a name'} "
+        f"looks wrong, {options.hint('encoding', 'cp1250')}."
+    )
+    return text

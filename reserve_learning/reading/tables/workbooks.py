@@ -1,0 +1,138 @@
+"""Read spreadsheets and Parquet files into tables."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from datetime import date, datetime, time, timedelta
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from reserve_learning.errors import InputError
+from reserve_learning.names import find_name, listed
+from reserve_learning.reading.cells.raw_table import NoTableError, Table
+from reserve_learning.reading.limits import check_limit
+from reserve_learning.reading.tables.headers import HEAD_ROWS, Rows, find_header
+
+WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+PARQUET_START = b"PAR1"
+SHEET = ", sheet "
+
+
+def read_sheets(
+    name: str, data: bytes, sheet: str | None, notes: list[str]
+) -> Iterator[tuple[str, Rows]]:
+    """Yield the name and the cells, as text, of the chosen sheet or of each visible one."""
+    try:
+        _check_extent(name, data)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
+        titles = [each.name for each in sheets if each.visible == SheetVisibleEnum.Visible]
+        if sheet is not None:
+            titles = [find_name(sheet, book.sheet_names, what="sheet", where=name, partial=True)]
+        elif hidden := [each.name for each in sheets if each.name not in titles]:
+            notes.append(f"{name}: skipped the hidden sheets {listed(hidden)}.")
+        for title in titles:
+            cells = book.get_sheet_by_name(title)
+            if cells.end is not None:
+                check_limit(name, "spreadsheet cells", (cells.end[0] + 1) * (cells.end[1] + 1))
+                left = cells.start[1] if cells.start else 0
+                rows = cells.to_python(skip_empty_area=False)
+                where = f"{name}{SHEET}{title}" if len(sheets) > 1 else name
+                yield where, [[_spell(cell) for cell in row[left:]] for row in rows]
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{name}: is no workbook, or is damaged or locked with a password ({error}). Save it "
+            "again as .xlsx or CSV."
+        ) from error
+
+
+def _check_extent(name: str, data: bytes) -> None:
+    """Refuse a sheet with a stray cell far out, before room is made for all cells up to it."""
+    if not data.startswith(b"PK"):
+        return
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    for member in archive.namelist():
+        if member.startswith("xl/worksheets/") and member.endswith(".xml"):
+            with archive.open(member) as file:
+                extent = re.search(rb'<dimension ref="\w+:([A-Z]{1,3})(\d+)"', file.read(4096))
+            if extent:
+                width = sum((c - 64) * 26**power for power, c in enumerate(extent[1][::-1]))
+                check_limit(name, "spreadsheet cells", width * int(extent[2]))
+
+
+def _spell(cell: object) -> str:
+    """Write a typed cell as text that can be read in only one way."""
+    if isinstance(cell, float):
+        if cell.is_integer():
+            return str(int(cell))
+        text = repr(cell)
+        return f"{text}0" if text[-4:-3] == "." and "e" not in text else text  # not 1.234
+    if isinstance(cell, date) and cell.year <= 1900:  # the clock time 24:00
+        return "24:00:00"
+    if isinstance(cell, datetime):
+        return f"{cell + timedelta(seconds=0.5):%Y-%m-%d %H:%M:%S}"
+    if isinstance(cell, time):
+        cell = datetime.combine(date.min, cell) - datetime.min
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return str(cell)
+
+
+def sheet_table(name: str, rows: Rows, expected: Sequence[str]) -> Table:
+    """Find the table in a sheet."""
+    header = find_header(name, rows[:HEAD_ROWS], expected)
+    body = rows[header.start :]
+    if not body:
+        raise NoTableError(f"{name}: has a header but no rows of data. Export it again.")
+    columns = [
+        pa.chunked_array([[cell or None for cell in cells]], pa.string())
+        for cells in zip(*body, strict=True)
+    ]
+    return _table(name, header.names, header.hints, columns, header.title, header.start)
+
+
+def read_parquet(name: str, data: bytes) -> Table:
+    """Read a Parquet file. Numbers stay numbers, and all else becomes text."""
+    try:
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        about = file.metadata
+        check_limit(name, "rows", about.num_rows)
+        check_limit(name, "columns", about.num_columns)
+        check_limit(name, "values", about.num_rows * about.num_columns)
+        groups = map(about.row_group, range(about.num_row_groups))
+        check_limit(name, "bytes", sum(group.total_byte_size for group in groups))
+        stored = file.read(use_threads=False)
+        columns = [_plain_column(column) for column in stored.columns]
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(
+            f"{name}: is a damaged Parquet file, or has nested columns ({str(error)[:100]}). "
+            "Write it again as a flat table."
+        ) from error
+    if not stored.num_rows:
+        raise NoTableError(f"{name}: has no rows of data. Export it again.")
+    names = [re.sub(r"^__index_level_\d+__$", "", each).strip() for each in stored.column_names]
+    zones = [getattr(column.type, "tz", None) or "" for column in stored.columns]
+    return _table(name, names, zones, columns, "", 0)
+
+
+def _plain_column(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if pa.types.is_integer(column.type):
+        return column
+    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
+        return column.cast(pa.float64())
+    if pa.types.is_timestamp(column.type):
+        column = column.cast(pa.timestamp("ms", column.type.tz), safe=False)
+    return column.cast(pa.string())
+
+
+def _table(
+    name: str, names: list[str], hints: list[str], columns: list[pa.Array], title: str, start: int
+) -> Table:
+    zeros = np.zeros(len(columns[0]), dtype=np.int32)
+    lines = np.arange(len(zeros), dtype=np.int32) + start + 1
+    return Table(names, hints, columns, "", title, [name], zeros, lines, zeros)

@@ -1,0 +1,195 @@
+"""Collect what a table's time columns say, before any zone or order of day and month applies."""
+
+import dataclasses
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from reserve_learning.errors import InputError
+from reserve_learning.names import words
+from reserve_learning.reading.cells.raw_table import Table
+from reserve_learning.reading.cells.timestamps import DAY, Clock, Stamps, read_clocks, read_stamps
+from reserve_learning.reading.options import Options
+from reserve_learning.reading.times.columns import TimeColumns, heading
+from reserve_learning.reading.timezones import HOUR, NO_TIME
+
+_YES = ("y", "yes", "true", "t", "1", "x", "dst")
+
+
+@dataclass
+class Written:
+    """Times as written. The arrays have an entry for each row.
+
+    Attributes:
+        date: An index into ``dates``.
+        time: Nanoseconds since midnight; ``NO_TIME`` where the row has no readable time.
+        label: An index into ``labels``, the zones and offsets in the cells.
+        marked: Flagged in a way that tells the passes of a repeated hour apart.
+        within: Nanoseconds into the hour, where a further column gives them.
+        end_dates: The distinct dates on which ranges end.
+        clocks: The distinct times of day.
+        counted: The length of the numbered hours or periods; 0 for clock times.
+    """
+
+    date: np.ndarray
+    time: np.ndarray
+    label: np.ndarray
+    marked: np.ndarray
+    within: np.ndarray | None
+    dates: list[str]
+    labels: list[str]
+    end_dates: list[str]
+    clocks: list[Clock]
+    counted: int
+
+    def take(self, rows: np.ndarray) -> "Written":
+        """Keep these rows."""
+        arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return dataclasses.replace(self, **arrays)
+
+
+def read_written(table: Table, columns: TimeColumns, options: Options) -> Written:
+    """Read the time columns."""
+    stamps = read_stamps(*_date_levels(table, columns))
+    date, counted = stamps.date, 0
+    if columns.clock is not None:
+        if len(columns.date) == 1:  # a date may be given only in the first row of its day
+            codes, cells = table.levels(columns.date[0])
+            given = pc.not_equal(cells, "").to_numpy(zero_copy_only=False)[codes]
+            date = date[np.maximum.accumulate(np.where(given, np.arange(len(date)), 0))]
+        stamps, counted = _with_clock_column(table, columns, stamps, options)
+    elif "" in stamps.dates:
+        stamps = _under_date_headings(table, columns.date[0], stamps)
+        date = stamps.date
+    time = stamps.field("time")
+    time[np.array([not text for text in stamps.dates])[date]] = NO_TIME
+    if not counted:
+        time[time > DAY] = NO_TIME
+    labels, label = np.unique([clock.label for clock in stamps.clocks], return_inverse=True)
+    label, names = label.astype(np.int32)[stamps.clock], labels.tolist()
+    if columns.zone is not None and not any(names):
+        label, cells = table.levels(columns.zone)
+        names = [re.sub(r"^(?=\d)", "+", cell) for cell in cells.to_pylist()]
+    marked = stamps.field("marked")
+    if columns.flag is not None:
+        codes, cells = table.levels(columns.flag)
+        marked |= np.array([cell.lower() in _YES for cell in cells.to_pylist()])[codes]
+    within = None
+    if columns.part is not None:
+        within = _within_hour(table, columns.part, columns.kinds[columns.part])
+        time[within < 0] = NO_TIME
+    return Written(
+        date,
+        time,
+        label,
+        marked,
+        within,
+        stamps.dates,
+        names,
+        stamps.end_dates,
+        stamps.clocks,
+        counted,
+    )
+
+
+def _date_levels(table: Table, columns: TimeColumns) -> tuple[np.ndarray, pa.Array]:
+    """Return the dates as text, also where they are three numbers or a count of days."""
+    if len(columns.date) == 3:
+        year, month, day = (whole_numbers(table, column) for column in columns.date)
+        year = np.where((year >= 0) & (year < 100), year + 2000, year)
+        packed = np.where(
+            np.minimum(np.minimum(year, month), day) < 0, 0, (year * 100 + month) * 1000 + day
+        )
+        codes, distinct = pd.factorize(packed)
+        return codes, pa.array([f"{n // 100_000}-{n // 1000 % 100}-{n % 1000}" for n in distinct])
+    codes, cells = table.levels(columns.date[0])
+    if columns.kinds[columns.date[0]] != "number":
+        return codes, cells
+    numbers = pd.to_numeric(cells.to_pandas().str.replace(",", "."), errors="coerce").to_numpy()
+    usual = np.nanmedian(numbers)
+    if usual < 1e6:  # a spreadsheet's days since 1900
+        seconds, zone = np.round((numbers - 25_569) * 1440) * 60, None
+    else:
+        seconds, zone = np.round(numbers / (1000 if usual > 1e11 else 1)), "UTC"
+    fits = (seconds > 0) & (seconds < 7e9)
+    times = pa.array(
+        np.where(fits, seconds, 0).astype(np.int64), pa.timestamp("s", zone), mask=~fits
+    )
+    return codes, pc.fill_null(times.cast(pa.string()), "")
+
+
+def _under_date_headings(table: Table, column: int, stamps: Stamps) -> Stamps:
+    """Read a column in which a date heads the clock times of its day; leave others alone."""
+    dated = stamps.date != stamps.dates.index("")
+    if dated.mean() > 0.5 or not dated.any():
+        return stamps
+    codes, cells = table.levels(column)
+    texts = [cell if re.match(r"\d\d?:", cell) else "?" for cell in cells.to_pylist()]
+    clocks = read_clocks(texts, dated=False)
+    if not any(clock.written for clock in clocks):
+        return stamps
+    heads = np.maximum.accumulate(np.where(dated, np.arange(len(dated)), 0))
+    return dataclasses.replace(stamps, date=stamps.date[heads], clock=codes, clocks=clocks)
+
+
+def whole_numbers(table: Table, column: int) -> np.ndarray:
+    """Return a column of small counts, with -1 for any other cell."""
+    codes, cells = table.levels(column)
+    found = [re.fullmatch(r"(\d{1,4})(?:[.,]0+)?", cell) for cell in cells.to_pylist()]
+    return np.array([int(match[1]) if match else -1 for match in found])[codes]
+
+
+def _with_clock_column(
+    table: Table, columns: TimeColumns, stamps: Stamps, options: Options
+) -> tuple[Stamps, int]:
+    """Take the time of day from its own column. Also return the length of what it counts."""
+    assert columns.clock is not None
+    kind = columns.kinds[columns.clock]
+    if kind == "period":
+        numbers = whole_numbers(table, columns.clock)
+        length = _period_length(table, columns.clock, numbers, options)
+        codes, distinct = pd.factorize(numbers)
+        clocks = [Clock(int(n) * length, True) if n >= 0 else Clock() for n in distinct]
+        return dataclasses.replace(stamps, clock=codes, clocks=clocks), length
+    codes, cells = table.levels(columns.clock)
+    texts = [re.sub(r"(?i)^h(?:our)? ?(?=\d)|[.,]0$", "", cell) for cell in cells.to_pylist()]
+    if kind == "clock" and all(re.fullmatch(r"\d*|\D+", text) for text in texts):
+        texts = [text.zfill(4) if text.isdigit() else text for text in texts]
+    clocks = [clock if clock.written else Clock() for clock in read_clocks(texts, dated=False)]
+    numbered = kind == "hour" or any(clock.time == 25 * HOUR for clock in clocks)
+    return dataclasses.replace(stamps, clock=codes, clocks=clocks), HOUR * numbered
+
+
+def _period_length(table: Table, column: int, numbers: np.ndarray, options: Options) -> int:
+    """Tell the length of a period from how many a day has."""
+    count = int(numbers.max()) + int((numbers == 0).any())
+    for per_hour in (1, 2, 4, 6, 12):
+        if count in (23 * per_hour, 24 * per_hour, 25 * per_hour):
+            half_hours = "settlement" in words(heading(table, column)) and per_hour == 1
+            if not half_hours or (numbers == numbers.max()).sum() > 1:
+                return HOUR // per_hour
+    raise InputError(
+        f"{table.where}: column '{table.names[column]}' counts up to {count}, which is no whole "
+        "day, so the length of a period is unknown. Export whole days; or, if another column "
+        f"gives the time, {options.hint('time', '[DATE,TIME]')}."
+    )
+
+
+def _within_hour(table: Table, column: int, kind: str) -> np.ndarray:
+    numbers = whole_numbers(table, column)
+    if kind == "minute" or (numbers.max() > 12 and not (numbers[numbers > 0] % 5).any()):
+        return numbers * (HOUR // 60)
+    count = int(numbers.max())
+    if count <= 1:
+        return np.minimum(numbers, 0)
+    if count not in (2, 4, 6, 12) or (numbers == 0).any():
+        raise InputError(
+            f"{table.where}: column '{table.names[column]}' does not count the intervals of an "
+            "hour from 1 to 2, 4, 6 or 12. Name the columns to use: set time "
+            "(data.time=[DATE,HOUR])."
+        )
+    return (numbers - 1) * (HOUR // count)

@@ -1,0 +1,204 @@
+"""Each method's sets, drawn over the actual errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from reserve_learning.history.features import WINDOW
+from reserve_learning.names import counted
+from reserve_learning.report.blocks import (
+    Gallery,
+    Key,
+    Panel,
+    Paragraph,
+    Section,
+    zone_name,
+)
+from reserve_learning.report.canvas import GREY, INK, MISS, address, new_axes
+from reserve_learning.report.projections import Plane
+from reserve_learning.report.ranking import Ranking
+from reserve_learning.report.sections.requirements import zones_by_spread
+from reserve_learning.sets.base import UncertaintySet
+from reserve_learning.study.evaluation import Evaluation
+from reserve_learning.study.results import Study
+
+_SIZE = (3.4, 3.1)
+_DOT = "#a3adb8"
+
+
+@dataclass(frozen=True, eq=False)
+class _Snapshot:
+    """The set of one interval, with its (m,) margins."""
+
+    shape: UncertaintySet
+    radius: float
+    margins: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Scene:
+    """One method on the last fold: (n, d) errors, which were missed, and sets to draw.
+
+    The first set is a typical one. Where sets vary, a narrow and a wide one follow.
+    """
+
+    errors: Tensor
+    missed: np.ndarray
+    sets: list[_Snapshot]
+
+
+@torch.no_grad()
+def shapes_section(ranking: Ranking) -> Section:
+    """A panel for each method, all on the same axes."""
+    study, each = ranking.study, ranking.study.main[ranking.featured]
+    if not zones_by_spread(each):
+        return Section("sets", "", [])
+    scenes = {name: _scene(study, own) for name, own in study.main.items()}
+    axes, labels, words = _view(each, scenes[ranking.featured].errors)
+    draw = _in_plane if len(axes) == 2 else _on_line
+    drawn = draw(ranking, scenes, axes, labels)
+    _share_limits(list(drawn.values()))
+    panels = [
+        Panel(
+            ranking.keys[name],
+            address(own),
+            f"The set and margins of {name} over the actual errors",
+            f"Missed in {scenes[name].missed.sum():,} of "
+            f"{counted(len(scenes[name].missed), 'interval')}.",
+        )
+        for name, own in drawn.items()
+    ]
+    legend = [Key("margins", INK, "line")]
+    if len(axes) == 2:
+        legend += [
+            Key("the set's shadow", GREY, "patch"),
+            Key("actual error", _DOT, "dot"),
+            Key("missed by any margin, drawn or not", MISS, "dot"),
+        ]
+        caption = (
+            "A shadow is the set's projection on this plane, so an error inside it may still be "
+            "outside the set. A polytope has no shadow drawn, since its faces are its margins; "
+            "nor has a set that is unbounded here. A side with no line is not hedged."
+        )
+    else:
+        caption = "A side with no line is not hedged."
+        legend += [Key("actual errors", _DOT, "patch"), Key("missed", MISS, "patch")]
+    if any(len(scene.sets) > 1 for scene in scenes.values()):
+        legend.insert(1, Key("margins in a narrow and a wide interval", INK, "dashed"))
+        caption += (
+            " Where sets change with time, those drawn are of the intervals at the 5th, 50th and "
+            "95th percentile of reserve, and each error is judged against its own interval's."
+        )
+    if len(study.folds) > 1:
+        caption += " Only the last refit's model and test period are shown."
+    return Section(
+        "sets", "The sets", [Paragraph(words), Gallery(panels, legend, caption, "small")]
+    )
+
+
+def _scene(study: Study, each: Evaluation) -> _Scene:
+    model, fold = each.model, study.folds[-1]
+    test = study.history.between(fold.test_start - WINDOW - model.preprocessor.lag, fold.test_end)
+    seen = model.preprocessor.intervals(model.preprocessor.conform(test))
+    seen = seen[seen.times.isin(each.intervals.index) & (seen.times >= fold.test_start)]
+    intervals = each.intervals.loc[seen.times]
+    order = np.argsort(intervals["reserve_mw"].to_numpy(), kind="stable")
+    rows = [int(order[round(share * (len(order) - 1))]) for share in (0.5, 0.05, 0.95)]
+    sets = []
+    for row in rows if np.ptp(intervals["reserve_mw"].iloc[rows]) > 1e-9 else rows[:1]:
+        context, radius = seen.context[row : row + 1], float(intervals["radius"].iloc[row])
+        margins = model.margins(context, np.array([radius]))[0].numpy()
+        sets.append(_Snapshot(model.sets(context), radius, margins))
+    return _Scene(seen.errors, ~intervals["adequate"].to_numpy(dtype=bool), sets)
+
+
+def _view(each: Evaluation, errors: Tensor) -> tuple[Tensor, tuple[str, str], str]:
+    """The (2, d) or (1, d) axes to look along, their labels, and the words that name them."""
+    hedge, series = each.model.directions, each.model.preprocessor.series
+    rows = pd.Series(hedge.zonal, hedge.zonal_columns)["up"]
+    zone, *others = zones_by_spread(each)
+    first = hedge.matrix[int(rows[zone])]
+    for other in others:
+        pair = torch.stack([first, hedge.matrix[int(rows[other])]])
+        if torch.linalg.matrix_rank(pair, rtol=1e-6) == 2:
+            words = (
+                f"Each plot shows the test errors. Across is the net error of {zone_name(zone)}, "
+                f"and upwards that of {zone_name(other)}: the two distinct errors that vary most."
+            )
+            return pair, ("First zone's net error, MW", "Second zone's net error, MW"), words
+    if first.count_nonzero() < 2:
+        words = (
+            f"The net error of {zone_name(zone)} has one dimension, so each set is a range, "
+            "drawn over a histogram of the errors."
+        )
+        return first[None], ("Net error, MW", "Intervals"), words
+    largest = int(((errors.std(0, correction=0) + 1e-12) * first.abs()).argmax())
+    alone = torch.where(torch.arange(len(first)) == largest, first, 0.0)
+    rest = [series[i] for i in (first - alone).nonzero().flatten().tolist()]
+    words = (
+        f"Each plot shows the test errors. Across is what {series[largest]} adds to the net error "
+        f"of {zone_name(zone)}, and upwards what "
+        f"{rest[0] + ' adds' if len(rest) == 1 else f'the other {len(rest)} series add'}. The "
+        "margins bound their sum, so they run diagonally."
+    )
+    return torch.stack([alone, first - alone]), ("Largest series, MW", "The rest, MW"), words
+
+
+def _in_plane(
+    ranking: Ranking, scenes: dict[str, _Scene], along: Tensor, labels: tuple[str, str]
+) -> dict[str, Axes]:
+    spread = (scenes[ranking.featured].errors @ along.T).std(0, correction=0)
+    plane = Plane(along, spread.clamp(min=1e-3 * float(spread.max()) or 1.0))
+    hedge = ranking.study.main[ranking.featured].model.directions
+    found, normals = plane.normals(hedge.matrix[hedge.zonal])
+    drawn = {}
+    for name, scene in scenes.items():
+        axes, colour = new_axes(*labels, _SIZE), ranking.keys[name].colour
+        points = (scene.errors @ along.T).numpy()
+        size = 4 if len(points) < 3000 else 2
+        for rows, tint in ((~scene.missed, _DOT), (scene.missed, MISS)):
+            axes.plot(*points[rows].T, ".", color=tint, ms=size, mew=0, rasterized=True)
+        typical = scene.sets[0]
+        if (corners := plane.outline(typical.shape, typical.radius, hedge.matrix)) is not None:
+            axes.fill(*corners.T, facecolor=(colour, 0.16), edgecolor=colour, lw=0.6, zorder=1)
+        for each in scene.sets:
+            for normal, margin in zip(normals, each.margins[hedge.zonal[found]], strict=True):
+                foot = normal * margin / (normal @ normal)
+                onward = foot + np.array([-normal[1], normal[0]]) * float(plane.spread.min())
+                style, width = ("-", 1.3) if each is typical else ("--", 0.7)
+                axes.axline(tuple(foot), tuple(onward), color=colour, ls=style, lw=width)
+        drawn[name] = axes
+    return drawn
+
+
+def _on_line(
+    ranking: Ranking, scenes: dict[str, _Scene], along: Tensor, labels: tuple[str, str]
+) -> dict[str, Axes]:
+    each = ranking.study.main[ranking.featured]
+    hedge, zone = each.model.directions, zones_by_spread(each)[0]
+    rows = pd.Series(hedge.zonal, hedge.zonal_columns).xs(zone, level="zone")
+    drawn = {}
+    for name, scene in scenes.items():
+        axes, colour = new_axes(*labels, _SIZE), ranking.keys[name].colour
+        errors = (scene.errors @ along[0]).numpy()
+        counts, edges = np.histogram(errors, bins=40)
+        axes.stairs(counts, edges, fill=True, color=_DOT)
+        axes.stairs(np.histogram(errors[scene.missed], edges)[0], edges, fill=True, color=MISS)
+        for own in scene.sets:
+            style, width = ("-", 1.3) if own is scene.sets[0] else ("--", 0.7)
+            for way, row in rows.items():
+                place = own.margins[row] * (1 if way == "up" else -1)
+                axes.axvline(place, color=colour, ls=style, lw=width)
+        drawn[name] = axes
+    return drawn
+
+
+def _share_limits(panels: list[Axes]) -> None:
+    limits = np.array([[axes.get_xlim(), axes.get_ylim()] for axes in panels])
+    low, high = limits[..., 0].min(0), limits[..., 1].max(0)
+    for axes in panels:
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))

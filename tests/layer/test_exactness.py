@@ -1,0 +1,288 @@
+"""The layer against an LP that is written out again here and solved cold by SciPy."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import linprog
+
+from reserve_learning.layer import bases, batch, pivots
+from reserve_learning.layer.layer import DispatchLayer
+from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.readout import Readout
+
+KINDS = ["random", "degenerate", "short", "signed"]
+
+
+@pytest.fixture
+def always_reuse(monkeypatch):
+    """Learn from every miss, so that as many answers as possible come from known bases."""
+    monkeypatch.setattr(batch, "STAKE", 1e3)
+    monkeypatch.setattr(batch, "MOST_CREDIT", 1e9)
+    monkeypatch.setattr(bases, "FIRST_BASES", 3)
+    monkeypatch.setattr(bases.BasisCache, "_building_work", lambda *_: 0.0)
+
+
+def draw(kind, seed, samples=40):
+    """Return the arguments of a program, and margins and conditions at which it is feasible.
+
+    Degenerate programs have small integers everywhere, and a repeated row and column. Short ones
+    have margins far above what can be held, and a shortage cost below some rows' prices. Signed
+    ones are short, and have negative margins too.
+    """
+    rng = np.random.default_rng([KINDS.index(kind), seed])
+    n, m, r, q, k = rng.integers([5, 2, 6, 2, 1], [12, 6, 14, 5, 3])
+    whole = np.round if kind == "degenerate" else np.asarray
+
+    def entries(*shape):
+        return whole(rng.normal(size=shape) * (rng.random(shape) < 0.7))
+
+    cost, robust, matrix = whole(3 * rng.normal(size=n)), entries(r, n), entries(q, n)
+    if kind == "degenerate":
+        robust[1], matrix[:, 1], cost[1] = robust[0], matrix[:, 0], cost[0]
+        robust[:, 1] = robust[:, 0]
+    inside, nominal = whole(rng.uniform(2, 8, n)), whole(rng.uniform(1, 3, k))
+    # Moving the conditions by one moves the feasible point `inside` along a column of `drift`.
+    drift = np.sign(entries(n, k))
+    rest = inside - drift @ nominal
+    below, above = whole(rng.uniform(0, 3, (2, q)))
+    below[0] = above[0] = 0
+    above[1] = np.inf
+    spec = {
+        "cost": cost,
+        "directions": rng.normal(size=(m, 3)),
+        "robust_matrix": robust,
+        "robust_bound": robust @ rest + whole(rng.uniform(0, 4, r)),
+        "robust_direction": rng.integers(m, size=r),
+        "robust_shift": robust @ drift,
+        "matrix": matrix,
+        "lower": matrix @ rest - below,
+        "upper": matrix @ rest + above,
+        "shift": matrix @ drift,
+        "conditions": nominal,
+        "bounds": (np.zeros(n), np.full(n, 10.0)),
+        "constant": 500.0,
+        "shortage_cost": 2.0 if kind in ("short", "signed") else 1000.0,
+    }
+    margins = rng.uniform(0, 30 if kind == "short" else 3, (samples, m))
+    margins = whole(margins * (rng.random((samples, m)) < 0.9) - (kind == "signed"))
+    return spec, margins, nominal + whole(rng.uniform(-1, 1, (samples, k)))
+
+
+def make_layer(spec, lazy=False, **options):
+    rows, robust = len(spec["lower"]), len(spec["robust_bound"])
+    masks = {"lazy": np.arange(rows) % 2 == 1, "robust_lazy": np.arange(robust) % 4 > 0}
+    tables = {
+        "row": Readout(range(rows), "row_prices", np.eye(rows)),
+        "robust": Readout(range(robust), "robust_prices", np.eye(robust)),
+    }
+    return DispatchLayer(RobustProgram(**spec, **(masks if lazy else {}), tables=tables), **options)
+
+
+def cold_cost(spec, margins, conditions):
+    """The LP over (x, shortfall), as RobustProgram's docstring states it."""
+    keeps = np.eye(len(margins))[spec["robust_direction"]]
+    ordinary = np.hstack([spec["matrix"], np.zeros((len(spec["matrix"]), len(margins)))])
+    moved = spec["shift"] @ conditions
+    sides = np.vstack([np.hstack([spec["robust_matrix"], -keeps]), ordinary, -ordinary])
+    room = spec["robust_bound"] + spec["robust_shift"] @ conditions - keeps @ margins
+    limits = np.concatenate([room, spec["upper"] + moved, -spec["lower"] - moved])
+    result = linprog(
+        np.concatenate([spec["cost"], np.full(len(margins), spec["shortage_cost"])]),
+        sides[np.isfinite(limits)],
+        limits[np.isfinite(limits)],
+        bounds=[*zip(*spec["bounds"], strict=True), *((0, max(each, 0)) for each in margins)],
+    )
+    assert result.success
+    return result.fun + spec["constant"]
+
+
+def cost_and_gradient(layer, margins, conditions):
+    inputs = [torch.tensor(each, requires_grad=True) for each in (margins, conditions)]
+    cost = layer(*inputs)
+    return cost.detach().numpy(), torch.cat(torch.autograd.grad(cost.sum(), inputs), -1).numpy()
+
+
+@pytest.mark.usefixtures("always_reuse")
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("kind", KINDS)
+def test_cost_is_exact_and_gradient_is_a_subgradient(kind, seed):
+    spec, margins, conditions = draw(kind, seed)
+    expected = np.array([cold_cost(spec, *each) for each in zip(margins, conditions, strict=True)])
+    points = np.hstack([margins, conditions])
+    for lazy in (False, True):
+        for reuse in (False, True):
+            layer = make_layer(spec, lazy, reuse_bases=reuse)
+            for _ in range(1 + reuse):
+                cost, gradient = cost_and_gradient(layer, margins, conditions)
+                np.testing.assert_allclose(cost, expected, rtol=1e-9)
+                # Each sample's plane lies under every sample's true cost. The cost is convex
+                # between any two samples whose negative margins are the same ones.
+                steps = points[None] - points[:, None]
+                planes = cost[:, None] + np.einsum("ip,ijp->ij", gradient, steps)
+                convex = ((margins[None] < 0) == (margins[:, None] < 0)).all(axis=-1)
+                assert (planes <= expected + 1e-7)[convex].all()
+            assert (layer.served.bases > 0) == reuse
+
+
+@pytest.mark.usefixtures("always_reuse")
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("kind", ["random", "degenerate", "short"])
+def test_samples_seen_before_need_no_solver(kind, seed):
+    spec, margins, conditions = draw(kind, seed)
+    layer = make_layer(spec, lazy=True)
+    for _ in range(2):
+        layer(margins, conditions)
+    solves = layer.served.highs
+    layer(margins, conditions)
+    assert layer.served.highs == solves
+
+
+@pytest.mark.usefixtures("always_reuse")
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", KINDS)
+def test_solutions_are_feasible_and_their_prices_complementary(kind, seed, lazy):
+    spec, margins, conditions = draw(kind, seed, samples=150)
+    layer = make_layer(spec, lazy)
+    solution = layer.solve(margins, conditions)
+    assert min(layer.served) > 0
+    x, shortfall = solution.variables.to_numpy(), solution.shortfall.to_numpy()
+    mu, y = solution.robust.to_numpy(), solution.row.to_numpy()
+
+    paid = x @ spec["cost"] + spec["constant"] + spec["shortage_cost"] * shortfall.sum(axis=1)
+    np.testing.assert_allclose(solution.cost, paid, rtol=1e-10)
+    np.testing.assert_allclose(solution.shortfall_mw, shortfall.sum(axis=1))
+    assert (shortfall >= 0).all() and (shortfall <= margins.clip(0) + 1e-8).all()
+    assert (x >= -1e-8).all() and (x <= 10 + 1e-8).all()
+
+    slack = spec["robust_bound"] + conditions @ spec["robust_shift"].T - x @ spec["robust_matrix"].T
+    slack -= (margins - shortfall)[:, spec["robust_direction"]]
+    assert (slack >= -1e-8).all() and (mu >= 0).all() and (mu * slack < 1e-6).all()
+    activity = x @ spec["matrix"].T - conditions @ spec["shift"].T
+    over, under = spec["upper"] - activity, activity - spec["lower"]
+    assert (over >= -1e-8).all() and (under >= -1e-8).all()
+    assert (under[y > 1e-7] < 1e-8).all() and (over[y < -1e-7] < 1e-8).all()
+    reduced = spec["cost"] - y @ spec["matrix"] + mu @ spec["robust_matrix"]
+    assert (x[reduced > 1e-7] < 1e-8).all() and (x[reduced < -1e-7] > 10 - 1e-8).all()
+
+    summed = mu @ np.eye(margins.shape[1])[spec["robust_direction"]]
+    capped = np.where(margins < 0, summed, summed.clip(max=spec["shortage_cost"]))
+    np.testing.assert_allclose(solution.margin_price, capped, atol=1e-7)
+
+
+@pytest.mark.usefixtures("always_reuse")
+@pytest.mark.parametrize("reuse", [False, True])
+@pytest.mark.parametrize("kind", ["random", "short", "signed"])
+def test_gradcheck(kind, reuse):
+    spec, margins, conditions = draw(kind, 1, samples=4)
+    inputs = [torch.tensor(each, requires_grad=True) for each in (margins + 0.01, conditions)]
+    layer = make_layer(spec, lazy=True, reuse_bases=reuse)
+    assert torch.autograd.gradcheck(layer, inputs, eps=1e-5, atol=1e-5)
+
+
+@pytest.mark.usefixtures("always_reuse")
+@pytest.mark.parametrize("unit", [1e-3, 1e3, 1e6])
+def test_units_change_neither_the_cost_nor_the_reuse(unit):
+    spec, margins, conditions = draw("random", 2, samples=300)
+    plain = make_layer(spec)
+    expected = plain(margins, conditions)
+    amounts = {name: spec[name] * unit for name in ("robust_bound", "lower", "upper", "conditions")}
+    prices = {name: spec[name] / unit for name in ("cost", "shortage_cost")}
+    layer = make_layer(spec | amounts | prices | {"bounds": (0, 10 * unit)})
+    np.testing.assert_allclose(layer(margins * unit, conditions * unit), expected, rtol=1e-9)
+    assert layer.served.highs <= 2 * plain.served.highs
+
+
+@pytest.mark.usefixtures("always_reuse")
+@pytest.mark.parametrize(
+    ("module", "limit", "value"),
+    [
+        (bases, "MOST_BASES", 2),
+        (bases, "MOST_NUMBERS", 500),
+        (bases, "MOST_CHANGING", 10),
+        (bases, "CHUNK", 1),
+        (bases, "MOST_PIVOTS", 0),
+        (bases, "MOST_PIVOTS", 1),
+    ],
+)
+def test_at_its_limits_the_cache_stays_bounded_and_exact(monkeypatch, module, limit, value):
+    spec, margins, conditions = draw("short", 0, samples=200)
+    expected = cost_and_gradient(make_layer(spec, reuse_bases=False), margins, conditions)
+    monkeypatch.setattr(module, limit, value)
+    layer = make_layer(spec, lazy=True)
+    for part in np.split(np.arange(200), 10):
+        cost, gradient = cost_and_gradient(layer, margins[part], conditions[part])
+        np.testing.assert_allclose(cost, expected[0][part], rtol=1e-9)
+        np.testing.assert_allclose(gradient, expected[1][part], atol=1e-8)
+        if known := layer._solver._cache.known:
+            assert known.count <= bases.MOST_BASES and known.core.changing <= bases.MOST_CHANGING
+            assert max(known.core.size, known._tableau.size) <= bases.MOST_NUMBERS
+    assert layer.served.bases > 0
+
+
+@pytest.mark.usefixtures("always_reuse")
+@pytest.mark.parametrize("field", ["values", "reduced"])
+def test_a_wrong_candidate_is_never_served(monkeypatch, field):
+    spec, margins, conditions = draw("random", 0)
+    expected = cost_and_gradient(make_layer(spec, reuse_bases=False), margins, conditions)
+    solve = pivots.KnownBases.solve
+
+    def spoiled(*arguments):
+        reached = solve(*arguments)
+        getattr(reached, field)[::2] *= 1.001
+        return reached
+
+    monkeypatch.setattr(pivots.KnownBases, "solve", spoiled)
+    layer = make_layer(spec)
+    cost, gradient = cost_and_gradient(layer, margins, conditions)
+    np.testing.assert_allclose(cost, expected[0], rtol=1e-9)
+    np.testing.assert_allclose(gradient, expected[1], atol=1e-8)
+    assert layer.served.bases > 0
+
+
+def separate_markets(count):
+    """Each margin is bought at 1 up to one unit, and at 2 beyond: 2**count optimal bases."""
+    cost, capacity = np.repeat([1, 2], count), np.repeat([1, np.inf], count)
+    supply = -np.tile(np.eye(count), 2)
+    return DispatchLayer(RobustProgram(cost, np.eye(count), supply, 0, bounds=(0, capacity)))
+
+
+def test_pivots_serve_bases_that_highs_never_found():
+    margins = np.random.default_rng(0).uniform(0, 2, (1500, 16))
+    layer = separate_markets(16)
+    np.testing.assert_allclose(layer(margins), (margins + (margins - 1).clip(0)).sum(axis=1))
+    assert len(np.unique(margins > 1, axis=0)) > 1400 and layer.served.highs < 150
+
+
+def test_a_change_of_regime_inside_a_batch_costs_few_solves():
+    margins = np.linspace(0, 1.5, 3000)[:, None]
+    layer = separate_markets(1)
+    solution = layer.solve(margins)
+    np.testing.assert_allclose(solution.margin_price[1:], 1 + (margins[1:] > 1))
+    assert sum(layer.served) == 3000 and layer.served.highs < 100
+
+
+def test_reuse_that_never_pays_is_seldom_tried_and_resumes_when_it_does(monkeypatch):
+    monkeypatch.setattr(bases, "MOST_PIVOTS", 0)
+    tries, serve = [], bases.BasisCache.serve
+    monkeypatch.setattr(bases.BasisCache, "serve", lambda *args: tries.append(1) or serve(*args))
+    margins = np.random.default_rng(0).uniform(0, 2, (600, 30))
+    layer = separate_markets(30)
+    for sample in margins:
+        layer(sample)
+    assert layer.served.bases == 0 and 0 < len(tries) < 100
+    layer(np.tile(margins[0], (2000, 1)))
+    assert layer.served.bases > 1500
+
+
+def test_clear_makes_a_used_layer_answer_as_a_new_one_bit_for_bit():
+    spec, margins, conditions = draw("degenerate", 3, samples=300)
+    used = make_layer(spec, lazy=True)
+    used(margins[::-1], conditions[::-1])
+    used.clear()
+    new = make_layer(spec, lazy=True)
+    for part in np.split(np.arange(300), [1, 9, 100]):
+        first, second = (cost_and_gradient(x, margins[part], conditions[part]) for x in (used, new))
+        np.testing.assert_array_equal(first[0], second[0])
+        np.testing.assert_array_equal(first[1], second[1])
+    assert new.served.bases > 0

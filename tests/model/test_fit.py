@@ -1,0 +1,218 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import reserve_learning as rl
+from reserve_learning.history.synthetic import true_factor
+
+
+def outcome(model, program, parts, **options):
+    return rl.evaluate(model.calibrate(parts[1], **options), program, parts[2])
+
+
+def cost(*arguments, **options):
+    return outcome(*arguments, **options).intervals["uncertainty_cost"].mean()
+
+
+def test_covariance_matches_numpy(parts, program):
+    model = rl.fit(parts[0], program, "covariance").calibrate(parts[1])
+    covariance = np.cov(parts[0].errors[:1800].T)
+    errors = parts[1].errors.to_numpy()
+    scores = np.sqrt(np.einsum("ni,ij,nj->n", errors, np.linalg.inv(covariance), errors))
+    radius = np.sort(scores)[761 - 1]  # ceil(801 * 0.95)
+    widths = np.sqrt(np.diag(program.directions @ covariance @ program.directions.T))
+    assert model.calibration.radius == pytest.approx(radius)
+    np.testing.assert_allclose(
+        rl.evaluate(model, program, parts[2]).margins.iloc[0], radius * widths
+    )
+
+
+def test_each_step_of_learning_lowers_the_cost(parts, program, contextual, quick):
+    costs = [
+        cost(rl.fit(parts[0], program, quick(name, 100)), program, parts)
+        for name in ("covariance", "static", "polytope")
+    ]
+    assert costs[0] > costs[1] > costs[2] > cost(contextual, program, parts)
+
+
+def test_static_keeps_the_papers_constraints(parts, program, quick):
+    model = rl.fit(parts[0], program, quick("static"))
+    factor = model.sets(None).factor / model.sets.family.scale
+    assert factor.equal(factor.tril())
+    assert (factor.diagonal() > 0).all()
+    assert factor.square().sum().item() == pytest.approx(3)
+
+
+@pytest.mark.parametrize(("steps", "checked"), [(10, [0, 10]), (35, [0, 25, 35])])
+def test_steps_past_the_last_whole_epoch_count(parts, program, quick, steps, checked):
+    model = rl.fit(parts[0], program, quick("polytope", steps))
+    assert model.provenance["curves"]["static"]["steps"] == checked
+    assert model.sets.static.abs().max() > 0
+
+
+def test_the_seed_decides_the_result(parts, program, quick):
+    first, again, other = (
+        rl.fit(parts[0], program, quick("contextual_polytope"), seed=seed).sets.state_dict()
+        for seed in (0, 0, 1)
+    )
+    assert all(first[name].equal(again[name]) for name in first)
+    assert not first["encoder.1.weight"].equal(other["encoder.1.weight"])
+
+
+@pytest.mark.parametrize("name", ["static", "polytope", "contextual_exact", "budget"])
+def test_kilowatts_give_the_same_result_as_megawatts(parts, quick, name):
+    system = rl.megawatts_system(
+        parts[0].series, generation=["wind"], zones={"a": ["city", "wind"], "b": ["coast"]}
+    )
+    program, margins = rl.zonal_program(system), []
+    for unit in (1, 1000):
+        scaled = [rl.History(unit * part.forecast, unit * part.actual) for part in parts]
+        margins.append(
+            outcome(rl.fit(scaled[0], program, quick(name)), program, scaled).margins / unit
+        )
+    np.testing.assert_allclose(*margins, rtol=1e-4)
+
+
+def test_an_encoder_that_does_not_help_leaves_the_static_set(parts, program, quick):
+    wild = replace(
+        quick("contextual_polytope"),
+        contextual=replace(
+            quick("static").static, optimizer="adam", learning_rate=0.2, patience=25
+        ),
+    )
+    model = rl.fit(parts[0], program, wild)
+    static = rl.fit(parts[0], program, quick("polytope"))
+    assert model.provenance["curves"]["contextual"]["kept_start"]
+    pd.testing.assert_frame_equal(*(outcome(m, program, parts).margins for m in (model, static)))
+
+
+def test_any_module_can_be_the_encoder(parts, program, quick, tmp_path):
+    def new():
+        return torch.nn.Sequential(torch.nn.LazyLinear(8), torch.nn.BatchNorm1d(8), torch.nn.Tanh())
+
+    model = rl.fit(parts[0], program, quick("contextual_polytope", 50, encoder=new()))
+    model = model.calibrate(parts[1])
+    schedule = model.predict(parts[2])
+    assert schedule["up_mw"].nunique() > 100
+    model.save(tmp_path / "model.safetensors")
+    with pytest.raises(rl.InputError, match=r"encoder=\.\.\."):
+        rl.load_model(tmp_path / "model.safetensors")
+    loaded = rl.load_model(tmp_path / "model.safetensors", encoder=new())
+    pd.testing.assert_frame_equal(loaded.predict(parts[2]), schedule)
+
+
+def test_floors_hold_in_use_and_training_exploits_them(parts, program, quick):
+    floored = rl.fit(parts[0], program, quick("polytope", 150), floor_up_mw={"NORTH": 120})
+    margins = outcome(floored, program, parts).margins
+    assert margins["up", "north"].min() == 120
+    unaware = rl.fit(parts[0], program, quick("polytope", 150)).calibrate(parts[1])
+    later = unaware.predict(parts[2], floor_up_mw={"north": 120})
+    assert later.query("zone == 'north'")["up_mw"].min() == 120
+    # The floor takes no misses, so the other margins can be smaller.
+    assert margins.iloc[0].sum() < later[:2][["up_mw", "down_mw"]].sum().sum()
+
+
+def test_shortage_weight_moves_reserve_upward(parts, program, quick):
+    plain, weighted = (
+        outcome(
+            rl.fit(parts[0], program, quick("polytope", 150), shortage_weight=weight),
+            program,
+            parts,
+        )
+        for weight in (1, 8)
+    )
+    assert weighted.margins["up"].iloc[0].sum() > plain.margins["up"].iloc[0].sum()
+    assert weighted.margins["down", "north"].iloc[0] < plain.margins["down", "north"].iloc[0]
+    assert weighted.summary()["weighted_adequacy"] == pytest.approx(0.95, abs=0.03)
+
+
+@pytest.mark.parametrize("side", ["actual", "forecast"])
+@pytest.mark.parametrize("value", [1e8, 99999, -9999, 0])
+@pytest.mark.parametrize("rows", [[100], slice(100, 160)])
+def test_glitches_are_counted_and_leave_the_fit_alone(
+    parts, program, changed, caplog, recwarn, side, value, rows
+):
+    caplog.set_level("INFO", "reserve_learning")
+    spoilt = changed(parts[0], rows, value, side, 0)
+    clean = cost(rl.fit(parts[0], program, "covariance"), program, parts)
+    assert "glitch" not in caplog.text
+    assert cost(rl.fit(spoilt, program, "covariance"), program, parts) == pytest.approx(
+        clean, rel=0.02
+    )
+    if rows == [100]:
+        assert "Left out 1 row" in caplog.text
+    else:
+        assert "Left out 60 rows" in str(recwarn.pop(rl.ReserveWarning).message)
+
+
+def test_a_series_that_grows_is_no_glitch(parts, program):
+    def sized(part, wind):
+        factors = np.array([1, 1, wind])
+        steady = part.forecast + part.errors.clip(-0.3 * part.forecast, 0.3 * part.forecast)
+        return rl.History(part.forecast * factors, steady * factors)
+
+    model = rl.fit(sized(parts[0], 0.01), program, "covariance").calibrate(sized(parts[1], 0.01))
+    assert rl.evaluate(model, program, sized(parts[2], 1)).glitch_rows == 0
+
+
+def test_a_large_real_error_is_a_miss_and_a_glitch_is_counted(parts, program, changed):
+    model = rl.fit(parts[0], program, "moment_polytope").calibrate(parts[1])
+    test = changed(parts[2], [5, 6], [[1e8], [parts[2].forecast.iat[6, 0] + 200]], column=[0])
+    result = rl.evaluate(model, program, test)
+    assert (result.glitch_rows, len(result.intervals)) == (1, 799)
+    assert not result.intervals.at[test.actual.index[6], "adequate"]
+
+
+@pytest.mark.parametrize("name", ["static", "contextual_exact", "contextual_polytope", "budget"])
+@pytest.mark.filterwarnings("ignore:The errors' covariance is singular")
+def test_a_series_without_error_does_no_harm(parts, program, quick, changed, name):
+    flat = [changed(part, slice(None), part.forecast["coast"], column=1) for part in parts]
+    baseline = cost(rl.fit(parts[0], program, "covariance"), program, parts)
+    assert 0 < cost(rl.fit(flat[0], program, quick(name, 50)), program, flat) < baseline
+
+
+def test_oracle_whitens_the_synthetic_errors():
+    history = rl.synthetic_history(12_000, seed=3)
+    factor = true_factor(history.forecast.to_numpy())
+    white = np.linalg.solve(factor, history.errors.to_numpy()[..., None])[..., 0]
+    np.testing.assert_allclose(np.cov(white.T), np.eye(15), atol=0.1)
+    assert np.corrcoef(white[1:].ravel(), white[:-1].ravel())[0, 1] == pytest.approx(0.75, abs=0.01)
+    solar = history.errors["solar_1"].groupby(history.errors.index.hour).std()
+    assert solar[0] < 0.05 * solar[12]
+
+
+def test_rules_of_thumb_are_what_they_say(small_history, parts, program):
+    percentile = rl.fit(small_history, program, "percentile", tune_start=parts[1].actual.index[0])
+    train = parts[0].errors
+    noon = train[train.index.tz_convert("Europe/Berlin").hour == 12] @ program.directions[0]
+    family = percentile.sets.family
+    assert (family.median + family.reach)[12, 0].item() == pytest.approx(noon.quantile(0.95))
+    share = rl.fit(parts[0], program, "load_share").calibrate(parts[1])
+    margins = rl.evaluate(share, program, parts[2]).margins["up"]
+    np.testing.assert_allclose(
+        margins, share.calibration.radius * parts[2].forecast[["city", "coast"]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ({"method": "statik"}, "Did you mean 'static'"),
+        ({"method": "oracle"}, "data=synthetic"),
+        ({"tau": 95}, "tau"),
+        ({"seed": -1}, "seed"),
+        ({"seed": True}, "seed"),
+        ({"floor_up_mw": {"nort": 1}}, "Did you mean 'north'"),
+        ({"floor_up_mw": -1}, "at least 0"),
+        ({"shortage_weight": 0}, "above 0"),
+        ({"tune_start": "2024-01-01 03:00"}, "Too few rows"),
+        ({"method": rl.Method.named("polytope", objective="likelihood")}, "for ellipsoids"),
+        ({"method": rl.Method.named("percentile", objective="profiled")}, "no parameters"),
+    ],
+)
+def test_refuses(parts, program, options, complaint):
+    with pytest.raises(rl.InputError, match=complaint):
+        rl.fit(parts[0], program, **options)
