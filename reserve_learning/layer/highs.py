@@ -12,17 +12,14 @@ Status = highspy.HighsModelStatus
 
 OPTIONS = {
     "output_flag": False,
-    "threads": 1,
     "solver": "simplex",
     "presolve": "off",
     "primal_feasibility_tolerance": 1e-8,
 }
-# What to change for each cold retry. HiGHS refuses to run if other code in the process has already
-# started its thread pool at another size; "threads": 0 accepts that pool.
-RETRIES = (
-    {"threads": 0},
-    {"threads": 0, "presolve": "on", "primal_feasibility_tolerance": 1e-7},
-    {"threads": 0, "presolve": "on", "primal_feasibility_tolerance": 1e-7, "solver": "ipm"},
+RETRIES = (  # what to change for each cold retry
+    {},
+    {"presolve": "on", "primal_feasibility_tolerance": 1e-7},
+    {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "solver": "ipm"},
 )
 FIRST_ROWS = 16  # the worst lazy rows enter first: this many, and twice as many in each round
 TOLERANCE = 1e-6  # the violation above which an answer is rejected
@@ -49,7 +46,7 @@ class WarmSolver:
             self._highs = self._new_model(options)
             outcome = self._attempt(sample)
             if isinstance(outcome, Optimum):
-                for name in options.keys() - {"threads"}:
+                for name in options:
                     self._highs.setOptionValue(name, OPTIONS[name])
                 return outcome
             if self._highs.getModelStatus() == Status.kUnbounded:
@@ -125,8 +122,19 @@ class WarmSolver:
             most *= 2
 
     def _run(self) -> highspy.HighsModelStatus:
-        self._highs.run()
-        return self._highs.getModelStatus()
+        """Solve on one thread, and leave HiGHS's thread pool as other code would expect it.
+
+        All models of a thread share one pool. The first run fixes its size, and a run that asks
+        for another size is refused. So a pool of ours is dropped again, and one of theirs is used.
+        """
+        for threads in (1, 0):  # 0 accepts any pool
+            self._highs.setOptionValue("threads", threads)
+            failed = self._highs.run() == highspy.HighsStatus.kError
+            if not failed:
+                break
+        if threads == 1 or failed:
+            highspy.Highs.resetGlobalScheduler(False)
+        return Status.kSolveError if failed else self._highs.getModelStatus()
 
     def _read(self) -> tuple[np.ndarray, np.ndarray]:
         solution = self._highs.getSolution()

@@ -1,5 +1,7 @@
 """Say where, and by how much, a program has no solution."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from scipy import sparse
 
@@ -22,13 +24,17 @@ def explain_infeasibility(form: StandardForm, sample: np.ndarray) -> str | None:
     sides = sparse.vstack([form.matrix[above][:, :n], -form.matrix[below][:, :n]])
     # Among equal explanations, blame a balance before a limit.
     weights = np.where(form.row_lower[rows] == form.row_upper[rows], 1.0, 1.001)
-    result = linprog(
-        np.concatenate([np.zeros(n), weights]),
-        A_ub=sparse.hstack([sides, -sparse.eye_array(len(rows))]),
-        b_ub=np.concatenate([(form.row_upper - taken)[above], (taken - form.row_lower)[below]]),
-        bounds=np.vstack([np.column_stack(program.bounds), np.tile([0, np.inf], (len(rows), 1))]),
-        options={"primal_feasibility_tolerance": 1e-9},
-    )
+    with ThreadPoolExecutor(1) as apart:  # or SciPy's HiGHS would fix this thread's pool size
+        result = apart.submit(
+            linprog,
+            np.concatenate([np.zeros(n), weights]),
+            A_ub=sparse.hstack([sides, -sparse.eye_array(len(rows))]),
+            b_ub=np.concatenate([(form.row_upper - taken)[above], (taken - form.row_lower)[below]]),
+            bounds=np.vstack(
+                [np.column_stack(program.bounds), np.tile([0, np.inf], (len(rows), 1))]
+            ),
+            options={"primal_feasibility_tolerance": 1e-9},
+        ).result()
     if not result.success or result.x[n:].sum() <= NEGLIGIBLE:
         return None
 

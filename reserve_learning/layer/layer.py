@@ -130,7 +130,10 @@ class DispatchLayer(nn.Module):
                     "Give conditions for each sample, or one vector for all."
                 ) from None
             margins, conditions = margins.expand(*batch, -1), conditions.expand(*batch, -1)
-        if conditions.device != margins.device:
+        wide = torch.promote_types(dtype, conditions.dtype)  # autocast refuses to join some types
+        if conditions.device == margins.device:
+            margins, conditions = margins.to(wide), conditions.to(wide)
+        else:
             conditions = conditions.cpu()
             return torch.cat([conditions, margins.cpu()], dim=-1).to(margins.device, dtype), dtype
         return torch.cat([conditions, margins], dim=-1), dtype

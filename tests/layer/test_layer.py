@@ -264,17 +264,52 @@ def test_an_answer_that_is_bad_cold_too_is_an_error(monkeypatch, fault):
         DispatchLayer(two_units())([10])
 
 
-def test_the_layer_imports_little_and_shares_highs_with_other_code():
-    script = """
-import sys, highspy
-other = highspy.Highs()
-other.setOptionValue("output_flag", False)
-other.setOptionValue("threads", 2)
-other.addVar(0, 1)
-other.run()
+SHARING = """
+import multiprocessing, sys, warnings, highspy
+from scipy.optimize import linprog
+from reserve_learning.errors import InfeasibleError
 from reserve_learning.layer.layer import DispatchLayer, RobustProgram
-print(DispatchLayer(RobustProgram([3], [[1]], [[-1]], 0))([2]).item())
+
+layer = DispatchLayer(RobustProgram([3], [[1]], [[-1]], 0), reuse_bases=False)
+
+def theirs(threads):
+    other = highspy.Highs()
+    other.setOptionValue("output_flag", False)
+    other.setOptionValue("threads", threads)
+    other.addVar(0, 1)
+    assert other.run() == highspy.HighsStatus.kOk
+
+def ours(margin):
+    assert layer([margin]) == 3 * margin
+
+def in_turn():
+    ours(1), theirs(2), ours(2), theirs(2), ours(3)
+
+def forked(work):
+    child = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+    child.start(), child.join(60)
+    assert child.exitcode == 0
+
+ours(4), forked(in_turn), in_turn(), forked(lambda: ours(5))
+try:
+    DispatchLayer(RobustProgram([1], [[1]], [[1]], 4, bounds=(6, 9)))([5])
+except InfeasibleError:
+    warnings.simplefilter("ignore")
+    print(linprog([1], options={"threads": 3}).success)
 print({"lightning", "hydra", "pandapower", "matplotlib"} & set(sys.modules))
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout.split() == ["6.0", "set()"], done.stderr
+
+
+def test_the_layer_imports_little_and_shares_highs_with_other_code_in_either_order():
+    done = subprocess.run([sys.executable, "-c", SHARING], capture_output=True, text=True)
+    assert done.stdout.split() == ["True", "set()"], done.stderr
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
+def test_autocast_and_short_floats_round_neither_the_conditions_nor_the_cost(dtype):
+    margins = torch.tensor([45.0], dtype=dtype, requires_grad=True)
+    with torch.autocast("cpu", torch.bfloat16):
+        cost = DispatchLayer(two_units())(margins, torch.tensor([120.125, 50]))
+    cost.backward()
+    assert cost.dtype == torch.float32 and cost == 16_460 + 1018 / 8
+    assert margins.grad.dtype == dtype and margins.grad == 1000
