@@ -54,7 +54,7 @@ def read_system(
             + for load and - for generation.
         series: The series to place when there is no exposure. One named like a zone or a bus
             lands there, and any other is spread by load. By default, a load series for each zone.
-        generation: Those of ``series`` that are generation.
+        generation: Those of ``series`` that are generation, by name or by a pattern like ``wind*``.
         segments: Into how many linear pieces a polynomial cost is cut.
         energy_cost: The offer of units that have no cost in the case, in $/MWh.
         reserve_cost: Every unit's offer for up reserve. By default a fifth of its mean marginal

@@ -45,9 +45,35 @@ def test_place_names_draw_no_warning():
         ({"zones": {"n": ZONES["n"]}}, "No zone lists the series 'South Load'"),
         ({"zones": {**ZONES, "e": ["south load"]}}, "in zone 's' and again in zone 'e'"),
         ({"zones": {**ZONES, "e": []}}, "Zone 'e' has no series"),
+        ({"generation": ["wnd*"]}, r"'wnd\*' matches no series. The nearest are 'Wind Onshore'"),
+        ({"zones": {"n": ["n*", "w*"], "s": "*load"}}, "'North Load' is listed in zone 'n' and"),
         ({"zones": "zones.csv"}, "Give each zone's series"),
     ],
 )
 def test_bad_names(options, message):
     with pytest.raises(InputError, match=message):
         megawatts_system(SERIES, **{"generation": ["Wind Onshore"]} | options)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "expected"),
+    [
+        ("WIND*", ["Wind Onshore [MW]", "wind_2", "Windsor"]),
+        ("wind_*", ["Wind Onshore [MW]", "wind_2"]),
+        ("wind ?", ["wind_2"]),
+        ("*onshore", ["Wind Onshore [MW]"]),
+        ("windon*", ["Wind Onshore [MW]"]),
+        ("*[mw]", ["Wind Onshore [MW]"]),
+        ("pv*", ["PV*"]),
+    ],
+)
+def test_generation_by_pattern(pattern, expected):
+    series = ["Wind Onshore [MW]", "wind_2", "Windsor", "PV*", "pv_2"]
+    signs = megawatts_system(series, generation=[pattern]).exposure.loc["system"]
+    assert list(signs.index[signs < 0]) == expected
+
+
+def test_a_full_name_in_one_zone_wins_over_a_pattern_in_another():
+    zones = {"rest": ["*", "*load"], "s": ["south load"]}
+    system = megawatts_system(SERIES, generation="wind*", zones=zones)
+    assert system.exposure.to_numpy().tolist() == [[1, 0, -1], [0, 1, 0]]

@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from reserve_learning.errors import InputError
-from reserve_learning.grid.megawatts import series_signs
 from reserve_learning.grid.network import Network
 from reserve_learning.grid.readers.case import Case
 from reserve_learning.grid.schema import (
@@ -18,6 +17,7 @@ from reserve_learning.grid.schema import (
     references,
     require_known,
 )
+from reserve_learning.grid.series import series_signs
 from reserve_learning.names import listed, name_key
 from reserve_learning.reading.tables.read import read_table
 

@@ -143,7 +143,7 @@ def test_zones_from_a_mapping_or_a_file(tmp_path):
 
 
 def test_default_exposure_follows_the_names():
-    system = read_system(CASE, series=["Zone 10", "bus 70", "total"], generation=["BUS_70"])
+    system = read_system(CASE, series=["Zone 10", "bus 70", "total"], generation=["BUS*"])
     landed = system.network.bus_exposure(system.exposure)
     expected = [[0, -1, 0], [0, 0, 92.5 / 242.5], [1, 0, 150 / 242.5]]
     np.testing.assert_allclose(landed.loc[["70", "5", "1000001"]], expected)
