@@ -1,6 +1,5 @@
 """Fit a method's shape to a history, for a program."""
 
-import json
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -33,7 +32,6 @@ from reserve_learning.sets.model import SetModel
 from reserve_learning.training.objectives import OBJECTIVES, Objective
 from reserve_learning.training.profiled import ProfiledCost
 from reserve_learning.training.samples import Sample
-from reserve_learning.training.stage import STEPS_PER_EPOCH
 
 log = logging.getLogger(__name__)
 
@@ -114,7 +112,7 @@ def fit(
             _check_trainable(method, sets)
             objective = _objective(method, layer, tau, hedge.floor)
             place = None if folder is None else Path(folder)
-            run = _Run(method, objective, train, tune, seed, data, place, trainer)
+            run = _Run(method, objective, train, tune, seed, place, trainer)
             curves["static"] = run.stage("static", sets)
             if method.encoder is not None:
                 torch.default_generator.manual_seed(seed)
@@ -152,7 +150,6 @@ class _Run:
     train: Sample
     tune: Sample
     seed: int
-    data: str
     folder: Path | None
     trainer: TrainerOptions
 
@@ -169,33 +166,21 @@ class _Run:
         self.objective.profiled.layer.clear()
         module = ShapeModule(sets, self.objective, stage, held_out, self.seed)
         if stage.steps:
-            # A checkpoint is found again only by the same data, program, settings and start.
-            start = f"{module.curve[0]:.10g} {module.unit:.8g} {self.seed} {self.data}"
-            settings = json.dumps([method.settings(), start], default=repr, sort_keys=True)
-            weights = [self.train.weights, self.objective.directions, *sets.state_dict().values()]
-            key = digest(settings, *weights)[:12]
-            folder, options = self.folder, self.trainer
+            options = self.trainer
             run_stage(
                 module,
                 ErrorsDataModule(self.train, scored, held_out, stage, self.seed),
-                name=f"{method.name} ({name} stage)",
-                checkpoint=folder and folder / "checkpoints" / f"{method.name}-{name}-{key}.ckpt",
-                logs=folder and folder / "logs" / method.name / name,
+                name=(method.name, name),
+                folder=self.folder,
                 options=options() if callable(options) else options or {},
             )
-        kept_start = module.best_epoch == 0 and stage.patience is not None
-        if kept_start and name == "contextual":
+        curve = module.summary()
+        if curve["kept_start"] and name == "contextual":
             log.info(
                 f"{method.name}: the encoder did not beat the static set on held-out data, "
                 "so the static set is kept."
             )
-        epochs = module.curve.isfinite().nonzero().squeeze(-1)
-        return {
-            "steps": (epochs * STEPS_PER_EPOCH).clamp(max=stage.steps).tolist(),
-            "held_out_loss": module.curve[epochs].tolist(),
-            "is_cost": self.objective.is_cost,
-            "kept_start": kept_start,
-        }
+        return curve
 
 
 def _observer(

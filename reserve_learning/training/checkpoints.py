@@ -1,23 +1,28 @@
 """The checkpoint that a stage resumes from."""
 
-import hashlib
 import inspect
 import logging
 import os
 import pickle
+import re
+import warnings
 from collections.abc import Mapping, Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule, Trainer, callbacks
+from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
 
-from reserve_learning.errors import InputError
+from reserve_learning.errors import InputError, ReserveWarning
+from reserve_learning.training.data_module import ErrorsDataModule
+from reserve_learning.training.fingerprint import NoFingerprintError, fingerprint
+from reserve_learning.training.module import ShapeModule
 
 log = logging.getLogger(__name__)
 
 # Arguments of the trainer, and callbacks, that do not change what is learned.
-_ONLY_REPORTING = (
+_PASSIVE_OPTIONS = (
     "callbacks",
     "default_root_dir",
     "enable_checkpointing",
@@ -28,7 +33,7 @@ _ONLY_REPORTING = (
     "max_time",
     "profiler",
 )
-_ONLOOKERS = (
+_PASSIVE_CALLBACKS = (
     callbacks.Checkpoint,
     callbacks.DeviceStatsMonitor,
     callbacks.LearningRateMonitor,
@@ -72,17 +77,42 @@ class Resume(callbacks.Checkpoint):
                 draft.unlink()
 
 
-def specific_to(path: Path, options: Mapping[str, Any], given: Sequence[Any]) -> Path:
-    """``path``, marked by those options and callbacks that could change the result."""
-    marks = [
-        f"{name}={_mark(options[name])}"
-        for name in sorted(options)
-        if name not in _ONLY_REPORTING and (name, options[name]) != ("devices", 1)
-    ]
-    marks += [_mark(each) for each in given if not isinstance(each, _ONLOOKERS)]
-    if not marks:
-        return path
-    return path.with_stem(f"{path.stem}-{hashlib.sha256(repr(marks).encode()).hexdigest()[:8]}")
+def checkpoint_path(
+    stem: Path,
+    module: ShapeModule,
+    data: ErrorsDataModule,
+    options: Mapping[str, Any],
+    given: Sequence[Callback],
+) -> Path | None:
+    """``STEM-KEY.ckpt``, where the key is a hash of all that the result depends on.
+
+    None, with a warning, if some of that cannot be hashed.
+
+    Args:
+        module: Not yet trained.
+        options, given: The caller's arguments of the trainer, and callbacks.
+    """
+    inputs = (
+        version("reserve-learning"),
+        (module.model, module.objective, module.stage, module.seed),
+        data,
+        {name: options[name] for name in sorted(options) if name not in _PASSIVE_OPTIONS},
+        [_arguments(each) for each in given if not isinstance(each, _PASSIVE_CALLBACKS)],
+    )
+    try:
+        key = fingerprint(inputs)[:20]
+    except NoFingerprintError as error:
+        warnings.warn(
+            f"{stem.name} trains with no checkpoint: its model, objective or trainer holds "
+            f"{error}, so a later run could not be shown to match. To resume, take that out.",
+            ReserveWarning,
+            stacklevel=2,
+        )
+        return None
+    path = stem.with_name(f"{stem.name}-{key}.ckpt")
+    if not path.exists():
+        _note_earlier_format(stem)
+    return path
 
 
 def usable(path: Path | None, name: str) -> Path | None:
@@ -100,13 +130,23 @@ def usable(path: Path | None, name: str) -> Path | None:
     return path
 
 
-def _mark(value: Any) -> str:
-    """The same in every process: for an object, its class and the plain arguments it keeps."""
-    plain = str | int | float | None
-    if isinstance(value, plain):
-        return repr(value)
-    if isinstance(value, list | tuple):
-        return repr([_mark(each) for each in value])
-    names = inspect.signature(type(value).__init__).parameters
-    kept = {name: each for name in names if isinstance(each := getattr(value, name, None), plain)}
-    return f"{type(value).__qualname__}({kept})"
+def _note_earlier_format(stem: Path) -> None:
+    pattern = re.compile(re.escape(stem.name) + r"-[0-9a-f]{12}(-[0-9a-f]{8})?\.ckpt")
+    for path in sorted(stem.parent.glob("*.ckpt")):
+        if pattern.fullmatch(path.name):
+            log.info(
+                f"{path}: this checkpoint is from an earlier version, and cannot be shown to "
+                "match this run. It is left in place, and the stage is trained afresh."
+            )
+
+
+def _arguments(callback: Callback) -> object:
+    """A callback's class and arguments, without what it gathers as it runs.
+
+    If it does not keep each argument under that name, then all that it holds.
+    """
+    kind = type(callback)
+    names = list(inspect.signature(kind).parameters)
+    kept = {name: getattr(callback, name) for name in names if hasattr(callback, name)}
+    # EarlyStopping hides only when in an epoch it looks, and there is one validation in each.
+    return (kind, kept) if len(kept) == len(names) or kind is callbacks.EarlyStopping else callback

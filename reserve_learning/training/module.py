@@ -65,6 +65,16 @@ class ShapeModule(LightningModule):
         if self.stage.patience is not None:
             self.model.load_state_dict(self.best.state_dict())
 
+    def summary(self) -> dict[str, Any]:
+        """The held-out curve in plain values, for a model's provenance."""
+        epochs = self.curve.isfinite().nonzero().squeeze(-1)
+        return {
+            "steps": (epochs * STEPS_PER_EPOCH).clamp(max=self.stage.steps).tolist(),
+            "held_out_loss": self.curve[epochs].tolist(),
+            "is_cost": self.objective.is_cost,
+            "kept_start": self.best_epoch == 0 and self.stage.patience is not None,
+        }
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         kind = torch.optim.AdamW if self.stage.optimizer == "adam" else torch.optim.SGD
         return kind(

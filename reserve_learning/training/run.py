@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from reserve_learning.errors import InputError
-from reserve_learning.training.checkpoints import Resume, specific_to, usable
+from reserve_learning.training.checkpoints import Resume, checkpoint_path, usable
 from reserve_learning.training.data_module import ErrorsDataModule
 from reserve_learning.training.isolation import contained
 from reserve_learning.training.module import ShapeModule
@@ -25,19 +25,19 @@ def run_stage(
     module: ShapeModule,
     data: ErrorsDataModule,
     *,
-    name: str,
-    checkpoint: Path | None,
-    logs: Path | None,
+    name: tuple[str, str],
+    folder: Path | None,
     options: Mapping[str, Any],
 ) -> None:
-    """Train ``module``, from ``checkpoint`` if that exists, and leave its model ready to use.
+    """Train ``module``, from its checkpoint if there is one, and leave its model ready to use.
 
     Args:
-        name: For the progress bar.
-        checkpoint: Options that could change the result are added to its name, as a hash.
-        logs: The folder for CSV logs.
+        name: Of the method and of the stage.
+        folder: Where to keep ``checkpoints/`` and ``logs/``.
         options: Arguments of the ``Trainer``. Callbacks and loggers join the built-in ones.
     """
+    title = "{} ({} stage)".format(*name)
+    logs = folder and folder.joinpath("logs", *name)
     settings: dict[str, Any] = {
         "accelerator": "cpu",
         "precision": "32-true",  # leaves the float64 model as it is
@@ -58,13 +58,15 @@ def run_stage(
     _forget_last_stage(callbacks)
     if logs is not None and options.get("logger") is not False:
         loggers.insert(0, CSVLogger(logs.parent, logs.name))
-    if checkpoint is not None and settings.get("enable_checkpointing", True):
-        checkpoint = specific_to(checkpoint, options, callbacks)
+    checkpoint = None
+    if folder is not None and settings.get("enable_checkpointing", True):
+        stem = folder / "checkpoints" / "-".join(name)
+        processes = {key: settings.get(key, 1) for key in ("devices", "num_nodes")}
+        checkpoint = checkpoint_path(stem, module, data, {**options, **processes}, callbacks)
+    if checkpoint is not None:
         callbacks.append(Resume(checkpoint))
-    else:
-        checkpoint = None
     if settings["enable_progress_bar"] and not any(isinstance(c, ProgressBar) for c in callbacks):
-        callbacks.append(OneBar(name))
+        callbacks.append(OneBar(title))
     settings.setdefault("enable_checkpointing", any(isinstance(c, Checkpoint) for c in callbacks))
 
     with contained():
@@ -74,7 +76,7 @@ def run_stage(
             raise InputError(f"Lightning refuses the trainer's settings: {error}") from error
         _check(trainer, data)
         with supervised(trainer, module, callbacks, loggers):
-            _fit(trainer, module, data, usable(checkpoint, name))
+            _fit(trainer, module, data, usable(checkpoint, title))
     module.finish(data.held_out)
 
 

@@ -164,34 +164,6 @@ def test_a_finished_fit_gives_the_same_again(fit, tmp_path, ending):
     assert watchers[1].steps == (list(range(50, 75)) if ending == "callback" else [])
 
 
-def test_only_the_same_data_and_settings_reuse_a_checkpoint(
-    fit, quick, small_system, tmp_path, caplog
-):
-    def resumes(*callbacks, **changes):
-        caplog.clear()
-        with caplog.at_level(logging.INFO, "reserve_learning"):
-            fit(*callbacks, **{"method": quick("polytope"), **changes}, folder=tmp_path)
-        return "Resuming" in caplog.text
-
-    assert not resumes()
-    assert resumes()
-    assert resumes(LearningRateMonitor(), trainer={"enable_progress_bar": False, "devices": 1})
-    for changes in (
-        {"rows": 801},
-        {"tau": 0.9},
-        {"seed": 1},
-        {"shortage_weight": 2.0},
-        {"floor_up_mw": 60.0},
-        {"program": rl.zonal_program(small_system, transfers=False)},
-        {"method": quick("polytope", bandwidth=0.4)},
-        {"trainer": {"gradient_clip_val": 0.01}},
-        {"trainer": {"enable_checkpointing": False}},
-    ):
-        assert not resumes(**changes), changes
-    assert not resumes(EarlyStopping("val_loss", patience=1))
-    assert not resumes(EarlyStopping("val_loss", patience=2))
-
-
 def test_a_damaged_checkpoint_is_named(fit, quick, tmp_path):
     fit(method=quick("polytope"), folder=tmp_path)
     (checkpoint,) = (tmp_path / "checkpoints").iterdir()

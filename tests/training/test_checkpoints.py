@@ -1,0 +1,139 @@
+"""A checkpoint is found again by the same inputs, and by no others."""
+
+import copy
+import logging
+import threading
+from dataclasses import replace
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor
+from torch import nn
+
+import reserve_learning as rl
+from reserve_learning.errors import ReserveWarning
+from reserve_learning.training import run
+from reserve_learning.training.checkpoints import checkpoint_path
+
+
+class Named(Callback):
+    def __init__(self, steps):
+        self.steps = steps
+
+
+class Renamed(Callback):
+    def __init__(self, steps):
+        self.when = steps
+
+
+@pytest.fixture
+def fit(small_history, program, quick, tmp_path):
+    def fit(rows=400, program=program, method=None, **options):
+        history = small_history.between(None, small_history.forecast.index[rows])
+        return rl.fit(history, program, method or quick("polytope"), folder=tmp_path, **options)
+
+    return fit
+
+
+@pytest.fixture
+def inputs(fit, monkeypatch):
+    """What the last stage of a fit would be keyed by. Nothing is trained."""
+
+    def inputs(**changes):
+        calls = []
+        with monkeypatch.context() as patch:
+            patch.setattr(run, "checkpoint_path", lambda *arguments: calls.append(arguments))
+            patch.setattr(run, "_fit", lambda *arguments: None)
+            fit(**changes)
+        return calls[-1]
+
+    return inputs
+
+
+def with_offer(system, unit, price):
+    generators = system.generators.copy()
+    generators.loc[unit, "reserve_cost"] = price
+    return rl.zonal_program(rl.System(generators, system.zones, system.exposure))
+
+
+def test_every_setting_has_a_checkpoint_of_its_own(inputs, quick, small_system):
+    def encoded(activation):
+        return {"method": quick("contextual_polytope", encoder=activation)}
+
+    changes = [
+        {},
+        {"rows": 401},
+        {"tau": 0.9},
+        {"seed": 1},
+        {"shortage_weight": 2.0},
+        # Neither these floors nor these offers change the cost of the start.
+        {"floor_up_mw": 1.0},
+        {"floor_down_mw": 1.0},
+        {"program": with_offer(small_system, "peaker", 500.0)},
+        {"program": with_offer(small_system, "peaker", 600.0)},
+        {"program": rl.zonal_program(small_system, transfers=False)},
+        {"method": quick("polytope", bandwidth=0.4)},
+        {"method": quick("polytope", kernel="logistic")},
+        {"method": quick("polytope", 50)},
+        encoded(nn.LeakyReLU(0.1)),
+        encoded(nn.LeakyReLU(0.2)),
+        {"trainer": {"gradient_clip_val": 0.01}},
+        *({"trainer": {"callbacks": EarlyStopping("val_loss", patience=n)}} for n in (1, 2)),
+        *({"trainer": {"callbacks": kind([n])}} for kind in (Named, Renamed) for n in (1, 2)),
+    ]
+    paths = [checkpoint_path(*inputs(**each)) for each in changes]
+    assert len(set(paths)) == len(changes)
+
+    passive = {"callbacks": LearningRateMonitor(), "enable_progress_bar": False, "devices": 1}
+    assert checkpoint_path(*inputs(trainer=passive)) == paths[0]
+
+
+@pytest.mark.parametrize("part", ["train", "scored", "held_out"])
+def test_every_field_of_every_sample_counts(inputs, part):
+    stem, module, data, *rest = inputs()
+    sample = getattr(data, part)
+    last = torch.arange(len(sample)) == len(sample) - 1
+    samples = [
+        sample,
+        replace(sample, weights=sample.weights + last),
+        replace(sample, conditions=last[:, None] * 1.0),
+        replace(sample, conditions=last[:, None] * 2.0),
+        replace(sample, context=replace(sample.context, hour=sample.context.hour + last)),
+    ]
+    paths = set()
+    for each in samples:
+        changed = copy.copy(data)
+        setattr(changed, part, each)
+        paths.add(checkpoint_path(stem, module, changed, *rest))
+    module.objective.profiled.added_later = 1
+    paths.add(checkpoint_path(stem, module, data, *rest))
+    assert len(paths) == len(samples) + 1
+
+
+def test_a_rerun_resumes_only_with_the_same_floor(fit, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "reserve_learning")
+    fit()
+    fit(floor_up_mw=1.0)
+    fit(trainer={"enable_checkpointing": False})
+    assert "Resuming" not in caplog.text
+    fit(floor_up_mw=1.0)
+    assert "Resuming polytope (static stage) from step 25" in caplog.text
+    assert len(list((tmp_path / "checkpoints").iterdir())) == 2
+
+
+def test_a_checkpoint_of_the_first_release_is_left_in_place(fit, write, caplog):
+    names = ["polytope-static-0123456789ab.ckpt", "polytope-static-0123456789ab-01234567.ckpt"]
+    old = [write(b"old", f"checkpoints/{name}") for name in names]
+    write(b"old", "checkpoints/other_polytope-static-0123456789ab.ckpt")
+    with caplog.at_level(logging.INFO, "reserve_learning"):
+        fit()
+    assert "Resuming" not in caplog.text
+    assert caplog.text.count("left in place, and the stage is trained afresh") == 2
+    assert all(str(path) in caplog.text and path.read_bytes() == b"old" for path in old)
+
+
+def test_what_cannot_be_keyed_trains_with_no_checkpoint_and_says_so(fit, tmp_path):
+    with pytest.warns(ReserveWarning, match="polytope-static trains with no checkpoint.* a lock"):
+        fit(trainer={"callbacks": Named(threading.Lock())})
+    assert not (tmp_path / "checkpoints").exists()
