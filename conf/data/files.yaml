@@ -1,10 +1,13 @@
 _target_: reserve_learning.history.read.read_history
-forecast: ???
+forecast: null
 actual: null
+imbalance: null  # errors alone, in place of forecast and actual
+features: null
 timezone: null
 columns: null
 forecast_columns: null
 actual_columns: null
+feature_columns: null
 time: null
 label: null
 date_order: null

@@ -1,27 +1,18 @@
 """Forecasts and actuals of the same series, aligned on one time axis."""
 
 import copy
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
 
 from reserve_learning.errors import InputError
+from reserve_learning.history import alignment
+from reserve_learning.history.regrid import on_intervals
 from reserve_learning.names import counted, listed, match_names, setting
 from reserve_learning.reading import steps
-from reserve_learning.reading.cells.units import unit_in
-from reserve_learning.reading.timezones import (
-    HOUR,
-    NO_TIME,
-    SET_TIMEZONE,
-    check_timezone,
-    fixed_zone,
-    offsets_in,
-    to_utc,
-    utc_index,
-)
+from reserve_learning.reading.timezones import HOUR, check_timezone, offsets_in
 
 
 class History:
@@ -35,11 +26,15 @@ class History:
         forecast: One column for each series, indexed by the start of each interval.
         actual: The same series as they turned out, if known.
         timezone: The zone of indexes that carry none, and of local calendar features.
+        features: Further inputs that are known when reserves are set, such as weather. A finer
+            step is averaged and a coarser one is held. They add no rows.
         notes: Sentences to put before the history's own.
 
     Attributes:
         forecast: float64 on a sorted UTC index, the union of both sides' times; NaN for gaps.
         actual: Of the same shape; all NaN if none was given.
+        features: On the same index, with NaN for gaps; no columns if none were given.
+        has_forecasts: False for a history of imbalances, whose forecast is zero.
         step: The length of an interval.
         timezone: The zone of local calendar features.
         notes: What was read, aligned and left out, one sentence each.
@@ -51,17 +46,47 @@ class History:
         actual: pd.DataFrame | None = None,
         *,
         timezone: str | None = None,
+        features: pd.DataFrame | None = None,
         notes: Iterable[str] = (),
     ) -> None:
-        said = list(notes)
-        zone = None if timezone is None else check_timezone(timezone)
         given = {"forecast": forecast} | ({} if actual is None else {"actual": actual})
-        sides = {side: _clean(frame, side, zone, said) for side, frame in given.items()}
-        if not len(forecast):
-            raise InputError("The forecast has no rows. Give at least one interval.")
-        if actual is not None:
-            sides["actual"] = _with_names_of(sides["forecast"], sides["actual"])
-        sides, step = _align({side: rows for side, rows in sides.items() if len(rows)}, said)
+        self._assemble(given, timezone, features, list(notes))
+
+    @classmethod
+    def from_imbalance(
+        cls,
+        imbalance: pd.DataFrame,
+        *,
+        timezone: str | None = None,
+        features: pd.DataFrame | None = None,
+        notes: Iterable[str] = (),
+    ) -> "History":
+        """Build a history from errors alone, in MW. Positive is short, as for a load.
+
+        The forecast is zero and the actual is the imbalance. Rows of NaN are kept: they are the
+        intervals still to come.
+        """
+        history = cls.__new__(cls)
+        history._assemble({"imbalance": imbalance}, timezone, features, list(notes))
+        return history
+
+    def _assemble(
+        self,
+        given: dict[str, pd.DataFrame],
+        timezone: str | None,
+        features: pd.DataFrame | None,
+        said: list[str],
+    ) -> None:
+        zone = None if timezone is None else check_timezone(timezone)
+        sides = {side: alignment.clean(frame, side, zone, said) for side, frame in given.items()}
+        if not len(sides[first := next(iter(sides))]):
+            raise InputError(f"The {first} has no rows. Give at least one interval.")
+        if "actual" in sides:
+            sides["actual"] = alignment.with_names_of(sides["forecast"], sides["actual"])
+        sides, step = alignment.align({s: rows for s, rows in sides.items() if len(rows)}, said)
+        self.has_forecasts: bool = "forecast" in sides
+        if not self.has_forecasts:
+            sides = {"forecast": _zeros_like(sides["imbalance"]), "actual": sides["imbalance"]}
         index = sides["forecast"].index
         if "actual" in sides and not index.equals(sides["actual"].index):
             index = index.union(sides["actual"].index)
@@ -77,8 +102,24 @@ class History:
             else pd.DataFrame(np.nan, index, self.forecast.columns)
         )
         self.step: pd.Timedelta = pd.Timedelta(step)
-        self.timezone: str = zone or _own_zone(given.values(), said)
+        self.timezone: str = zone or alignment.calendar_zone(given.values(), said)
+        self.features: pd.DataFrame = self._aligned_features(features, zone, said)
         self.notes: tuple[str, ...] = tuple(said)
+
+    def _aligned_features(
+        self, features: pd.DataFrame | None, zone: str | None, notes: list[str]
+    ) -> pd.DataFrame:
+        index = self.forecast.index
+        if features is None or (isinstance(features, pd.DataFrame) and not features.shape[1]):
+            return pd.DataFrame(np.empty((len(index), 0)), index)
+        table = alignment.clean(features, "table of features", zone, notes)
+        table = on_intervals(table, index, self.step, self.timezone)
+        if gaps := int(table.isna().any(axis=1).sum()):
+            notes.append(
+                f"Of {counted(len(index), 'interval')}, {gaps:,} lack a value of the features "
+                f"{listed(table.columns[table.isna().any()], 'or')}."
+            )
+        return table
 
     @property
     def series(self) -> tuple[str, ...]:
@@ -115,7 +156,7 @@ class History:
                 f"history runs from {steps.describe_time(index.asi8[0])} to "
                 f"{steps.describe_time(index.asi8[-1])}; choose times within it."
             )
-        return self._with(self.forecast.iloc[first:last], self.actual.iloc[first:last])
+        return self._with_rows(lambda frame: frame.iloc[first:last])
 
     def select(self, series: Iterable[str]) -> "History":
         """Keep these series, in this order and under this spelling."""
@@ -132,11 +173,11 @@ class History:
         columns = list(pairs.values())
         unused = [name for name in self.series if name not in columns]
         note = f"Left out {len(unused)} series that nothing uses: {listed(unused)}."
-        return self._with(
-            self.forecast[columns].set_axis(wanted, axis=1, copy=False),
-            self.actual[columns].set_axis(wanted, axis=1, copy=False),
-            [note] if unused else [],
-        )
+        result = copy.copy(self)
+        result.forecast = self.forecast[columns].set_axis(wanted, axis=1, copy=False)
+        result.actual = self.actual[columns].set_axis(wanted, axis=1, copy=False)
+        result.notes += (note,) if unused else ()
+        return result
 
     def resample(self, step: str | timedelta) -> "History":
         """Average to a coarser step, counted from local midnight of the first day."""
@@ -152,18 +193,24 @@ class History:
         first = self.forecast.index.asi8[:1]
         midnight = int((first - (first + offsets_in(self.timezone, first)) % (24 * HOUR))[0])
         grid = steps.Grid(length, midnight + (int(first[0]) - midnight) % own)
-        (forecast, some), (actual, more) = (
-            steps.average(side, own, grid) for side in (self.forecast, self.actual)
-        )
-        result = self._with(forecast, actual, [_averaged("data", [own], length, some + more)])
+        incomplete = []
+
+        def average(frame: pd.DataFrame) -> pd.DataFrame:
+            means, count = steps.average(frame, own, grid)
+            incomplete.append(count)
+            return means
+
+        result = self._with_rows(average)
+        if not self.has_forecasts:
+            result.forecast = _zeros_like(result.actual)
         result.step = pd.Timedelta(length)
+        result.notes += (alignment.averaging_note("data", [own], length, sum(incomplete)),)
         return result
 
-    def _with(
-        self, forecast: pd.DataFrame, actual: pd.DataFrame, notes: Iterable[str] = ()
-    ) -> "History":
+    def _with_rows(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> "History":
         result = copy.copy(self)
-        result.forecast, result.actual, result.notes = forecast, actual, (*self.notes, *notes)
+        result.forecast, result.actual = change(self.forecast), change(self.actual)
+        result.features = change(self.features)
         return result
 
     def _instant(self, time: str | datetime, what: str) -> pd.Timestamp:
@@ -179,6 +226,10 @@ class History:
         return stamp
 
 
+def _zeros_like(frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(0.0, frame.index, frame.columns)
+
+
 def _duration(step: str | timedelta) -> int:
     try:
         length = int(pd.Timedelta(step.lower() if isinstance(step, str) else step).value)
@@ -187,144 +238,3 @@ def _duration(step: str | timedelta) -> int:
     if length < 10**9:
         raise InputError(f"The step '{step}' is not a length of time. Write it as 15min or 1h.")
     return length
-
-
-def _clean(frame: pd.DataFrame, side: str, zone: str | None, notes: list[str]) -> pd.DataFrame:
-    """Copy one side as finite floats on a sorted UTC index without repeats."""
-    if not isinstance(frame, pd.DataFrame) or not isinstance(frame.index, pd.DatetimeIndex):
-        raise InputError(
-            f"The {side} must be a DataFrame with a DatetimeIndex. Use set_index on its time "
-            "column, or read files with read_history."
-        )
-    names = [str(name).strip() for name in frame.columns]
-    if not names:
-        raise InputError(f"The {side} has no columns. Give one for each series.")
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"The {side} has several columns named {listed(twice)}. Rename them.")
-    if frame.index.hasnans:
-        raise InputError(f"The {side} has rows without a time (NaT). Remove them.")
-    values = np.empty(frame.shape, order="F")
-    for column, name in enumerate(names):
-        values[:, column] = _floats(frame.iloc[:, column], f"The {side}'s column '{name}'")
-    if infinite := int(np.isinf(values).sum()):
-        values[np.isinf(values)] = np.nan
-        notes.append(f"Took {counted(infinite, 'infinite value')} in the {side} for gaps.")
-    times = _utc_times(frame.index, side, zone, notes)
-    merged, values = steps.merge_rows(
-        times,
-        values,
-        lambda row, other, column: (
-            f"The {side} has two values for '{names[column]}' at "
-            f"{steps.describe_time(times[row])}. Keep one row for each time."
-        ),
-    )
-    if copies := len(times) - len(merged):
-        notes.append(f"Merged {counted(copies, 'repeated row')} of the {side}.")
-    return pd.DataFrame(values, utc_index(merged), names)
-
-
-def _floats(column: pd.Series, what: str) -> np.ndarray:
-    try:
-        if column.dtype.kind not in "mMc":
-            return pd.to_numeric(column).to_numpy(dtype=float, na_value=np.nan)
-        cause = f"it holds {column.dtype}"
-    except (ValueError, TypeError) as error:
-        cause = str(error)
-    raise InputError(f"{what} is not numeric ({cause}). Drop it, or convert it to MW.")
-
-
-def _utc_times(
-    index: pd.DatetimeIndex, side: str, zone: str | None, notes: list[str]
-) -> np.ndarray:
-    times = index.as_unit("ns").asi8
-    if index.tz is not None or not len(times):
-        return times
-    if zone is None:
-        raise InputError(f"The times of the {side} carry no time zone: {SET_TIMEZONE}.")
-    times, alone = to_utc(times, zone, lambda row: f"The {side}, row {row + 1}")
-    if (times == NO_TIME).any():
-        raise InputError(
-            f"The {side} has the time {index[np.argmax(times == NO_TIME)]}, which the clocks of "
-            f"{zone} skip. If its clock never changes, give a fixed offset such as "
-            "timezone='UTC+01:00'."
-        )
-    if alone:
-        notes.append(f"Took {counted(alone, 'row')} of a repeated hour for its first pass.")
-    return times
-
-
-def _with_names_of(forecast: pd.DataFrame, actual: pd.DataFrame) -> pd.DataFrame:
-    pairs = match_names(forecast.columns, actual.columns, roles=True)
-    alone = {
-        "forecast": [name for name in forecast if name not in pairs],
-        "actual": [name for name in actual if name not in pairs.values()],
-    }
-    if any(alone.values()):
-        found = [f"only the {side} has {listed(names)}" for side, names in alone.items() if names]
-        raise InputError(
-            f"The series differ: {'; '.join(found)}. To keep those that both have, "
-            f"{setting('columns', '[A,B]')}; to pair other names, set forecast_columns and "
-            "actual_columns (data.forecast_columns=[A,B] data.actual_columns=[C,D])."
-        )
-    for name, other in pairs.items():
-        if len({unit[0] for unit in map(unit_in, (name, other)) if unit}) > 1:
-            raise InputError(f"'{name}' and '{other}' differ in their unit. Convert both to MW.")
-    if list(pairs.values()) != list(actual.columns):
-        actual = actual[list(pairs.values())]
-    return actual.set_axis(forecast.columns, axis=1, copy=False)
-
-
-def _align(sides: dict[str, pd.DataFrame], notes: list[str]) -> tuple[dict[str, pd.DataFrame], int]:
-    """Bring all sides to one grid, and return its step."""
-    found = {side: steps.usual_step(frame.index.asi8) for side, frame in sides.items()}
-    fallback = min(filter(None, found.values()), default=HOUR)
-    if not any(found.values()):
-        notes.append("A single row shows no step; took it for one hour.")
-    own = {side: step or fallback for side, step in found.items()}
-    grids = {}
-    for side in sides:
-        sides[side], moved = steps.snap(sides[side], own[side], side)
-        if moved:
-            notes.append(
-                f"Averaged {counted(moved, 'row')} of the {side} that lay off its step into "
-                "their intervals."
-            )
-        grids[side] = steps.grids_of(sides[side], own[side])
-    grid = steps.common_grid([each for side in grids.values() for each in side])
-    if grid is None:
-        starts = [
-            f"the {side} has steps of {steps.describe_step(each.step)} from "
-            f"{steps.describe_time(each.origin)}"
-            for side in grids
-            for each in grids[side]
-        ]
-        raise InputError(
-            f"The intervals are offset and do not line up: {'; '.join(starts)}. Check each "
-            "side's time zone, and whether its times mark the start or the end of an interval."
-        )
-    for side in sides:
-        if finer := [each.step for each in grids[side] if each.step < grid.step]:
-            sides[side], incomplete = steps.average(sides[side], own[side], grid)
-            notes.append(_averaged(side, finer, grid.step, incomplete))
-    return sides, grid.step
-
-
-def _averaged(what: str, finer: list[int], step: int, incomplete: int) -> str:
-    gaps = f"; {counted(incomplete, 'incomplete value')} became gaps" if incomplete else ""
-    before = " and ".join(map(steps.describe_step, finer))
-    return f"Averaged the {what} from {before} to {steps.describe_step(step)}{gaps}."
-
-
-def _own_zone(frames: Iterable[pd.DataFrame], notes: list[str]) -> str:
-    """Choose the zone of the calendar from the indexes, or from what their reader found."""
-    zones = []
-    for frame in frames:
-        if len(frame):
-            try:
-                zone = check_timezone(frame.index.tz)
-            except InputError:
-                zone = fixed_zone(pd.Timedelta(frame.index[0].utcoffset()).value)
-            zones.append(frame.attrs.get("timezone", zone) if zone == "UTC" else zone)
-    zone = min(zones, key=lambda name: (name == "UTC", name.startswith("UTC")))
-    notes.append(f"Calendar features use {zone}, as the times do; for another, {SET_TIMEZONE}.")
-    return zone

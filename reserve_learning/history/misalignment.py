@@ -15,7 +15,7 @@ _CLEARLY_LESS = 0.7
 def shift_notes(history: History) -> list[str]:
     """Say so if most series' errors would be clearly smaller with the actuals moved in time."""
     step = history.step.value
-    if step > HOUR or len(history) < _LEAST_ROWS:
+    if not history.has_forecasts or step > HOUR or len(history) < _LEAST_ROWS:
         return []
     middle = max(len(history) - _ROWS, 0) // 2
     sample = np.s_[middle : middle + _ROWS, :: (len(history.series) - 1) // _SERIES + 1]

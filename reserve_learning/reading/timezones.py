@@ -1,7 +1,7 @@
 """Name time zones, and turn wall-clock times into UTC across clock changes."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from functools import cache
 from zoneinfo import available_timezones
@@ -54,6 +54,12 @@ def fixed_zone(offset: int) -> str:
     """Name the zone that is always ``offset`` nanoseconds ahead of UTC."""
     hours, minutes = divmod(abs(int(offset)) * 60 // HOUR, 60)
     return f"UTC{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}" if offset else "UTC"
+
+
+def most_local(zones: Iterable[str | None]) -> str | None:
+    """Choose the zone that says most about local clocks: a place, else an offset, else UTC."""
+    named = [zone for zone in zones if zone]
+    return min(named, key=lambda zone: (zone == "UTC", zone.startswith("UTC")), default=None)
 
 
 def utc_index(times: np.ndarray) -> pd.DatetimeIndex:

@@ -13,18 +13,21 @@ from reserve_learning.names import (
     find_name,
     listed,
     name_key,
+    role_of,
     similar_names,
 )
 from reserve_learning.reading import steps
 from reserve_learning.reading.cells.raw_table import NoTableError, Table, stack
 from reserve_learning.reading.cells.units import megawatts_per
 from reserve_learning.reading.files.paths import Paths
+from reserve_learning.reading.gate import Gate
 from reserve_learning.reading.limits import check_limit
 from reserve_learning.reading.options import Options, as_list
+from reserve_learning.reading.series.duplicates import Duplicates
 from reserve_learning.reading.series.layout import Layout, Piece
 from reserve_learning.reading.tables.read import load_tables
 from reserve_learning.reading.tables.workbooks import SHEET
-from reserve_learning.reading.timezones import utc_index
+from reserve_learning.reading.timezones import most_local, utc_index
 
 Picks = str | Sequence[str] | Mapping[str, str]
 Offer = dict[str, list[Piece]]
@@ -37,6 +40,7 @@ class Catalog:
     Attributes:
         offer: All series in the files.
         where: Names the files in messages.
+        zone: The local zone that the files show, if any.
     """
 
     def __init__(self, paths: Paths, options: Options, notes: list[str]) -> None:
@@ -44,6 +48,7 @@ class Catalog:
         self._layouts = _layouts(paths, options, notes)
         sources = [source for layout in self._layouts for source in layout.table.sources]
         self.where = sources[0] + (f" and {len(sources) - 1:,} more" if sources[1:] else "")
+        self.zone = most_local(layout.zone for layout in self._layouts)
         self.offer: Offer = {}
         spellings: dict[str, str] = {}
         for layout in self._layouts:
@@ -76,8 +81,25 @@ class Catalog:
             raise InputError(f"{self.where}: no columns are picked. Name at least one.")
         return picked, grouped
 
-    def read(self, offer: Offer) -> pd.DataFrame:
-        """Read these series onto the union of their times."""
+    def picked(self, picks: Picks | None) -> Offer:
+        """Return the series picked from all, or all if there is no pick."""
+        return self.offer if picks is None else self.pick(self.offer, picks)[0]
+
+    def read(
+        self,
+        offer: Offer,
+        role: str | None = None,
+        gate: Gate | None = None,
+        gate_zone: str | None = None,
+    ) -> pd.DataFrame:
+        """Read these series onto the union of their times.
+
+        Args:
+            offer: The series.
+            role: ``forecast`` or ``actual``; by default, as each series' name says.
+            gate: Picks among the issues of all but actuals.
+            gate_zone: The gate's local clock, if it is not that of these files.
+        """
         check_limit(self.where, "series", len(offer))
         groups = {(p.layout, p.group) for pieces in offer.values() for p in pieces}
         starts = {key: key[0].times[key[0].rows[key[1]]] for key in groups}
@@ -85,25 +107,40 @@ class Catalog:
         check_limit(self.where, "values", len(times) * len(offer))
         places = {key: np.searchsorted(times, each) for key, each in starts.items()}
         values = np.full((len(times), len(offer)), np.nan, order="F")
-        tally: dict[str, int] = dict.fromkeys(("infinite", "merged", "overruled"), 0)
+        zone = gate_zone or self._options.timezone or self.zone or "UTC"
+        duplicates = Duplicates(times, self._options, gate, zone)
+        present, infinite = np.zeros(len(times), dtype=bool), 0
         units: dict[str, list[str]] = {}
         for column, (name, pieces) in enumerate(offer.items()):
             self._check_distinct(name, pieces)
             place = [places[piece.layout, piece.group] for piece in pieces]
-            cells = [
-                self._numbers(p, times[at], name, units)
-                for p, at in zip(pieces, place, strict=True)
-            ]
-            at, merged = self._merge(
-                name, pieces, np.concatenate(place), np.concatenate(cells), tally
+            cells = np.concatenate(
+                [
+                    self._numbers(p, times[at], name, units)
+                    for p, at in zip(pieces, place, strict=True)
+                ]
             )
-            values[at, column] = merged
+            infinite += int(np.isinf(cells).sum())
+            cells[np.isinf(cells)] = np.nan
+            at, cells = duplicates.settle(
+                name, pieces, np.concatenate(place), cells, role or role_in(name, pieces)
+            )
+            values[at, column], present[at] = cells, True
+        if not present.any():
+            raise InputError(
+                f"{self.where}: no issue was published by the gate, {gate}. Set a later gate, or "
+                "supply earlier issues. If these are actuals, read them with no gate."
+            )
         frame = pd.DataFrame(values, utc_index(times), list(offer))
-        zones = [layout.zone for layout in self._layouts if layout.zone]
-        if zones:
-            frame.attrs["timezone"] = min(zones, key=lambda zone: zone.startswith("UTC"))
+        frame = frame if present.all() else frame[present]
+        if self.zone:
+            frame.attrs["timezone"] = self.zone
         self._note_units(units)
-        self._note_tally(tally)
+        if infinite:
+            self._notes.append(
+                f"{self.where}: took {counted(infinite, 'infinite value')} for gaps."
+            )
+        duplicates.report(self.where, self._notes)
         return frame
 
     def describe(self, frame: pd.DataFrame, what: str = "") -> str:
@@ -150,55 +187,6 @@ class Catalog:
                 values[known if known.sum() > 2 else slice(None)] *= factors
         return values
 
-    def _merge(
-        self,
-        name: str,
-        pieces: list[Piece],
-        at: np.ndarray,
-        values: np.ndarray,
-        tally: dict[str, int],
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Leave one value for each time."""
-        infinite = np.isinf(values)
-        tally["infinite"] += int(infinite.sum())
-        values[infinite] = np.nan
-        if np.bincount(at).max() == 1:
-            return at, values
-        rows = [piece.layout.rows[piece.group] for piece in pieces]
-        if self._options.duplicates:
-            issued = [
-                np.zeros(len(each), dtype=int) if p.layout.issued is None else p.layout.issued[each]
-                for p, each in zip(pieces, rows, strict=True)
-            ]
-            order = np.argsort(np.concatenate(issued), kind="stable")
-            by_time = pd.Series(values[order]).groupby(at[order])
-            kept = by_time.agg(self._options.duplicates)
-            tally["overruled"] += int((by_time.max() > by_time.min()).sum())
-            tally["merged"] += len(at) - len(kept)
-            return kept.index.to_numpy(), kept.to_numpy()
-
-        def conflict(first: int, second: int, _: int) -> str:
-            owners = np.repeat(np.arange(len(pieces)), [len(each) for each in rows])
-            lines = np.concatenate(rows)
-            tables = [(pieces[owners[i]].layout, lines[i]) for i in (first, second)]
-            time = steps.describe_time(tables[0][0].times[tables[0][1]])
-            places = [layout.table.place(row) for layout, row in tables]
-            hint = self._options.hint
-            remedy = f"To keep one of each, {hint('duplicates', 'first or last')}"
-            if np.bincount(at).max() >= 23:
-                remedy += f"; if a column of hours was missed, {hint('time', '[DATE,HOUR]')}"
-            if all(SHEET in place for place in places):
-                remedy += f"; to read one sheet, {hint('sheet', 'NAME')}"
-            return (
-                f"{places[0]} and {places[1]}: duplicate rows give '{name}' two values for {time}, "
-                f"{values[first]:g} and {values[second]:g}. If the clocks changed then, check the "
-                f"time zone. {remedy}."
-            )
-
-        distinct, merged = steps.merge_rows(at, values[:, None], conflict)
-        tally["merged"] += len(at) - len(distinct)
-        return distinct, merged[:, 0]
-
     def _note_units(self, units: dict[str, list[str]]) -> None:
         for unit, names in units.items():
             series = listed(dict.fromkeys(names), most=3)
@@ -213,17 +201,11 @@ class Catalog:
                     f"written, {self._options.hint('unit', 'MW')}."
                 )
 
-    def _note_tally(self, tally: dict[str, int]) -> None:
-        if tally["infinite"]:
-            self._notes.append(
-                f"{self.where}: took {counted(tally['infinite'], 'infinite value')} for gaps."
-            )
-        if tally["merged"]:
-            note = f"{self.where}: merged {counted(tally['merged'], 'duplicate value')}"
-            if tally["overruled"]:
-                note += f"; at {counted(tally['overruled'], 'time')} they differed"
-                note += f", and the {self._options.duplicates} was kept"
-            self._notes.append(f"{note}.")
+
+def role_in(name: str, pieces: list[Piece]) -> str | None:
+    """Tell a forecast from an actual by its name, or else by the header of its column."""
+    first = pieces[0]
+    return role_of(first.name) or role_of(first.layout.table.names[first.column]) or role_of(name)
 
 
 def _group(offer: Offer, part: str) -> Offer:

@@ -31,10 +31,10 @@ from reserve_learning.reading.times.columns import (
     heading,
     with_hours_in_rows,
 )
-from reserve_learning.reading.times.date_order import midnights
 from reserve_learning.reading.times.interval_starts import Timeline
+from reserve_learning.reading.times.issue_times import IssueTimes
 from reserve_learning.reading.times.wall_clock import Written, read_written
-from reserve_learning.reading.timezones import NO_TIME
+from reserve_learning.reading.timezones import HOUR, NO_TIME
 
 _NAMING = re.compile(
     r"\w*name|zone|area|region|series|node|location|variable|fuel|authority|respondent|site"
@@ -68,7 +68,7 @@ class Layout:
 
     Attributes:
         times: (n,) the UTC start of each row.
-        issued: (n,) rises with the time of publication, where the table gives one.
+        has_issues: Whether the table says when its rows were published.
         rows: The rows of each group: of all series at once in a wide table, of one key in a long.
         zone: The local zone that the file shows, if any.
         reading: How the times were read, for the notes.
@@ -97,11 +97,13 @@ class Layout:
         check_limit(table.where, "series", int(group.max()) + 1)
         self._numbers = Numbers(table, values, options, notes)
         self._shared: dict[int, np.ndarray] = {}
-        self.issued = _issue_order(table, when, options)
+        self._issues = None if when.issued is None else IssueTimes(table, when, options)
+        self._issued: np.ndarray | None = None
+        self.has_issues, self._notes = self._issues is not None, notes
         runs = group * len(table.sources) + table.source if len(table.sources) > 1 else group
-        if self.issued is not None and options.duplicates:
-            runs = runs * (int(self.issued.max()) + 1) + self.issued
-        self.times, self.zone, self.reading = Timeline(
+        if self._issues is not None and _is_reissued(written, runs):
+            runs = _pair(runs, self._issues.codes)
+        timeline = Timeline(
             table,
             when,
             written,
@@ -111,7 +113,11 @@ class Layout:
             ),
             options,
             notes,
-        ).read()
+        )
+        self.times, self.zone, self.reading = timeline.read()
+        # Beside times in UTC and on the local clock, one that names no zone is local too.
+        local = (self.zone or options.timezone) if when.local is not None else None
+        self._clock = local or timeline.clock or options.timezone or self.zone
         real = np.flatnonzero(self.times != NO_TIME)
         order = real[np.argsort(group[real], kind="stable")]
         self.rows = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
@@ -130,6 +136,15 @@ class Layout:
         if piece.column not in self._shared:
             self._shared[piece.column] = self._numbers.read(piece.column)
         return self._shared[piece.column][self.rows[piece.group]]
+
+    def issued(self, piece: Piece) -> np.ndarray:
+        """Return when a piece's rows were published, in UTC; ``NO_TIME`` where that is not said."""
+        rows = self.rows[piece.group]
+        if self._issues is None:
+            return np.full(len(rows), NO_TIME)
+        if self._issued is None:
+            self._issued = self._issues.in_utc(self._clock or "UTC", self.times, self._notes)
+        return self._issued[rows]
 
     def pieces(self) -> list[Piece]:
         """List the table's series."""
@@ -331,12 +346,9 @@ def _value_columns(table: Table, kinds: dict[int, str], keys: list[int]) -> list
     return measures
 
 
-def _issue_order(table: Table, when: TimeColumns, options: Options) -> np.ndarray | None:
-    """Rank the rows by their time of publication."""
-    if when.issued is None or not options.duplicates:
-        return None
-    written = read_written(table, TimeColumns([when.issued], kinds=when.kinds), options)
-    if (written.time == NO_TIME).any():
-        return None
-    day = midnights(table, written, options.timezone, options, [])
-    return np.unique(day + written.time, return_inverse=True)[1]
+def _is_reissued(written: Written, runs: np.ndarray) -> bool:
+    """Tell whether a series has a time more often than a clock change at night explains."""
+    moment = _pair(_pair(_pair(written.date, pd.factorize(written.time)[0]), written.label), runs)
+    if written.within is not None:
+        moment = _pair(moment, pd.factorize(written.within)[0])
+    return bool((np.bincount(moment)[moment] > 1 + (written.time <= 4 * HOUR)).any())

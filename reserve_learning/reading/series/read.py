@@ -7,6 +7,7 @@ import pandas as pd
 from reserve_learning.errors import InputError
 from reserve_learning.names import listed
 from reserve_learning.reading.files.paths import Paths
+from reserve_learning.reading.gate import Gate
 from reserve_learning.reading.options import Options
 from reserve_learning.reading.series.catalog import Catalog, Picks, empty_series
 
@@ -25,6 +26,7 @@ def read_series(
     duplicates: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    gate: Gate | str | None = None,
 ) -> pd.DataFrame:
     """Read series from CSV, TSV, Excel or Parquet files, wide or long, packed or not.
 
@@ -46,6 +48,9 @@ def read_series(
         duplicates: Keep the ``first`` or the ``last`` of differing values for one time.
         sheet: The one sheet of a workbook to read.
         encoding: The code page of files that are not Unicode.
+        gate: When reserves are set: ``10:00``, local time on the day before, or a lead such as
+            ``6h``. Each interval takes its latest issue published by then, or is left out.
+            Series that are named as actuals are not affected.
 
     Returns:
         Floats, with NaN for gaps, indexed by the sorted starts of the intervals in UTC.
@@ -60,8 +65,8 @@ def read_series(
     )
     notes: list[str] = []
     catalog = Catalog(path, options, notes)
-    offer = catalog.offer if columns is None else catalog.pick(catalog.offer, columns)[0]
-    frame = catalog.read(offer)
+    offer = catalog.picked(columns)
+    frame = catalog.read(offer, gate=None if gate is None else Gate.parse(gate))
     if columns is None and (empty := empty_series(frame)):
         if len(empty) == frame.shape[1]:
             raise InputError(f"{catalog.where}: has times but no values. Export it again.")

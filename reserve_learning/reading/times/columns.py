@@ -69,6 +69,7 @@ class TimeColumns:
         zone: Each row's zone or offset.
         flag: Tells the two passes of a repeated hour apart.
         issued: When the row was published.
+        issued_clock: Its time of day, if that stands apart.
         local: The same stamps on the local clock, if ``date`` is in UTC.
         kinds: What each column that has to do with time holds; none of them is a series.
     """
@@ -79,6 +80,7 @@ class TimeColumns:
     zone: int | None = None
     flag: int | None = None
     issued: int | None = None
+    issued_clock: int | None = None
     local: int | None = None
     kinds: dict[int, str] = field(default_factory=dict)
 

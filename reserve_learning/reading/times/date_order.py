@@ -14,9 +14,14 @@ from reserve_learning.reading.timezones import HOUR, both_readings
 
 
 def midnights(
-    table: Table, written: Written, zone: str | None, options: Options, notes: list[str]
+    table: Table,
+    written: Written,
+    zone: str | None,
+    options: Options,
+    notes: list[str],
+    near: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return each row's midnight on the wall clock."""
+    """Return each row's midnight on the wall clock: in doubt, the one closest to ``near``."""
     present = pd.unique(written.date)
     texts = [written.dates[code] for code in present]
 
@@ -43,6 +48,9 @@ def midnights(
     unclear = [i for i, reading in enumerate(readings) if len({reading[o] for o in orders}) > 1]
     if not unclear:
         return days[orders[0]][written.date]
+    if near is not None:
+        rows = [each[written.date] for each in days.values()]
+        return min(rows, key=lambda each: np.median(np.abs(each / DAY - near / DAY)))
     chosen, reason = _by_evidence(days, present, written, texts[unclear[0]], zone)
     meanings = {key: f"{pd.Timestamp(readings[unclear[0]][key]):%d %B %Y}" for key in orders}
     if chosen is None:

@@ -35,6 +35,7 @@ class Timeline:
     Attributes:
         groups: (n,) rows with the same number are one run of one series.
         values: Returns the numbers in a few rows, (rows, columns).
+        clock: Once read, the zone of the times that have no offset, if there are any.
     """
 
     table: Table
@@ -44,6 +45,7 @@ class Timeline:
     values: Callable[[np.ndarray], np.ndarray]
     options: Options
     notes: list[str]
+    clock: str | None = None
 
     def read(self) -> tuple[np.ndarray, str | None, str]:
         """Return the starts in UTC, the zone that the file shows, and how the times were read.
@@ -72,6 +74,7 @@ class Timeline:
                 )
             times = np.where(naive, self._localized(day, wall, lengths, naive, zone), times)
             self._check_skipped(times, wall, zone)
+            self.clock = zone
         how = f"the {edge} of each interval" + (f" in {zone}" if naive.any() and zone else "")
         used = listed(self.table.names[column] for column in self.columns.used)
         return times, self._calendar(times, offsets, day, named), f"{used} as {how}"

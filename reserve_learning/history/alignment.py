@@ -1,0 +1,163 @@
+"""Check the frames that make up a history, and bring them to one set of names and one step."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from reserve_learning.errors import InputError
+from reserve_learning.names import counted, listed, match_names, setting
+from reserve_learning.reading import steps
+from reserve_learning.reading.cells.units import unit_in
+from reserve_learning.reading.timezones import (
+    HOUR,
+    NO_TIME,
+    SET_TIMEZONE,
+    check_timezone,
+    fixed_zone,
+    most_local,
+    to_utc,
+    utc_index,
+)
+
+
+def clean(frame: pd.DataFrame, side: str, zone: str | None, notes: list[str]) -> pd.DataFrame:
+    """Copy one side as finite floats on a sorted UTC index without repeats."""
+    if not isinstance(frame, pd.DataFrame) or not isinstance(frame.index, pd.DatetimeIndex):
+        raise InputError(
+            f"The {side} must be a DataFrame with a DatetimeIndex. Use set_index on its time "
+            "column, or read files with read_history."
+        )
+    names = [str(name).strip() for name in frame.columns]
+    if not names:
+        raise InputError(f"The {side} has no columns. Give one for each series.")
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"The {side} has several columns named {listed(twice)}. Rename them.")
+    if frame.index.hasnans:
+        raise InputError(f"The {side} has rows without a time (NaT). Remove them.")
+    values = np.empty(frame.shape, order="F")
+    for column, name in enumerate(names):
+        values[:, column] = _floats(frame.iloc[:, column], f"The {side}'s column '{name}'")
+    if infinite := int(np.isinf(values).sum()):
+        values[np.isinf(values)] = np.nan
+        notes.append(f"Took {counted(infinite, 'infinite value')} in the {side} for gaps.")
+    times = _utc_times(frame.index, side, zone, notes)
+    merged, values = steps.merge_rows(
+        times,
+        values,
+        lambda row, other, column: (
+            f"The {side} has two values for '{names[column]}' at "
+            f"{steps.describe_time(times[row])}. Keep one row for each time."
+        ),
+    )
+    if copies := len(times) - len(merged):
+        notes.append(f"Merged {counted(copies, 'repeated row')} of the {side}.")
+    return pd.DataFrame(values, utc_index(merged), names)
+
+
+def _floats(column: pd.Series, what: str) -> np.ndarray:
+    try:
+        if column.dtype.kind not in "mMc":
+            return pd.to_numeric(column).to_numpy(dtype=float, na_value=np.nan)
+        cause = f"it holds {column.dtype}"
+    except (ValueError, TypeError) as error:
+        cause = str(error)
+    raise InputError(f"{what} is not numeric ({cause}). Drop it, or convert it to MW.")
+
+
+def _utc_times(
+    index: pd.DatetimeIndex, side: str, zone: str | None, notes: list[str]
+) -> np.ndarray:
+    times = index.as_unit("ns").asi8
+    if index.tz is not None or not len(times):
+        return times
+    if zone is None:
+        raise InputError(f"The times of the {side} carry no time zone: {SET_TIMEZONE}.")
+    times, alone = to_utc(times, zone, lambda row: f"The {side}, row {row + 1}")
+    if (times == NO_TIME).any():
+        raise InputError(
+            f"The {side} has the time {index[np.argmax(times == NO_TIME)]}, which the clocks of "
+            f"{zone} skip. If its clock never changes, give a fixed offset such as "
+            "timezone='UTC+01:00'."
+        )
+    if alone:
+        notes.append(f"Took {counted(alone, 'row')} of a repeated hour for its first pass.")
+    return times
+
+
+def with_names_of(forecast: pd.DataFrame, actual: pd.DataFrame) -> pd.DataFrame:
+    pairs = match_names(forecast.columns, actual.columns, roles=True)
+    alone = {
+        "forecast": [name for name in forecast if name not in pairs],
+        "actual": [name for name in actual if name not in pairs.values()],
+    }
+    if any(alone.values()):
+        found = [f"only the {side} has {listed(names)}" for side, names in alone.items() if names]
+        raise InputError(
+            f"The series differ: {'; '.join(found)}. To keep those that both have, "
+            f"{setting('columns', '[A,B]')}; to pair other names, set forecast_columns and "
+            "actual_columns (data.forecast_columns=[A,B] data.actual_columns=[C,D])."
+        )
+    for name, other in pairs.items():
+        if len({unit[0] for unit in map(unit_in, (name, other)) if unit}) > 1:
+            raise InputError(f"'{name}' and '{other}' differ in their unit. Convert both to MW.")
+    if list(pairs.values()) != list(actual.columns):
+        actual = actual[list(pairs.values())]
+    return actual.set_axis(forecast.columns, axis=1, copy=False)
+
+
+def align(sides: dict[str, pd.DataFrame], notes: list[str]) -> tuple[dict[str, pd.DataFrame], int]:
+    """Bring all sides to one grid, and return its step."""
+    found = {side: steps.usual_step(frame.index.asi8) for side, frame in sides.items()}
+    fallback = min(filter(None, found.values()), default=HOUR)
+    if not any(found.values()):
+        notes.append("A single row shows no step; took it for one hour.")
+    own = {side: step or fallback for side, step in found.items()}
+    grids = {}
+    for side in sides:
+        sides[side], moved = steps.snap(sides[side], own[side], side)
+        if moved:
+            notes.append(
+                f"Averaged {counted(moved, 'row')} of the {side} that lay off its step into "
+                "their intervals."
+            )
+        grids[side] = steps.grids_of(sides[side], own[side])
+    grid = steps.common_grid([each for side in grids.values() for each in side])
+    if grid is None:
+        starts = [
+            f"the {side} has steps of {steps.describe_step(each.step)} from "
+            f"{steps.describe_time(each.origin)}"
+            for side in grids
+            for each in grids[side]
+        ]
+        raise InputError(
+            f"The intervals are offset and do not line up: {'; '.join(starts)}. Check each "
+            "side's time zone, and whether its times mark the start or the end of an interval."
+        )
+    for side in sides:
+        if finer := [each.step for each in grids[side] if each.step < grid.step]:
+            sides[side], incomplete = steps.average(sides[side], own[side], grid)
+            notes.append(averaging_note(side, finer, grid.step, incomplete))
+    return sides, grid.step
+
+
+def averaging_note(what: str, finer: list[int], step: int, incomplete: int) -> str:
+    gaps = f"; {counted(incomplete, 'incomplete value')} became gaps" if incomplete else ""
+    before = " and ".join(map(steps.describe_step, finer))
+    return f"Averaged the {what} from {before} to {steps.describe_step(step)}{gaps}."
+
+
+def calendar_zone(frames: Iterable[pd.DataFrame], notes: list[str]) -> str:
+    """Choose the zone of the calendar from the indexes, or from what their reader found."""
+    zones = []
+    for frame in frames:
+        if len(frame):
+            try:
+                zone = check_timezone(frame.index.tz)
+            except InputError:
+                zone = fixed_zone(pd.Timedelta(frame.index[0].utcoffset()).value)
+            zones.append(frame.attrs.get("timezone", zone) if zone == "UTC" else zone)
+    zone = most_local(zones) or "UTC"
+    notes.append(f"Calendar features use {zone}, as the times do; for another, {SET_TIMEZONE}.")
+    return zone

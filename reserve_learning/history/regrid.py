@@ -1,0 +1,92 @@
+"""Lay values of any step on given intervals: hold the coarser, and average the finer."""
+
+import numpy as np
+import pandas as pd
+
+from reserve_learning.reading.timezones import HOUR, offsets_in
+
+_DAY = 24 * HOUR
+_MINUTE = HOUR // 60
+_STEADY_ROWS = 24  # so many equal distances in a row are a step of their own
+_REGULAR = 0.8  # the share of distances that make a step, where gaps could make one too
+
+
+def on_intervals(
+    frame: pd.DataFrame, times: pd.DatetimeIndex, step: pd.Timedelta, timezone: str = "UTC"
+) -> pd.DataFrame:
+    """Return each column's mean over the intervals of length ``step`` that start at ``times``.
+
+    A row holds for one step of its own table, or of its column if that is filled only at a
+    coarser one. Blocks and days may be an hour longer or shorter where the clocks change. An
+    interval that is not covered whole is NaN.
+
+    Args:
+        frame: Indexed by the sorted, distinct starts of its rows, with a time zone.
+        times: With a time zone.
+        step: The length of the intervals wanted.
+        timezone: The clock that blocks follow, which tells where the last of them ends.
+    """
+    means = np.full((len(times), frame.shape[1]), np.nan, order="F")
+    starts, wanted = frame.index.as_unit("ns").asi8, times.as_unit("ns").asi8
+    length = pd.Timedelta(step).value
+    if len(starts) > 1 and np.median(np.diff(starts)) >= 4 * _MINUTE:  # a few seconds off
+        starts = (starts + _MINUTE // 2) // _MINUTE * _MINUTE
+    ends = _ends(starts, length, timezone) if len(starts) else starts
+    for column in range(frame.shape[1]):
+        values = frame.iloc[:, column].to_numpy(dtype=float)
+        known = ~np.isnan(values)
+        own = ends[known]
+        if 3 <= known.sum() <= (len(known) + 1) // 2 and _is_regular(np.diff(starts[known])):
+            sparse = np.median(np.diff(starts[known])) > 1.5 * np.median(ends - starts)
+            own = _ends(starts[known], length, timezone) if sparse else own
+        means[:, column] = _means(starts[known], own, values[known], wanted, length)
+    return pd.DataFrame(means, times, frame.columns)
+
+
+def _is_regular(distances: np.ndarray) -> bool:
+    return bool((np.abs(distances / np.median(distances) - 1) < 0.11).mean() >= _REGULAR)
+
+
+def _ends(starts: np.ndarray, fallback: int, timezone: str) -> np.ndarray:
+    """Return where each row stops holding. A lone row at midnight holds for its day."""
+    wall = starts + offsets_in(timezone, starts)
+    distances = np.diff(starts)
+    if len(distances):
+        lengths = _lengths(distances, np.diff(wall))
+    else:
+        lengths = np.array([fallback if wall[0] % _DAY else max(_DAY, fallback)])
+    ends = starts + lengths
+    on_the_clock = (lengths > HOUR) & (wall % np.minimum(lengths, _DAY) == 0)
+    ends -= on_the_clock * (offsets_in(timezone, ends) - (wall - starts))
+    # A missing row leaves a whole step. An hour more is a clock change, a few days a long month.
+    slack = np.where(lengths > HOUR, np.maximum(HOUR, lengths // 8), 0)
+    joined = distances <= (lengths + slack)[:-1]
+    ends[:-1][joined] = starts[1:][joined]
+    return ends
+
+
+def _lengths(distances: np.ndarray, on_the_clock: np.ndarray) -> np.ndarray:
+    """Return the step in force at each row, (n,), from the distances between rows, (n - 1,)."""
+    sizes, counts = np.unique(np.r_[distances, on_the_clock[on_the_clock > 0]], return_counts=True)
+    usual = int(sizes[counts.argmax()])
+    if usual > _DAY and not _is_regular(distances):  # scattered days, such as holidays
+        usual = _DAY
+    firsts = np.r_[0, np.flatnonzero(np.diff(distances)) + 1]
+    runs = np.diff(np.r_[firsts, len(distances)])
+    steady = firsts[(runs >= _STEADY_ROWS) | (distances[firsts] == usual)]
+    latest = np.searchsorted(steady, np.arange(len(distances) + 1), side="right")
+    return np.r_[usual, distances[steady]][latest]
+
+
+def _means(
+    starts: np.ndarray, ends: np.ndarray, values: np.ndarray, wanted: np.ndarray, length: int
+) -> np.ndarray:
+    first = np.searchsorted(ends, wanted, side="right")
+    counts = np.maximum(np.searchsorted(starts, wanted + length) - first, 0)
+    interval = np.repeat(np.arange(len(wanted)), counts)
+    row = np.arange(len(interval)) - np.repeat(np.cumsum(counts) - counts - first, counts)
+    begin = wanted[interval]
+    shares = (np.minimum(ends[row], begin + length) - np.maximum(starts[row], begin)) / length
+    covered = np.bincount(interval, shares, len(wanted))
+    sums = np.bincount(interval, shares * values[row], len(wanted))
+    return np.where(covered > 1 - 1e-9, sums, np.nan)
