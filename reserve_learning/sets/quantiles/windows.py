@@ -1,0 +1,108 @@
+"""The known errors of the last days at about the same hour, on which the rolling rules stand."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from reserve_learning.errors import InputError
+from reserve_learning.history.record import Record
+from reserve_learning.sets.quantiles.base import Array, Rows
+
+#: A window with fewer errors than this is not used.
+LEAST_COUNT = 20
+#: The most values that are gathered at once.
+CHUNK = 1_000_000
+
+#: From (..., L) samples, sorted with NaN last, to (..., k) statistics.
+Statistic = Callable[[Array], Array]
+
+
+def check_days(window_days: int | None) -> None:
+    """Refuse a window that is not a positive whole number of days."""
+    if window_days is not None and (type(window_days) is not int or window_days < 1):
+        raise InputError(
+            f"window_days is {window_days!r}. Give a whole number of days, such as 30."
+        )
+
+
+def near_hour(hours: Rows, hour: int) -> Rows:
+    """The positions among (n,) hours of the day that are this hour or one of its two neighbours."""
+    return np.flatnonzero((hours - hour + 1) % 24 <= 2)
+
+
+def percentile(ordered: Array, level: float) -> Array:
+    """The (...) interpolated quantiles of (..., L) samples that are sorted with NaN last."""
+    last = np.maximum(ordered.shape[-1] - np.isnan(ordered).sum(-1, keepdims=True) - 1, 0)
+    place = level * last
+    below = place.astype(np.int64)
+    low = np.take_along_axis(ordered, below, -1)
+    high = np.take_along_axis(ordered, np.minimum(below + 1, last), -1)
+    return (low + (place - below) * (high - low))[..., 0]
+
+
+def by_hour(record: Record, rows: Rows, values: Array, statistic: Statistic) -> Array:
+    """The (24, A, k) statistics of the rows' (n, A) values, near each local hour."""
+    hours = record.local.hour.to_numpy()[rows]
+    samples = (near_hour(hours, hour) for hour in range(24))
+    chosen = (values[near] if len(near) >= LEAST_COUNT else values for near in samples)
+    return np.stack([statistic(np.sort(sample.T)) for sample in chosen])
+
+
+def known_until(record: Record, rows: Rows, period: pd.Timedelta) -> Rows:
+    """Each row's count of known intervals, cut back to a multiple of the period since 1970."""
+    start, step = record.times[0].value, record.step.value
+    known = record.known[rows]
+    return known - (start + known * step) % period.value // step
+
+
+def windows(
+    record: Record, rows: Rows, stops: Rows, days: int, values: Array
+) -> Iterator[tuple[Rows, Rows, Array]]:
+    """Gather, for each row, the (N, ...) values near its hour in the days before its stop.
+
+    Yields:
+        (r,) positions among the rows; the (r,) window of each; and the (w, ..., L) windows,
+        padded with NaN. Rows whose window is empty are left out.
+    """
+    hours = record.local.hour.to_numpy()
+    span = max(pd.Timedelta(days=days) // record.step, 1)
+    for hour in np.unique(hours[rows]):
+        places = np.flatnonzero(hours[rows] == hour)
+        near = near_hour(hours, hour)
+        ends, window_of = np.unique(stops[places], return_inverse=True)
+        first, last = np.searchsorted(near, ends - span), np.searchsorted(near, ends)
+        length = int((last - first).max())
+        if not length:
+            continue
+        padding = np.full((length, *values.shape[1:]), np.nan)
+        padded = np.concatenate([values[near[first[0] : last[-1]]], padding])
+        sliding = sliding_window_view(padded, length, axis=0)
+        size = max(CHUNK // sliding[0].size, 1)
+        for begin in range(0, len(ends), size):
+            part = slice(begin, begin + size)
+            gathered = np.ascontiguousarray(sliding[first[part] - first[0]])
+            beyond = np.arange(length) >= (last - first)[part, None]
+            beyond = np.expand_dims(beyond, tuple(range(1, values.ndim)))
+            np.copyto(gathered, np.nan, where=beyond)
+            inside = (window_of >= begin) & (window_of < begin + size)
+            yield places[inside], window_of[inside] - begin, gathered
+
+
+def rolling(
+    record: Record, rows: Rows, axes: Array, days: int, statistic: Statistic, fallback: Array
+) -> Array:
+    """The (n, A, k) statistics of each row's window of errors along (A, d) axes.
+
+    The window moves by whole hours. Where it holds too few errors, the (24, A, k) fallback of the
+    row's hour is given.
+    """
+    result = fallback[record.local.hour.to_numpy()[rows]]
+    stops = known_until(record, rows, pd.Timedelta(hours=1))
+    for places, window_of, samples in windows(record, rows, stops, days, record.errors @ axes.T):
+        enough = (np.isfinite(samples[:, 0]).sum(-1) >= LEAST_COUNT)[window_of]
+        if enough.any():
+            samples.sort()
+            result[places[enough]] = statistic(samples)[window_of[enough]]
+    return result
