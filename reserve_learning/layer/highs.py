@@ -16,7 +16,7 @@ OPTIONS = {
     "presolve": "off",
     "primal_feasibility_tolerance": 1e-8,
 }
-RETRIES = (  # what to change for each cold retry
+RETRIES: tuple[dict, ...] = (  # what to change for each cold retry
     {},
     {"presolve": "on", "primal_feasibility_tolerance": 1e-7},
     {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "solver": "ipm"},
