@@ -1,12 +1,15 @@
 """The smoothed quantile that sets the radius in training."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import optimize, special
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.nn.functional import logsigmoid
 
 from reserve_learning.calibration.inputs import check_scores, check_tau
 from reserve_learning.errors import InputError, unknown_name
@@ -14,7 +17,7 @@ from reserve_learning.errors import InputError, unknown_name
 # Each kernel's distribution function, its inverse, and its log density up to a constant.
 _KERNELS = {
     "gaussian": (special.ndtr, special.ndtri, lambda z: -0.5 * z * z),
-    "logistic": (special.expit, special.logit, lambda z: -np.logaddexp(0, z) - np.logaddexp(0, -z)),
+    "logistic": (special.expit, special.logit, lambda z: logsigmoid(z) + logsigmoid(-z)),
 }
 
 
@@ -29,7 +32,8 @@ def smoothed_quantile(
     """The radius r at which ``mean(Phi((r - scores) / bandwidth))`` equals ``tau``.
 
     The backward pass is implicit: ``dr / dscores[i]`` is the kernel's density at
-    ``(r - scores[i]) / bandwidth``, normalised to sum to one.
+    ``(r - scores[i]) / bandwidth``, normalised to sum to one. Higher derivatives are exact too;
+    in forward mode and under ``torch.compile``, up to the fourth.
 
     Args:
         scores: Of any shape; all entries are pooled.
@@ -39,44 +43,102 @@ def smoothed_quantile(
         weights: One for each score, for the cost-weighted quantile. They take no gradient.
 
     Returns:
-        A scalar, in the dtype and on the device of ``scores``.
+        A scalar, on the device of ``scores`` and in their dtype, but at least float32.
     """
     if kernel not in _KERNELS:
         raise InputError(unknown_name("kernel", kernel, _KERNELS))
     if not 0 < bandwidth < np.inf:
         raise InputError(f"The bandwidth is {bandwidth}, but must be positive, such as 0.5.")
-    scores = scores if isinstance(scores, Tensor) else torch.from_numpy(np.array(scores))
-    if not scores.is_floating_point():
-        scores = scores.double()
-    return _SmoothedQuantile.apply(scores, check_tau(tau), bandwidth, kernel, weights)
+    scores = _tensor(scores)
+    dtype = scores.dtype if scores.is_floating_point() else torch.float64
+    units = scores.cpu().double().flatten() / bandwidth
+    mass = None if weights is None else _tensor(weights).detach().cpu().double().flatten()
+    radius = bandwidth * _root(units, mass, check_tau(tau), kernel)
+    return radius.to(scores.device, torch.promote_types(dtype, torch.float32))
 
 
-class _SmoothedQuantile(torch.autograd.Function):
+def _tensor(values: Any) -> Tensor:
+    return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+
+
+def _root(scores: Tensor, weights: Tensor | None, tau: float, kernel: str) -> Tensor:
+    """The quantile of (n,) scores at a bandwidth of one."""
+    if not torch.compiler.is_compiling():
+        with suppress(NotImplementedError):  # raised in forward mode
+            return _Root.apply(scores, weights, tau, kernel)
+    # There, torch would take a custom function's second derivative for zero. So follow the
+    # sensitivity by one Runge-Kutta step, whose length is zero but carries the derivatives.
+    start = scores.detach()
+    root = _OPERATOR(start, weights, tau, kernel)
+    step, slope, change = scores - start, torch.zeros_like(root), torch.zeros_like(root)
+    for part, share in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
+        slope = step @ _sensitivity(start + part * step, weights, root + part * slope, kernel)
+        change = change + share * slope
+    return root + change
+
+
+class _Root(torch.autograd.Function):
+    """The quick way. Its backward pass is in torch, so autograd can differentiate that again."""
+
     @staticmethod
-    def forward(
-        ctx: Any, scores: Tensor, tau: float, bandwidth: float, kernel: str, weights: Tensor | None
-    ) -> Tensor:
-        cdf, inverse, log_density = _KERNELS[kernel]
-        values, mass = check_scores(scores, weights)
-        mass = mass / mass.sum()
-        units = values / bandwidth
-        # Were all scores equal, the root would lie inverse(tau) above them.
-        reach = abs(inverse(tau)) + 1 + 1e-12 * np.abs(units).max()
-        root = optimize.brentq(
-            lambda r: mass @ cdf(r - units) - tau,
-            units.min() - reach,
-            units.max() + reach,
-            xtol=1e-13,
-            maxiter=2000,
-        )
-        # Normalising in logs survives a root at which every density underflows.
-        with np.errstate(divide="ignore"):
-            sensitivity = special.softmax(log_density(root - units) + np.log(mass))
-        ctx.save_for_backward(torch.from_numpy(sensitivity).reshape(scores.shape).to(scores))
-        return scores.new_tensor(root * bandwidth)
+    def forward(scores: Tensor, weights: Tensor | None, tau: float, kernel: str) -> Tensor:
+        return _OPERATOR(scores, weights, tau, kernel)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None, None]:
-        (sensitivity,) = ctx.saved_tensors
-        return upstream * sensitivity, None, None, None, None
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        scores, weights, _, ctx.kernel = inputs
+        ctx.save_for_backward(scores, weights, output)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
+        scores, weights, root = ctx.saved_tensors
+        return upstream * _sensitivity(scores, weights, root, ctx.kernel), None, None, None
+
+    @staticmethod
+    def vmap(*arguments: Any) -> tuple[Tensor, int]:
+        return _row_by_row(_root, *arguments)
+
+
+def _sensitivity(scores: Tensor, weights: Tensor | None, root: Tensor, kernel: str) -> Tensor:
+    """The (n,) derivative of the root."""
+    # Normalising in logs survives a root at which every density underflows.
+    logs = _KERNELS[kernel][2](root - scores)
+    return (logs if weights is None else logs + weights.log()).softmax(0)
+
+
+def _find_root(scores: Tensor, weights: Tensor | None, tau: float, kernel: str) -> Tensor:
+    cdf, inverse, _ = _KERNELS[kernel]
+    values, mass = check_scores(scores, weights)
+    mass = mass / mass.sum()
+    # Were all scores equal, the root would lie inverse(tau) above them.
+    reach = abs(inverse(tau)) + 1 + 1e-12 * np.abs(values).max()
+    root = optimize.brentq(
+        lambda r: mass @ cdf(r - values) - tau,
+        values.min() - reach,
+        values.max() + reach,
+        xtol=1e-13,
+        maxiter=2000,
+    )
+    return scores.new_tensor(root)
+
+
+def _row_by_row(
+    function: Callable[..., Tensor], info: Any, dims: tuple[int | None, ...], *arguments: Any
+) -> tuple[Tensor, int]:
+    """A rule for vmap."""
+    pairs = list(zip(arguments, dims, strict=True))
+    results = [
+        function(*(each if dim is None else each.select(dim, row) for each, dim in pairs))
+        for row in range(info.batch_size)
+    ]
+    return torch.stack(results), 0
+
+
+# As an operator, SciPy's search is opaque to vmap and to the compiler. torch.library.custom_op
+# would do the same, but its first call spends seconds importing the compiler.
+_LIBRARY = torch.library.Library("reserve_learning", "FRAGMENT")
+_LIBRARY.define("quantile_root(Tensor scores, Tensor? weights, float tau, str kernel) -> Tensor")
+_LIBRARY.impl("quantile_root", _find_root, "CPU")
+_LIBRARY.impl("quantile_root", lambda scores, *_: scores.new_empty(()), "Meta")
+_OPERATOR = torch.ops.reserve_learning.quantile_root.default
+torch.library.register_vmap(_OPERATOR, partial(_row_by_row, _OPERATOR), lib=_LIBRARY)

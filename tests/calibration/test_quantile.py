@@ -1,7 +1,10 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
+from torch import func
 
 import reserve_learning as rl
 
@@ -26,9 +29,53 @@ def test_solves_its_equation_and_weighs_scores_by_the_kernel(kernel, seed):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_gradient_matches_finite_differences(kernel):
-    scores = torch.tensor(np.random.default_rng(0).normal(size=25), requires_grad=True)
-    assert torch.autograd.gradcheck(lambda s: rl.smoothed_quantile(s, 0.9, kernel=kernel), scores)
+@pytest.mark.parametrize("weights", [None, np.arange(8.0)])
+def test_three_derivatives_match_finite_differences(kernel, weights):
+    scores = torch.tensor(np.random.default_rng(0).normal(size=(2, 4)), requires_grad=True)
+    quantile = partial(rl.smoothed_quantile, tau=0.8, kernel=kernel, weights=weights)
+    assert torch.autograd.gradcheck(quantile, scores)
+    assert torch.autograd.gradgradcheck(quantile, scores)
+    assert torch.autograd.gradgradcheck(func.grad(quantile), scores)
+
+
+# Torch's forward mode and compiler use parts of torch that it has deprecated.
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
+@pytest.mark.parametrize(
+    "hessian",
+    [
+        func.hessian,
+        lambda f: func.jacrev(func.jacrev(f)),
+        lambda f: func.jacfwd(func.jacfwd(f)),
+        lambda f: torch.compile(func.jacrev(func.grad(f)), fullgraph=True, backend="eager"),
+    ],
+)
+def test_every_transform_gives_the_same_hessian(hessian):
+    scores = torch.tensor([0.3, -1.0, 1.2, 0.9], dtype=torch.float64)
+    weights = torch.tensor([1.0, 2, 1, 3])
+
+    def quantile(scores):
+        return rl.smoothed_quantile(scores, 0.8, weights=weights)
+
+    expected = torch.autograd.functional.hessian(quantile, scores)
+    assert expected.abs().max() > 0.1
+    torch.testing.assert_close(hessian(quantile)(scores), expected)
+
+
+def test_vmap_takes_a_quantile_of_each_column():
+    def quantile(scores, weights):
+        return rl.smoothed_quantile(scores, 0.8, weights=weights)
+
+    scores, weights = torch.tensor(np.random.default_rng(0).uniform(size=(2, 6, 3)))
+    both = func.grad_and_value(quantile)
+    each = zip(*map(both, scores.T, weights.T), strict=True)
+    torch.testing.assert_close(func.vmap(both, 1)(scores, weights), tuple(map(torch.stack, each)))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_scores_give_a_radius_in_float32(dtype):
+    with torch.autocast("cpu", dtype):
+        radius = rl.smoothed_quantile(torch.full((7,), 1024.0, dtype=dtype), 0.95, 0.3)
+    assert radius.item() == pytest.approx(1024 + 0.3 * stats.norm.ppf(0.95), rel=1e-6)
 
 
 def test_equal_scores_give_the_kernels_own_quantile():
