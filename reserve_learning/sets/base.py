@@ -12,7 +12,11 @@ _CELLS = 2_000_000  # errors times directions to hold at once
 
 
 class UncertaintySet(ABC):
-    """Nested sets of errors, one for each radius. Leading dimensions are a batch of shapes."""
+    """Nested sets of errors, one for each radius. Leading dimensions are a batch of shapes.
+
+    Scores and margins are in the dtype of the set's own tensors, but at least float32, and
+    autocast does not lower that: bfloat16 would round a margin of 1,000 MW to the nearest 4.
+    """
 
     #: Whether the set is just the errors within its margins, so that floors widen it too.
     faces_are_margins = False
@@ -46,7 +50,8 @@ def face_score(
     errors: Tensor, directions: Tensor, offsets: Tensor, spreads: Tensor, floor: Tensor | None
 ) -> Tensor:
     """``max_j (w_j @ u - offsets_j) / spreads_j``, over the faces that pass their floor."""
-    directions = like(directions, spreads)
+    spreads = precise(spreads)
+    offsets, directions = like(offsets, spreads), like(directions, spreads)
     errors = like(errors, spreads, width=directions.shape[-1])
     batch = torch.broadcast_shapes(errors.shape[:-1], offsets.shape[:-1], spreads.shape[:-1])
     rows = errors.expand(*batch, -1).reshape(-1, errors.shape[-1])
@@ -66,7 +71,7 @@ def face_score(
         for start in range(0, max(len(rows), 1), size):
             part = slice(start, start + size)
             offset, spread = (offsets, spreads) if shared else (offsets[part], spreads[part])
-            along = rows[part] @ directions.T
+            along = matmul(rows[part], directions.T)
             below = torch.zeros_like(along, dtype=torch.bool) if floor is None else along <= floor
             face = ((along - offset) / spread).masked_fill_(below, -torch.inf).argmax(-1)
             held.append(below.all(-1))
@@ -81,18 +86,31 @@ def face_score(
     return ((along - offsets[pick]) / spreads[pick]).reshape(batch)
 
 
-def like(values: Tensor | float, model: Tensor, *, width: int | None = None) -> Tensor:
-    """``values`` in the dtype and on the device of ``model``, checked to be (..., width)."""
-    tensor = floating(values).to(model)
+def floating(values: Tensor | float, *, width: int | None = None) -> Tensor:
+    """``values`` as a tensor of floats, itself if it is one, checked to be (..., width)."""
+    tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     if width is not None and tensor.shape[-1:] != (width,):
         raise InputError(
             f"The set is over {width} series, but got a tensor of shape {tuple(tensor.shape)}. "
             f"Its last dimension must be {width}."
         )
-    return tensor
-
-
-def floating(values: Tensor | float) -> Tensor:
-    """``values`` as a tensor of floats, with the dtype kept if it is one already."""
-    tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def like(values: Tensor | float, model: Tensor, *, width: int | None = None) -> Tensor:
+    """``floating(values)``, on the device of ``model`` and in its dtype, but at least float32."""
+    dtype = torch.promote_types(model.dtype, torch.float32)
+    return floating(values, width=width).to(model.device, dtype)
+
+
+def precise(values: Tensor) -> Tensor:
+    """``values`` in at least float32. Call it at each use: a kept copy would go stale."""
+    return like(values, values)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``, which autocast may not round."""
+    if left.dtype == torch.float64 or left.is_meta:
+        return left @ right
+    with torch.autocast(left.device.type, enabled=False):
+        return left @ right

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from reserve_learning.errors import InputError
-from reserve_learning.sets.base import UncertaintySet, floating, like
+from reserve_learning.sets.base import UncertaintySet, floating, like, matmul
 from reserve_learning.sets.family import Context, Evidence, SetFamily, deviations
 
 
@@ -34,7 +34,7 @@ class Budget(UncertaintySet):
         effects = like(directions, self.scales, width=size).abs() * self.scales.unsqueeze(-2)
         largest = effects.topk(min(size, math.ceil(self.budget)), dim=-1).values
         spent = (self.budget - torch.arange(largest.shape[-1]).to(largest)).clamp(max=1)
-        spreads = largest @ spent
+        spreads = matmul(largest, spent)
         return torch.zeros_like(spreads), spreads
 
 

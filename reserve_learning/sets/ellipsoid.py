@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from reserve_learning.errors import InputError, ReserveWarning
-from reserve_learning.sets.base import UncertaintySet, floating, like
+from reserve_learning.sets.base import UncertaintySet, floating, like, matmul, precise
 from reserve_learning.sets.family import Context, Evidence, SetFamily
 
 _SMALLEST_DIAGONAL = 1e-3  # of a factor with tr(LL') = d
@@ -16,7 +16,7 @@ _SMALLEST_DIAGONAL = 1e-3  # of a factor with tr(LL') = d
 class Ellipsoid(UncertaintySet):
     """The set ``{centre + factor @ v : |v| <= radius}``.
 
-    Gradients are zero, not NaN, at an error on the centre and along a direction of no width.
+    Derivatives are zero, not NaN, at an error on the centre and along a direction of no width.
 
     Args:
         factor: (..., d, d), invertible; usually a Cholesky factor. Its gradient is the paper's
@@ -31,30 +31,30 @@ class Ellipsoid(UncertaintySet):
                 f"An ellipsoid's factor must be (..., d, d), but is {tuple(self.factor.shape)}."
             )
         self.size = self.factor.shape[-1]
-        self.centre = None if centre is None else like(centre, self.factor, width=self.size)
+        self.centre = None if centre is None else floating(centre, width=self.size)
 
     def score(self, errors: Tensor) -> Tensor:
         """The length of ``factor^-1 (u - centre)``: (..., d) -> (...)."""
         errors = like(errors, self.factor, width=self.size)
         if self.centre is not None:
-            errors = errors - self.centre
+            errors = errors - like(self.centre, errors)
         if self.factor.ndim == 2:
             white = self._solve(errors.reshape(-1, self.size).T).T.reshape(errors.shape)
         else:
             batch = torch.broadcast_shapes(errors.shape[:-1], self.factor.shape[:-2])
             white = self._solve(errors.expand(*batch, -1).unsqueeze(-1)).squeeze(-1)
-        return torch.linalg.vector_norm(white, dim=-1)
+        return _length(white)
 
     def support(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         directions = like(directions, self.factor, width=self.size)
-        spreads = torch.linalg.vector_norm(directions @ self.factor, dim=-1)
+        spreads = _length(matmul(directions, precise(self.factor)))
         if self.centre is None:
             return torch.zeros_like(spreads), spreads
-        return self.centre @ directions.T, spreads
+        return matmul(like(self.centre, directions), directions.T), spreads
 
     def _solve(self, columns: Tensor) -> Tensor:
         try:
-            return torch.linalg.solve(self.factor, columns)
+            return torch.linalg.solve(precise(self.factor), columns)
         except torch.linalg.LinAlgError as error:
             raise InputError(
                 "The ellipsoid's factor is singular, so errors have no score. "
@@ -66,7 +66,7 @@ class CholeskyEllipsoid(Ellipsoid):
     """An ellipsoid whose factor is known to be lower triangular, which makes scores cheaper."""
 
     def _solve(self, columns: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.factor, columns, upper=False)
+        return torch.linalg.solve_triangular(precise(self.factor), columns, upper=False)
 
 
 class NormalisedEllipsoids(SetFamily):
@@ -128,7 +128,7 @@ class FreeEllipsoids(SetFamily):
         shift, log_scale, rest = parameters.tensor_split([size, 2 * size], dim=-1)
         diagonal = _diagonal(rest)
         twist = _triangle(rest.index_copy(-1, diagonal, rest[..., diagonal].exp()))
-        factor = log_scale.exp().unsqueeze(-1) * (self.factor @ twist)
+        factor = log_scale.exp().unsqueeze(-1) * matmul(self.factor, twist)
         return CholeskyEllipsoid(factor, self.mean + shift * self.factor.norm(dim=-1))
 
 
@@ -152,6 +152,14 @@ def covariance_factor(errors: Tensor, *, diagonal: bool = False) -> Tensor:
         extra = bias.square().diag() if diagonal else torch.outer(bias, bias)
         covariance = covariance + extra + 1e-4 * size * torch.eye(len(values)).to(errors)
     return torch.linalg.cholesky(covariance).contiguous()
+
+
+def _length(vectors: Tensor) -> Tensor:
+    """(..., d) -> (...). At zero, the second derivative of torch's own norm is NaN."""
+    if not vectors.requires_grad:
+        return torch.linalg.vector_norm(vectors, dim=-1)
+    zero = torch.linalg.vector_norm(vectors.detach(), dim=-1) == 0
+    return torch.linalg.vector_norm(vectors + zero.unsqueeze(-1), dim=-1).masked_fill(zero, 0)
 
 
 def _triangle(entries: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ class SetModel(nn.Module):
                 f"The encoder must map features of shape {shape} to one tensor of shape "
                 f"({shape[0]}, h). Wrap it in a module that does."
             )
-        head = nn.Linear(encoded.shape[1], len(self.static))
+        head = nn.Linear(encoded.shape[1], len(self.static), dtype=torch.float32)
         nn.init.zeros_(head.weight)
         nn.init.zeros_(head.bias)
         self.static.requires_grad_(False)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from reserve_learning.errors import InputError
-from reserve_learning.sets.base import UncertaintySet, face_score, floating, like
+from reserve_learning.sets.base import UncertaintySet, face_score, floating, like, precise
 from reserve_learning.sets.family import Context, Evidence, SetFamily, deviations
 
 
@@ -22,9 +22,8 @@ class Polytope(UncertaintySet):
     faces_are_margins = True
 
     def __init__(self, directions: Tensor, offsets: Tensor, scales: Tensor) -> None:
-        scales = floating(scales)
-        self.scales = like(scales, scales, width=len(directions))
-        self.offsets = like(offsets, self.scales, width=len(directions))
+        self.scales = floating(scales, width=len(directions))
+        self.offsets = floating(offsets, width=len(directions))
         self.directions = like(directions, self.scales)
 
     def score(self, errors: Tensor) -> Tensor:
@@ -38,7 +37,7 @@ class Polytope(UncertaintySet):
                 "A polytope has margins only along its own directions. "
                 "Build it from the directions of the layer that you use it with."
             )
-        return self.offsets, self.scales
+        return like(self.offsets, self.scales), precise(self.scales)
 
 
 class Polytopes(SetFamily):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from reserve_learning.sets.base import UncertaintySet, like
+from reserve_learning.sets.base import UncertaintySet, like, matmul, precise
 from reserve_learning.sets.ellipsoid import CholeskyEllipsoid, covariance_factor
 from reserve_learning.sets.family import Context, Evidence, SetFamily
 
@@ -19,10 +19,13 @@ class Cylinder(UncertaintySet):
         self.section = section
 
     def score(self, errors: Tensor) -> Tensor:
-        return self.section.score(like(errors, self.basis) @ self.basis.T)
+        return self.section.score(self._coordinates(errors))
 
     def support(self, directions: Tensor) -> tuple[Tensor, Tensor]:
-        return self.section.support(like(directions, self.basis) @ self.basis.T)
+        return self.section.support(self._coordinates(directions))
+
+    def _coordinates(self, vectors: Tensor) -> Tensor:
+        return matmul(like(vectors, self.basis), precise(self.basis).T)
 
 
 class RowSpaceCovariance(SetFamily):

@@ -30,8 +30,6 @@ class ProfiledCost(nn.Module):
         floor: (m,) the least margins, in MW.
     """
 
-    floor: Tensor | None
-
     def __init__(
         self,
         layer: DispatchLayer,
@@ -48,8 +46,8 @@ class ProfiledCost(nn.Module):
         self.bandwidth = bandwidth
         self.kernel = kernel
         self.relative = relative
-        least = None if floor is None else torch.as_tensor(floor, dtype=torch.float64)
-        self.register_buffer("floor", least, persistent=False)
+        # Not a buffer, which casting the module to half precision would round.
+        self.floor = None if floor is None else torch.as_tensor(floor, dtype=torch.float64)
 
     def forward(
         self,

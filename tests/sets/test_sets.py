@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -70,11 +71,42 @@ def test_ellipsoid_broadcasts_and_keeps_its_dtype():
     assert (margins.shape, margins.dtype) == ((2, 3, 6), torch.float32)
 
 
-def test_gradients_are_zero_at_the_kinks():
-    root = factor(0).requires_grad_()
-    shape = rl.Ellipsoid(root)
-    (shape.score(torch.zeros(4)) + shape.margins(torch.zeros(1, 4), 2.0).sum()).backward()
-    assert root.grad.equal(torch.zeros_like(root))
+def test_derivatives_are_zero_at_the_kinks():
+    def total(root):
+        shape = rl.Ellipsoid(root)
+        return shape.score(torch.zeros(4)) + shape.margins(torch.zeros(1, 4), 2.0).sum()
+
+    assert total(factor(0).requires_grad_()) == 0
+    assert not torch.autograd.functional.jacobian(total, factor(0)).any()
+    assert not torch.autograd.functional.hessian(total, factor(0)).any()
+
+
+BUILDERS = {
+    "ellipsoid": (rl.Ellipsoid, factor(0), normal(2, 4)),
+    "cholesky": (CholeskyEllipsoid, factor(0, 300), normal(2, 300, 4)),
+    "polytope": (partial(rl.Polytope, DIRECTIONS), normal(0, 6), normal(1, 6).exp()),
+    "budget": (partial(Budget, budget=2.3), normal(0, 4).exp()),
+    "cylinder": (lambda b, f: Cylinder(b, rl.Ellipsoid(f)), normal(0, 4, 4), factor(0)),
+}
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
+def test_neither_half_precision_nor_autocast_rounds_the_results(name, dtype):
+    def results(shape):
+        errors, floor = normal(5, 300, 4), torch.full((6,), 0.3)
+        adequacy = shape.adequacy_score(errors, DIRECTIONS, floor)
+        return shape.score(errors), shape.margins(DIRECTIONS, 1001.0) / 1001, adequacy
+
+    build, *tensors = BUILDERS[name]
+    tensors = [each.to(dtype) for each in tensors]
+    shape = build(*tensors)
+    for each in tensors:
+        each.mul_(2)  # as an optimiser would, after the set was built
+    with torch.autocast("cpu", torch.bfloat16):
+        found = results(shape)
+    expected = [each.float() for each in results(build(*(each.double() for each in tensors)))]
+    torch.testing.assert_close(found, expected, rtol=3e-5, atol=3e-5)
 
 
 def test_polytope_gradient_matches_finite_differences():

@@ -85,6 +85,34 @@ def test_polytope_gradient_matches_finite_differences_with_floors_and_weights(la
     )
 
 
+@pytest.mark.parametrize("kernel", ["gaussian", "logistic"])
+@pytest.mark.parametrize("relative", [False, True])
+@pytest.mark.parametrize("kind", ["ellipsoid", "polytope"])
+def test_hessian_matches_finite_differences(layer, kernel, relative, kind):
+    errors, floor = torch.tensor(draw(40)), torch.tensor([0.0, 90, 10, 0])
+    profiled = rl.ProfiledCost(layer, 0.9, kernel=kernel, relative=relative, floor=floor)
+
+    def cost(values):
+        shift, scale = 10 * values[:4], values[4:].exp()
+        shape = rl.Polytope(layer.directions, shift, 20 * scale)
+        if kind == "ellipsoid":
+            shape = rl.Ellipsoid(scale[:3, None] * torch.tensor(FACTOR), shift[:3])
+        return profiled(shape, errors, weights=1 + 2.0 * (errors[:, 0] > 0))
+
+    values = torch.linspace(-0.2, 0.3, 8, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.functional.hessian(cost, values).abs().max() > 10
+    assert torch.autograd.gradgradcheck(cost, values, torch.ones((), dtype=torch.float64))
+
+
+def test_half_precision_and_autocast_round_neither_margins_nor_floors(layer):
+    errors, factor = torch.tensor(draw(40)), torch.tensor(FACTOR)  # whole numbers, so exact
+    cost = rl.ProfiledCost(layer, 0.9, relative=True, floor=torch.tensor([0, 90.2, 0, 0]))
+    expected = cost(rl.Ellipsoid(factor), errors).item()
+    with torch.autocast("cpu", torch.bfloat16):
+        found = cost.bfloat16()(rl.Ellipsoid(factor.bfloat16()), errors).item()
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
 def test_relative_bandwidth_makes_the_scale_irrelevant(layer):
     cost, errors = rl.ProfiledCost(layer, 0.95, relative=True), torch.tensor(draw(300))
     small, large = (cost(rl.Ellipsoid(torch.tensor(k * FACTOR)), errors) for k in (1e-3, 1e3))
@@ -104,10 +132,10 @@ def test_estimate_converges_to_the_population_gradient(layer):
         np.mean(
             [
                 np.linalg.norm(gradient(layer, rng.normal(size=(count, 3)) @ FACTOR.T) - truth)
-                for _ in range(8)
+                for _ in range(repeats)
             ]
         )
-        for count in (200, 3200, 51_200)
+        for count, repeats in ((200, 100), (3200, 60), (51_200, 20))
     ]
     assert misses[0] > 2.5 * misses[1] > 6 * misses[2]  # the root of 16 is 4
     assert misses[2] < 0.03 * np.linalg.norm(truth)
