@@ -43,7 +43,7 @@ _PASSIVE_CALLBACKS = (
 )
 
 
-class Resume(callbacks.Checkpoint):
+class EpochCheckpoint(callbacks.Checkpoint):
     """Replaces one checkpoint after each epoch, atomically."""
 
     def __init__(self, path: Path) -> None:
@@ -61,7 +61,8 @@ class Resume(callbacks.Checkpoint):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A checkpoint does not hold a callback's wish to stop, so a rerun would train on. From
         # the epoch before, the callback comes to the same decision again.
-        if trainer.should_stop and not pl_module.out_of_patience:
+        finished = pl_module.out_of_patience or trainer.global_step == trainer.max_steps
+        if trainer.should_stop and not finished:
             return
         draft = self.path.with_suffix(f".{os.getpid()}.part")
         try:
@@ -94,6 +95,7 @@ def checkpoint_path(
     """
     inputs = (
         version("reserve-learning"),
+        type(module),
         (module.model, module.objective, module.stage, module.seed),
         data,
         {name: options[name] for name in sorted(options) if name not in _PASSIVE_OPTIONS},
@@ -115,7 +117,7 @@ def checkpoint_path(
     return path
 
 
-def usable(path: Path | None, name: str) -> Path | None:
+def checkpoint_to_resume(path: Path | None, name: str) -> Path | None:
     """``path``, if there is a checkpoint to resume from."""
     if path is None or not path.exists():
         return None

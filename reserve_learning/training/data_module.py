@@ -34,12 +34,13 @@ class ErrorsDataModule(LightningDataModule):
         """The rows of one step."""
         generator = np.random.default_rng([self.seed, step])
 
-        def some(sample: Sample, size: int | None) -> Sample:
+        def subsample(sample: Sample, size: int | None) -> Sample:
             if size is None or size >= len(sample):
                 return sample
             return sample[torch.from_numpy(generator.choice(len(sample), size, replace=False))]
 
-        return some(self.train, self.stage.batch_size), some(self.scored, self.stage.quantile_size)
+        batch = subsample(self.train, self.stage.batch_size)
+        return batch, subsample(self.scored, self.stage.quantile_size)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
         return (
@@ -48,14 +49,14 @@ class ErrorsDataModule(LightningDataModule):
             else super().transfer_batch_to_device(batch, device, index)
         )
 
-    def train_dataloader(self) -> "_Epoch":
-        return _Epoch(self)
+    def train_dataloader(self) -> "_TrainLoader":
+        return _TrainLoader(self)
 
-    def val_dataloader(self) -> "_Once":
-        return _Once(self.held_out)
+    def val_dataloader(self) -> "_HeldOutLoader":
+        return _HeldOutLoader(self.held_out)
 
 
-class _Epoch:
+class _TrainLoader:
     def __init__(self, data: ErrorsDataModule) -> None:
         self.data = data
 
@@ -68,7 +69,7 @@ class _Epoch:
             yield self.data.draw(0 if trainer is None else trainer.global_step)
 
 
-class _Once:
+class _HeldOutLoader:
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
 

@@ -17,14 +17,15 @@ _NOTICES = (
     ".*LeafSpec",
     "(GPU|TPU) available but not used",
     "It is recommended to use.*sync_dist",
+    "The number of training batches .* is smaller than the logging interval",
     "The `srun` command is available",
     "Checkpoint directory .* exists and is not empty",  # the static stage has written there
     "The dirpath has changed from",  # each run has a log folder of its own
-    "Be aware that when using `ckpt_path`",  # only onlookers can differ
+    "Be aware that when using `ckpt_path`",  # only callbacks that do not steer can differ
 )
 
 
-def silence() -> None:
+def silence_lightning() -> None:
     """Drop Lightning's notices about hardware and add-ons, for the rest of the process."""
     for name in _LOGGERS:
         logging.getLogger(name).setLevel(logging.WARNING)
@@ -33,8 +34,8 @@ def silence() -> None:
 
 
 @contextmanager
-def contained() -> Iterator[None]:
-    """Be silent for a while, and then put back all that a trainer changes."""
+def isolated() -> Iterator[None]:
+    """Silence Lightning and turn autocast off, then put back all that a trainer changes."""
     levels = {name: logging.getLogger(name).level for name in _LOGGERS}
     variables = {name: os.environ.get(name) for name in _VARIABLES}
     interrupt = signal.getsignal(signal.SIGINT)
@@ -42,8 +43,13 @@ def contained() -> Iterator[None]:
     lenient = torch.is_deterministic_algorithms_warn_only_enabled()
     benchmark = torch.backends.cudnn.benchmark
     try:
-        with warnings.catch_warnings(), isolate_rng(include_cuda=False):
-            silence()
+        with (
+            warnings.catch_warnings(),
+            isolate_rng(include_cuda=False),
+            torch.autocast("cpu", enabled=False),
+            torch.autocast("cuda", enabled=False),
+        ):
+            silence_lightning()
             yield
     finally:
         for name, level in levels.items():

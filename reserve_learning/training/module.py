@@ -1,6 +1,7 @@
 """The Lightning module that trains a set model, static or contextual."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,23 @@ from reserve_learning.errors import InputError
 from reserve_learning.sets.model import SetModel
 from reserve_learning.training.objectives import Objective
 from reserve_learning.training.samples import Ranks, Sample
-from reserve_learning.training.stage import STEPS_PER_EPOCH, Stage
+from reserve_learning.training.stage import Stage
 
 
 class ShapeModule(LightningModule):
     """Minimises an objective over a model's trainable parameters.
 
     It logs ``train_loss`` and ``val_loss``, in $/h where the objective is the cost. The best
-    state and the curve are part of the module's state, so they survive a checkpoint and come
-    back from spawned processes.
+    state and the attributes below are part of the module's state, so they survive a checkpoint
+    and come back from spawned processes.
 
     Args:
         held_out: The rows on which the starting state is scored, as the first to beat.
-    """
 
-    curve: Tensor
+    Attributes:
+        curve: The held-out loss, by the number of steps before it was taken.
+        steps: How many steps have been taken.
+    """
 
     def __init__(
         self, model: SetModel, objective: Objective, stage: Stage, held_out: Sample, seed: int
@@ -36,44 +39,53 @@ class ShapeModule(LightningModule):
         self.best = copy.deepcopy(model).requires_grad_(False)
         with torch.no_grad():
             self.unit = objective.unit(model, held_out)
-            first = objective.held_out(model, held_out)
-        # Entry k is the held-out loss after k epochs.
-        epochs = -(-stage.steps // STEPS_PER_EPOCH)
-        self.register_buffer("curve", first.new_full((epochs + 1,), torch.inf))
-        self.curve[0] = first
+            self.curve = {0: float(objective.held_out(model, held_out))}
+        self.steps = 0
         self.train()
 
     @property
-    def best_epoch(self) -> int:
-        """The epoch with the lowest held-out loss; 0 if training never beat the start."""
-        return int(self.curve.argmin())
+    def best_step(self) -> int:
+        """The step with the lowest held-out loss; 0 if training never beat the start."""
+        return min(self.curve, key=self.curve.__getitem__)
+
+    @property
+    def kept_start(self) -> bool:
+        """Whether the state to use is the one that training began with."""
+        return self.best_step == 0 and self.stage.patience is not None
 
     @property
     def out_of_patience(self) -> bool:
         """Whether the held-out loss has gone too long without a gain."""
-        waited = self.global_step - self.best_epoch * STEPS_PER_EPOCH
+        waited = max(self.curve) - self.best_step
         return self.stage.patience is not None and waited >= self.stage.patience
 
     @torch.no_grad()
     def finish(self, held_out: Sample) -> None:
         """Leave the model in the state to use: the best one, if the stage stops early."""
         self.model.eval()
-        # Lightning does not validate a last epoch that the number of steps cuts short.
-        cut_short = self.stage.steps % STEPS_PER_EPOCH and self.curve[-2].isfinite()
-        if cut_short and self.curve[-1].isinf():
-            self._record(-1, self.objective.held_out(self.model, held_out))
+        if self.steps not in self.curve:  # many settings end training between two validations
+            self.objective.profiled.layer.clear()
+            self._record(float(self.objective.held_out(self.model, held_out)))
         if self.stage.patience is not None:
             self.model.load_state_dict(self.best.state_dict())
+        elif math.isinf(self.curve[self.steps]):
+            raise self._diverged()
 
     def summary(self) -> dict[str, Any]:
         """The held-out curve in plain values, for a model's provenance."""
-        epochs = self.curve.isfinite().nonzero().squeeze(-1)
+        finite = {step: loss for step, loss in self.curve.items() if math.isfinite(loss)}
         return {
-            "steps": (epochs * STEPS_PER_EPOCH).clamp(max=self.stage.steps).tolist(),
-            "held_out_loss": self.curve[epochs].tolist(),
+            "steps": list(finite),
+            "held_out_loss": list(finite.values()),
             "is_cost": self.objective.is_cost,
-            "kept_start": self.best_epoch == 0 and self.stage.patience is not None,
+            "kept_start": self.kept_start,
         }
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"curve": dict(self.curve), "steps": self.steps}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.curve, self.steps = dict(state["curve"]), state["steps"]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         kind = torch.optim.AdamW if self.stage.optimizer == "adam" else torch.optim.SGD
@@ -84,21 +96,19 @@ class ShapeModule(LightningModule):
         )
 
     def on_train_start(self) -> None:
-        self._stop_if_stale()
+        self._stop_if_out_of_patience()
 
     def training_step(self, rows: tuple[Sample, Sample], index: int) -> Tensor:
         batch, scored = rows
         ranks = Ranks(self.global_rank, self.trainer.world_size)
-        if self.global_step % STEPS_PER_EPOCH == 0:
+        if index == 0:
             # A degenerate dual depends on the solver's past; a resumed run must have the same.
             self.objective.profiled.layer.clear()
         entropy = np.random.SeedSequence([self.seed, self.global_step, ranks.rank])
         torch.default_generator.manual_seed(int(entropy.generate_state(1)[0]))  # for dropout
         loss = self.objective.loss(self.model, ranks.share(batch), scored, ranks)
         if not loss.isfinite():
-            raise InputError(
-                f"Training diverged at step {self.global_step}. Lower the method's learning_rate."
-            )
+            raise self._diverged()
         weight = ranks.weight(len(batch))
         self.log("train_loss", loss.detach() * weight, batch_size=len(batch), sync_dist=True)
         return loss * (weight / self.unit)
@@ -109,6 +119,11 @@ class ShapeModule(LightningModule):
             with torch.no_grad():
                 self.model.static.copy_(self.model.family.project(self.model.static))
 
+    def on_train_batch_end(self, *args: Any) -> None:
+        self.steps = self.global_step
+        if self.steps == self.trainer.max_steps:
+            self.trainer.should_stop = True  # so Lightning validates an epoch that is cut short
+
     def validation_step(self, sample: Sample, index: int) -> None:
         # Solvers with different pasts round differently, and all processes must stop together.
         loss = self.trainer.strategy.broadcast(self.objective.held_out(self.model, sample).cpu())
@@ -116,14 +131,19 @@ class ShapeModule(LightningModule):
         self.log("val_loss", loss, prog_bar=True, batch_size=len(sample))
         if self.trainer.sanity_checking:
             return
-        self._record(min(-(-self.global_step // STEPS_PER_EPOCH), len(self.curve) - 1), loss)
-        self._stop_if_stale()
+        self._record(float(loss))
+        self._stop_if_out_of_patience()
 
-    def _record(self, epoch: int, loss: Tensor) -> None:
-        if loss < self.curve.min():
+    def _record(self, loss: float) -> None:
+        if loss < min(self.curve.values()):
             self.best.load_state_dict(self.model.state_dict())
-        self.curve[epoch] = torch.minimum(self.curve[epoch], loss)
+        self.curve[self.steps] = loss if math.isfinite(loss) else math.inf
 
-    def _stop_if_stale(self) -> None:
+    def _diverged(self) -> InputError:
+        return InputError(
+            f"Training diverged at step {self.steps}. Lower the method's learning_rate."
+        )
+
+    def _stop_if_out_of_patience(self) -> None:
         if self.out_of_patience:
             self.trainer.should_stop = True

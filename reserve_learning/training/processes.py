@@ -22,12 +22,12 @@ from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedExc
 
 from reserve_learning import errors
 from reserve_learning.errors import InputError
-from reserve_learning.training.isolation import silence
+from reserve_learning.training.isolation import silence_lightning
 
 log = logging.getLogger(__name__)
 
 
-def placement(options: Mapping[str, Any], shareable: bool) -> dict[str, Any]:
+def device_options(options: Mapping[str, Any], shareable: bool) -> dict[str, Any]:
     """The trainer's ``devices``, ``num_nodes``, ``strategy`` and ``plugins``.
 
     Args:
@@ -49,17 +49,18 @@ def placement(options: Mapping[str, Any], shareable: bool) -> dict[str, Any]:
     if not shareable and isinstance(devices, int) and devices > 1:
         log.info("A static set needs one solve for each step, so one process trains it.")
         return placed | {"devices": 1, "strategy": "auto"}
-    return placed | {"strategy": _Spawn(start_method="spawn")}
+    return placed | {"strategy": _LoopbackSpawn(start_method="spawn")}
 
 
 @contextmanager
-def supervised(trainer: Trainer, *sent: object) -> Iterator[None]:
+def managed_processes(trainer: Trainer, *sent: object) -> Iterator[None]:
     """Run a trainer so that its processes end with it, and their errors come back as ours.
 
     Args:
         sent: What spawned processes will be handed that may be the user's own.
     """
-    strategy, launcher = trainer.strategy, trainer.strategy.launcher
+    strategy = trainer.strategy
+    launcher: Any = strategy.launcher
     if isinstance(launcher, launchers._SubprocessScriptLauncher) and not (
         launcher.cluster_environment.creates_processes_externally
     ):
@@ -67,7 +68,7 @@ def supervised(trainer: Trainer, *sent: object) -> Iterator[None]:
             "This strategy would run the whole program again for each process. Leave the strategy "
             "out, and devices=N spawns them for training alone; or start the program with torchrun."
         )
-    if not isinstance(strategy, _Spawn):
+    if not isinstance(strategy, _LoopbackSpawn):
         yield
         return
     try:
@@ -77,9 +78,8 @@ def supervised(trainer: Trainer, *sent: object) -> Iterator[None]:
             "Training in several processes needs a method, callbacks and loggers that can be "
             f"pickled ({error}). Define them at the top level of a module."
         ) from error
-    assert isinstance(launcher, launchers._MultiProcessingLauncher)
     with TemporaryDirectory(prefix="reserve-learning-") as folder:
-        strategy.meeting_place = Path(folder, "store").as_uri()
+        strategy.init_method = Path(folder, "store").as_uri()
         try:
             yield
         except ProcessRaisedException as error:
@@ -109,20 +109,20 @@ def _under_torchrun(devices: Any, strategy: Any) -> dict[str, Any]:
     return {"devices": here, "num_nodes": world // here, "strategy": strategy}
 
 
-class _Spawn(DDPStrategy):
+class _LoopbackSpawn(DDPStrategy):
     """Processes on one machine. They meet in a file and talk over loopback."""
 
-    meeting_place = ""
+    init_method = ""
 
     def setup_distributed(self) -> None:
-        silence()  # this is a spawned process, so its global state is ours
+        silence_lightning()  # this is a spawned process, so its global state is ours
         for _, name in socket.if_nameindex():
             if name in ("lo", "lo0"):
                 os.environ.setdefault("GLOO_SOCKET_IFNAME", name)
         self.set_world_ranks()
         distributed.init_process_group(
-            self._get_process_group_backend(),
-            self.meeting_place,
+            "nccl" if self.root_device.type == "cuda" else "gloo",
+            self.init_method,
             rank=self.global_rank,
             world_size=self.world_size,
         )

@@ -7,7 +7,7 @@ from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
 
-class OneBar(ProgressBar):
+class StageProgressBar(ProgressBar):
     """One bar for the whole stage, where Lightning's own restarts each short epoch."""
 
     def __init__(self, name: str) -> None:
@@ -25,7 +25,7 @@ class OneBar(ProgressBar):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.bar = tqdm(
             desc=self.name,
-            total=trainer.max_steps,
+            total=None if trainer.max_steps == -1 else trainer.max_steps,
             initial=trainer.global_step,
             unit="step",
             leave=False,

@@ -1,5 +1,6 @@
 """Run one stage under a Lightning trainer, with logs and a checkpoint that resumes."""
 
+import logging
 import signal
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,13 +13,19 @@ from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from reserve_learning.errors import InputError
-from reserve_learning.training.checkpoints import Resume, checkpoint_path, usable
+from reserve_learning.training.checkpoints import (
+    EpochCheckpoint,
+    checkpoint_path,
+    checkpoint_to_resume,
+)
 from reserve_learning.training.data_module import ErrorsDataModule
-from reserve_learning.training.isolation import contained
+from reserve_learning.training.isolation import isolated
 from reserve_learning.training.module import ShapeModule
-from reserve_learning.training.processes import placement, supervised
-from reserve_learning.training.progress import OneBar
+from reserve_learning.training.processes import device_options, managed_processes
+from reserve_learning.training.progress import StageProgressBar
 from reserve_learning.training.stage import STEPS_PER_EPOCH
+
+log = logging.getLogger(__name__)
 
 
 def run_stage(
@@ -40,9 +47,9 @@ def run_stage(
     logs = folder and folder.joinpath("logs", *name)
     settings: dict[str, Any] = {
         "accelerator": "cpu",
-        "precision": "32-true",  # leaves the float64 model as it is
         "max_steps": module.stage.steps,
         "max_epochs": -1,
+        "min_epochs": 0,  # or min_steps would be rounded up to an epoch
         "gradient_clip_val": module.stage.clip,
         "num_sanity_val_steps": 0,
         "log_every_n_steps": STEPS_PER_EPOCH,
@@ -51,11 +58,15 @@ def run_stage(
         "use_distributed_sampler": False,
         "default_root_dir": logs,
         **options,
-        **placement(options, module.model.varies or data.train.conditions is not None),
+        **device_options(options, module.model.varies or data.train.conditions is not None),
+        "precision": "32-true",  # under which Lightning casts nothing
     }
+    _set_precision(module, options.get("precision"))
+    if settings["max_steps"] == settings["max_epochs"] == -1:  # -1 is Lightning's "not set"
+        settings["max_steps"] = module.stage.steps
     callbacks = _listed("callbacks", settings.pop("callbacks", None), Callback)
     loggers = _listed("logger", settings.pop("logger", None), Logger)
-    _forget_last_stage(callbacks)
+    _reset_for_new_stage(callbacks)
     if logs is not None and options.get("logger") is not False:
         loggers.insert(0, CSVLogger(logs.parent, logs.name))
     checkpoint = None
@@ -64,20 +75,42 @@ def run_stage(
         processes = {key: settings.get(key, 1) for key in ("devices", "num_nodes")}
         checkpoint = checkpoint_path(stem, module, data, {**options, **processes}, callbacks)
     if checkpoint is not None:
-        callbacks.append(Resume(checkpoint))
+        callbacks.append(EpochCheckpoint(checkpoint))
     if settings["enable_progress_bar"] and not any(isinstance(c, ProgressBar) for c in callbacks):
-        callbacks.append(OneBar(title))
+        callbacks.append(StageProgressBar(title))
     settings.setdefault("enable_checkpointing", any(isinstance(c, Checkpoint) for c in callbacks))
 
-    with contained():
+    with isolated():
         try:
             trainer = Trainer(callbacks=callbacks, logger=loggers or False, **settings)
         except (TypeError, ValueError, RuntimeError, MisconfigurationException) as error:
             raise InputError(f"Lightning refuses the trainer's settings: {error}") from error
         _check(trainer, data)
-        with supervised(trainer, module, callbacks, loggers):
-            _fit(trainer, module, data, usable(checkpoint, title))
-    module.finish(data.held_out)
+        with managed_processes(trainer, module, callbacks, loggers):
+            _fit(trainer, module, data, checkpoint_to_resume(checkpoint, title))
+        if not module.steps:
+            raise InputError(
+                f"{title}: the trainer took no step. Check its max_steps, max_epochs, max_time, "
+                "limit_train_batches and callbacks. To skip a stage, set the method's steps to 0."
+            )
+        module.finish(data.held_out)
+    if module.steps < module.stage.steps and not module.out_of_patience:
+        log.info(
+            f"{title}: the trainer stopped after {module.steps} of {module.stage.steps} steps."
+        )
+    if module.kept_start and module.model.encoder is None:
+        log.info(f"{title}: training did not beat its start on held-out data, so that is kept.")
+
+
+def _set_precision(module: ShapeModule, precision: object) -> None:
+    """Sets are always in float64, so this chooses only the encoder's precision."""
+    if str(precision) in ("64", "64-true"):
+        module.double()
+    elif precision is not None and str(precision) not in ("32", "32-true"):
+        raise InputError(
+            f"trainer.precision is {precision!r}, but margins need at least float32. "
+            "Use 32-true or 64-true."
+        )
 
 
 def _fit(trainer: Trainer, module: ShapeModule, data: ErrorsDataModule, start: Path | None) -> None:
@@ -101,9 +134,17 @@ def _check(trainer: Trainer, data: ErrorsDataModule) -> None:
         raise InputError(
             "accumulate_grad_batches would repeat each step's batch. Raise the method's batch_size."
         )
+    if trainer.overfit_batches:  # type: ignore[attr-defined]
+        raise InputError(
+            "overfit_batches cannot hold a batch fixed, since each step draws its own. "
+            "Fit on a short history instead."
+        )
+    if trainer.precision != "32-true":
+        raise InputError("Leave the strategy's precision plugin out, and set trainer.precision.")
+    _check_least_length(trainer)
     if trainer.limit_val_batches == 0 and data.stage.patience is not None:
         raise InputError(
-            "With no validation, the untrained start would be kept as the best state. "
+            "With no validation, training cannot stop early or keep its best state. "
             "Set the method's patience to null, or leave validation on."
         )
     rows, processes = min(map(len, data.draw(0))), trainer.num_devices * trainer.num_nodes
@@ -111,6 +152,21 @@ def _check(trainer: Trainer, data: ErrorsDataModule) -> None:
         raise InputError(
             f"A batch of {rows} cannot be shared among {processes} processes. "
             "Raise the method's batch_size and quantile_size, or use fewer devices."
+        )
+
+
+def _check_least_length(trainer: Trainer) -> None:
+    """Lightning lets a maximum override a minimum, and says nothing."""
+    limit = trainer.limit_train_batches
+    epoch = min(limit, STEPS_PER_EPOCH) if isinstance(limit, int) else int(limit * STEPS_PER_EPOCH)
+    least = max(trainer.min_steps or 0, (trainer.min_epochs or 0) * epoch)
+    ends = [trainer.max_steps] if trainer.max_steps != -1 else []
+    if trainer.max_epochs is not None and trainer.max_epochs != -1:
+        ends.append(trainer.max_epochs * epoch)
+    if ends and least > min(ends):
+        raise InputError(
+            f"min_steps or min_epochs asks for {least} steps, but training ends after "
+            f"{min(ends)}. Raise the method's steps, or the trainer's max_steps or max_epochs."
         )
 
 
@@ -129,7 +185,7 @@ def _listed(key: str, given: Any, kind: type) -> list[Any]:
     return listed
 
 
-def _forget_last_stage(callbacks: list[Callback]) -> None:
+def _reset_for_new_stage(callbacks: list[Callback]) -> None:
     """The same objects serve one stage after another, but Lightning expects one run of each."""
     for each in callbacks:
         if isinstance(each, EarlyStopping):

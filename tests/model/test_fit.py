@@ -1,9 +1,8 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch import Callback
 
 import reserve_learning as rl
 from reserve_learning.history.synthetic import true_factor
@@ -77,13 +76,14 @@ def test_kilowatts_give_the_same_result_as_megawatts(parts, quick, name):
 
 
 def test_an_encoder_that_does_not_help_leaves_the_static_set(parts, program, quick):
-    wild = replace(
-        quick("contextual_polytope"),
-        contextual=replace(
-            quick("static").static, optimizer="adam", learning_rate=0.2, patience=25
-        ),
-    )
-    model = rl.fit(parts[0], program, wild)
+    class Harm(Callback):
+        """After each step, has the encoder raise one margin by a hundred deviations."""
+
+        def on_train_batch_end(self, trainer, module, *_):
+            if module.model.encoder is not None:
+                module.model.encoder[-1].bias.data[0] = 100
+
+    model = rl.fit(parts[0], program, quick("contextual_polytope"), trainer={"callbacks": Harm()})
     static = rl.fit(parts[0], program, quick("polytope"))
     assert model.provenance["curves"]["contextual"]["kept_start"]
     pd.testing.assert_frame_equal(*(outcome(m, program, parts).margins for m in (model, static)))

@@ -44,7 +44,7 @@ def inputs(fit, monkeypatch):
         calls = []
         with monkeypatch.context() as patch:
             patch.setattr(run, "checkpoint_path", lambda *arguments: calls.append(arguments))
-            patch.setattr(run, "_fit", lambda *arguments: None)
+            patch.setattr(run, "_fit", lambda _, module, *rest: setattr(module, "steps", 1))
             fit(**changes)
         return calls[-1]
 

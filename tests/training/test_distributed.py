@@ -4,7 +4,6 @@ import multiprocessing
 import os
 import pickle
 import runpy
-import socket
 import subprocess
 import sys
 
@@ -38,6 +37,7 @@ class Gradients(Callback):
 
 def gradients(history, system, cases, **trainer):
     found = {}
+    trainer["precision"] = "64-true"  # in float32, rounding can put a ReLU on its other side
     for case, (name, batch, scored) in cases.items():
         stage = {"steps": 3, "batch_size": batch, "quantile_size": scored}
         stage |= {"optimizer": "sgd", "clip": 1.0}  # the spy looks before the clipping
@@ -77,10 +77,8 @@ def gradients(history, small_system, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     (folder / "script.py").write_text(SCRIPT)
     (folder / "inputs.pickle").write_bytes(pickle.dumps((history, small_system, CASES)))
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    loopback = ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"]
+    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     done = subprocess.run(
         [*torchrun, *loopback, "script.py"],
         cwd=folder,
@@ -99,13 +97,14 @@ def test_two_processes_give_the_gradient_of_one(gradients, case):
     assert (one, two) == (1, 2)
     assert torch.equal(first, second)
     error = (first - alone).norm(dim=1) / alone.norm(dim=1)
-    assert error.max() < 1e-4  # the encoder is in float32
+    assert error.max() < 1e-8
 
 
 def test_two_devices_on_the_command_line_give_the_model_of_one(tmp_path, capfd):
     keys = ["data.hours=1500", "method.static.steps=25", "method.contextual.steps=50"]
     keys += ["system=megawatts", "method.encoder.dropout=0", "report=false"]
-    # Adam would blow the rounding in gradients near zero up to whole steps.
+    # Rounding must stay small: Adam would blow it up to whole steps, and float32 can flip a ReLU.
+    keys += ["+trainer.precision=64-true"]
     keys += [f"method.contextual.{key}" for key in ("optimizer=sgd", "clip=10", "patience=null")]
     before = dict(os.environ, OMP_NUM_THREADS="")
     for devices in (1, 2):
@@ -120,14 +119,14 @@ def test_two_devices_on_the_command_line_give_the_model_of_one(tmp_path, capfd):
         rl.load_model(tmp_path / run / "models/contextual_polytope.safetensors") for run in "12"
     )
     assert two.sets.encoder[-1].weight.abs().max() > 0.005  # the head starts at zero
-    torch.testing.assert_close(two.sets.state_dict(), one.sets.state_dict(), rtol=0, atol=1e-5)
+    torch.testing.assert_close(two.sets.state_dict(), one.sets.state_dict(), rtol=0, atol=1e-8)
     costs = [pd.read_csv(tmp_path / run / "results.csv").at[0, "cost"] for run in "12"]
-    assert costs[1] == pytest.approx(costs[0], rel=1e-5)
+    assert costs[1] == pytest.approx(costs[0], rel=1e-8)
 
 
 def test_an_error_in_a_spawned_process_comes_back_plain(history, small_system):
     stage = {"optimizer": "sgd", "learning_rate": 1e17}
-    method = rl.Method.named("likelihood", contextual=stage)
+    method = rl.Method.named("likelihood", static={"steps": 0}, contextual=stage)
     with pytest.raises(InputError, match="learning") as caught:
         rl.fit(history, rl.zonal_program(small_system), method, trainer={"devices": 2})
     assert "Traceback" not in str(caught.value)

@@ -27,6 +27,18 @@ pytestmark = pytest.mark.slow
 
 TINY = ["data.hours=1500", "system=megawatts", "method.static.steps=25", "report=false"]
 
+# Presses Ctrl-C at a known step, once.
+INTERRUPTER = """
+import os, pathlib, signal
+from lightning.pytorch import Callback
+
+class Once(Callback):
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step == 30 and not (flag := pathlib.Path("pressed")).exists():
+            flag.touch()
+            os.kill(os.getpid(), signal.SIGINT)
+"""
+
 
 class Watcher(Callback):
     """Notes the contextual steps that it sees, and can send its process a signal at one."""
@@ -41,10 +53,28 @@ class Watcher(Callback):
                 signal.raise_signal(self.signals[trainer.global_step])
 
 
+class Inflate(Callback):
+    """Has the encoder raise one margin by a hundred deviations, so that it cannot gain."""
+
+    def on_train_batch_end(self, trainer, module, *_):
+        if module.model.encoder is not None:
+            module.model.encoder[-1].bias.data[0] = 100
+
+
 def sending(number, step):
     watcher = Watcher()
     watcher.signals[step] = number
     return watcher
+
+
+@pytest.fixture(autouse=True)
+def default_signals():
+    """A shell starts background commands with interrupts ignored, and children inherit that."""
+    handlers = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    before = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
 
 
 @pytest.fixture
@@ -85,31 +115,27 @@ def test_a_run_in_a_terminal_shows_a_bar_and_resumes_exactly_after_an_interrupt(
     import pty
     import termios
 
-    keys = [*TINY, "method.contextual.steps=300", "method.contextual.patience=null"]
+    keys = [*TINY, "method.contextual.steps=60", "method.contextual.patience=null"]
     program = [sys.executable, "-m", "reserve_learning"]
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 120))
-    shown, sent = b"", False
+    (tmp_path / "interrupter.py").write_text(INTERRUPTER)
+    shown = b""
     with subprocess.Popen(
-        [*program, "train", *keys, "out=cut"],
+        [*program, "train", *keys, "+trainer.callbacks.press._target_=interrupter.Once", "out=cut"],
         cwd=tmp_path,
         stdout=terminal,
         stderr=terminal,
-        # A shell starts background commands with interrupts ignored.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         while select.select([screen], [], [], 0.02)[0] or process.poll() is None:
             if select.select([screen], [], [], 0)[0]:
                 shown += os.read(screen, 4096)
-            if not sent and any(tmp_path.glob("cut/checkpoints/*-contextual-*.ckpt")):
-                process.send_signal(signal.SIGINT)
-                sent = True
     os.close(screen)
     os.close(terminal)
     text = shown.decode()
     assert process.returncode == 130, text
     assert "contextual_polytope (contextual stage):" in text
-    assert "/300" in text
+    assert "/60" in text
     assert "Traceback" not in text
     assert not (tmp_path / "cut/results.csv").exists()
 
@@ -117,8 +143,7 @@ def test_a_run_in_a_terminal_shows_a_bar_and_resumes_exactly_after_an_interrupt(
     assert name == "reserve-learning"
     resumed = subprocess.run([*program, *again], cwd=tmp_path, capture_output=True, text=True)
     assert resumed.returncode == 0, resumed.stderr
-    step = resumed.stdout.partition("(contextual stage) from step ")[2].partition(".")[0]
-    assert 0 < int(step) < 300
+    assert "(contextual stage) from step 25." in resumed.stdout
     assert "Warning" not in resumed.stderr
     assert "step/s" not in resumed.stderr  # no bar in a log
 
@@ -140,6 +165,25 @@ def test_fit_goes_on_from_the_last_whole_epoch(fit, quick, tmp_path, name):
     assert watcher.steps == list(range(50, 75))
 
 
+@pytest.mark.parametrize(
+    ("trainer", "first"),
+    [
+        ({"limit_train_batches": 4}, 28),
+        ({"val_check_interval": 20}, 25),
+        ({"check_val_every_n_epoch": 2}, 25),
+    ],
+)
+def test_other_epochs_and_validations_resume_exactly_too(fit, tmp_path, trainer, first):
+    stage = {"steps": 35, "patience": 25, "batch_size": 4}
+    method = rl.Method.named("contextual_polytope", static={"steps": 0}, contextual=stage)
+    options = {"method": method, "trainer": trainer | {"min_steps": 35}}
+    with pytest.raises(KeyboardInterrupt):
+        fit(sending(signal.SIGINT, 30), **options, folder=tmp_path)
+    watcher = Watcher()
+    assert_same(fit(watcher, **options, folder=tmp_path), fit(**options))
+    assert watcher.steps == list(range(first, 35))
+
+
 def test_a_terminated_fit_does_not_pass_for_a_success(fit):
     with pytest.raises(SystemExit) as caught:
         fit(sending(signal.SIGTERM, 5), steps=25)
@@ -151,16 +195,17 @@ def test_a_finished_fit_gives_the_same_again(fit, tmp_path, ending):
     stage = {
         "steps": {"steps": 50},
         "part of an epoch": {"steps": 30, "patience": None},
-        "patience": {"steps": 500, "patience": 25, "learning_rate": 0.1},
+        "patience": {"steps": 500, "patience": 25},
         "callback": {"steps": 500, "patience": None},
     }[ending]
     method = rl.Method.named("contextual_polytope", static={"steps": 25}, contextual=stage)
     models, watchers = [], [Watcher(), Watcher()]
     for watcher in watchers:
         stop = [EarlyStopping("val_loss", min_delta=1e9, patience=2)] * (ending == "callback")
+        stop += [Inflate()] * (ending == "patience")
         models.append(fit(watcher, *stop, method=method, folder=tmp_path))
     assert_same(*models)
-    assert len(watchers[0].steps) < 500
+    assert len(watchers[0].steps) == {"patience": 25, "callback": 75}.get(ending, stage["steps"])
     assert watchers[1].steps == (list(range(50, 75)) if ending == "callback" else [])
 
 
