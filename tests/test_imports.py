@@ -14,7 +14,7 @@ HEAVY = "lightning hydra omegaconf pandapower matplotlib"
         (
             "import reserve_learning as rl; rl.DispatchLayer, rl.zonal_program, rl.read_system, "
             "rl.ProfiledCost, rl.Ellipsoid, rl.conformal_radius, rl.RobustProgram",
-            HEAVY,
+            f"{HEAVY} numba",
         ),
         ("from reserve_learning.cli.main import main; main(['--help'])", f"{HEAVY} torch numpy"),
     ],

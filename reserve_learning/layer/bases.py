@@ -1,172 +1,140 @@
-"""The fast path: learn which bases occur, and answer samples from them with a proof."""
-
-from collections import deque
+"""The optimal bases that a layer has met, factored and kept in bounded memory."""
 
 import numpy as np
+from scipy.sparse.linalg import splu
 
-from reserve_learning.layer.answers import Answers
-from reserve_learning.layer.core import Core, moving_parameters
-from reserve_learning.layer.pivots import KnownBases, Reached
-from reserve_learning.layer.standard import StandardForm
-from reserve_learning.layer.working import AT_UPPER, BASIC, Optimum, WorkingProgram
+from reserve_learning.layer.simplex import Bases, Workspace, pivot
+from reserve_learning.layer.standard import AT_LOWER, AT_UPPER, BASIC, Vertices, WorkingProgram
 
-FIRST_BASES = 12  # of HiGHS, seen before a first core is built
-MOST_BASES = 256
-FEW_PIVOTS = 12  # allowed however low the credit is
-MOST_PIVOTS = 60  # a sample that needs more is left to HiGHS, and so is one that cycles
-MOST_CHANGING = 600  # values in the core; beyond this, the cache starts afresh
-MOST_NUMBERS = 2**22  # in the known bases, and again in the core: 32 MB each
-CHUNK = 2**16  # numbers in a working array, so that it stays in the processor's cache
-ROUND_WORK = 90  # of one pivot for a whole block, apart from its arithmetic
-ADDING_WORK = 200  # of adding bases, apart from what each of them takes
-TOLERANCE = 1e-9  # the violation above which an answer is left to HiGHS
+MOST_BASES = 16
+MOST_PIVOTS = 250  # a sample that needs more is left to HiGHS, and so is one that cycles
+MOST_ENTRIES = 2**20  # in the factors of all bases, in the cached lines, and in a sample's lines
 
 
-class BasisCache:
-    """What HiGHS's bases have shown about a program, in bounded memory.
-
-    Statuses are kept for every column and row of the standard form, so they stay valid as lazy
-    rows enter: a waiting row is basic, and the margin that it keeps is held in full.
+class KnownBases:
+    """Some dual feasible bases of one working program. A new one replaces the oldest.
 
     Attributes:
-        work: An estimate of the microseconds spent so far. It is counted and never timed, so that
-            the decisions which rest on it are the same in every run.
+        count: How many bases are known.
     """
 
-    def __init__(self, form: StandardForm) -> None:
-        self.work = 0.0
-        rows, columns = form.matrix.shape
-        self._unseen = np.repeat(np.array([AT_UPPER, BASIC], dtype=np.int8), [columns, rows])
-        self._forget()
-
-    def _forget(self) -> None:
-        self._reference: np.ndarray | None = None
-        self._changing = np.zeros(len(self._unseen), dtype=bool)
-        self._changes = 0
-        self.drop_bases()
-
-    def drop_bases(self) -> None:
-        """Drop the core and its bases, but remember which values have changed their status."""
-        self.known: KnownBases | None = None
-        self._recent: deque[np.ndarray] = deque(maxlen=FIRST_BASES)
-        self._missed = 0.0  # HiGHS's work since the core was built
-        self._pivoted = 0.0  # the work of pivots since a basis was added
-
-    def intervals(self, working: WorkingProgram, basis: np.ndarray, solve_work: float) -> None:
-        """Note an optimal basis that HiGHS found, at a cost of ``solve_work``."""
-        whole = self._unseen.copy()
-        whole[working.places] = basis
-        if self._reference is None:
-            self._reference = whole
-        self._changing |= whole != self._reference
-        self._changes = int(np.count_nonzero(self._changing))
-        self._recent.append(whole)
-        self._missed += solve_work
-        self.work += self._observing_work(working)
-
-    def starting_work(self, working: WorkingProgram) -> float:
-        """The work of watching HiGHS for a while, building a first core, and trying it."""
-        watching = FIRST_BASES * self._observing_work(working)
-        return watching + self._building_work(working, FIRST_BASES) + FEW_PIVOTS * ROUND_WORK
-
-    def _observing_work(self, working: WorkingProgram) -> float:
-        return 40 + 0.02 * len(working.places) + 2e-4 * len(self._unseen)
-
-    def _building_work(self, working: WorkingProgram, bases: int) -> float:
-        factoring = 1100 + len(working.rows) * (
-            2 + 0.03 * (self._changes + len(working.parameters))
+    def __init__(self, working: WorkingProgram) -> None:
+        self.working, self.count, self._added = working, 0, 0
+        values, parameters = len(working.lower), len(working.parameters)
+        slots = max(1, min(MOST_BASES, MOST_ENTRIES // (8 * (values + working.matrix.nnz))))
+        self._steps = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))] * slots
+        self._bases = Bases(
+            np.zeros((slots, values), np.int8),
+            np.zeros((slots, len(working.rows)), np.uint32),
+            np.zeros((slots, values)),
+            np.zeros((slots, values)),
+            np.zeros((1 + parameters, slots)),
+            np.zeros((slots, 3), np.uint32),
+            *self._steps[0],
         )
-        return factoring + ADDING_WORK + bases * _basis_work(self._changes)
+        self._bases.planes[0] = -np.inf
+        self._workspaces: dict[int, Workspace] = {}
+        self._program = (
+            working.parameters.astype(np.uint32),
+            working.floor,
+            working.movable.astype(np.int8),
+            working.given.start,
+            1e-4 * working.dual_tolerance,  # reduced costs that are closer than this tie
+        )
 
-    def refresh(self, working: WorkingProgram, credit: float) -> None:
-        """Build the first core once enough bases are seen, or a wider one once that is worth it.
+    def solve(self, samples: np.ndarray, thread: int) -> tuple[Vertices, np.ndarray]:
+        """Return unproven optima for ``(s, parameters)`` samples, and the pivots that each took."""
+        if thread not in self._workspaces:
+            self._workspaces[thread] = self._workspace()
+        shape = (len(samples), len(self.working.lower))
+        found = np.empty(shape), np.empty(shape), np.empty(shape, np.int8)
+        pivots, work = np.empty(len(samples), np.int64), self._workspaces[thread]
+        pivot(self._program, tuple(self._bases), tuple(work), samples, found, pivots)
+        return Vertices(*found), pivots
 
-        That is when the old core's misses have cost half as much, and the credit covers it.
-        """
-        if self._reference is None or len(self._recent) < (1 if self.known else FIRST_BASES):
+    def add(self, basis: np.ndarray) -> None:
+        """Keep a ``(values,)`` optimal basis, unless it is singular or its factors too large."""
+        working, bases, slot = self.working, self._bases, self._added % len(self._steps)
+        system, basic = working.system, np.flatnonzero(basis == BASIC)
+        if system.nnz > MOST_ENTRIES:
             return
-        count = len(self._recent) + (self.known.count if self.known else 0)
-        work = self._building_work(working, count)
-        if self.known and work > min(2 * self._missed, credit):
-            return
-        reference, changing = self._reference[working.places], self._changing[working.places]
-        members = self._changes + moving_parameters(working, reference, changing).sum()
-        if self._changes > MOST_CHANGING or (members + 2) * len(reference) > MOST_NUMBERS:
-            self.work += 5 * self._observing_work(working)
-            self._forget()
-            return
-        self.work += work
         try:
-            core = Core(working, reference, changing)
-        except RuntimeError:  # the reference basis is singular to SciPy
-            self._forget()
+            factors = splu(system[:, basic], relax=1, panel_size=1)
+        except RuntimeError:
             return
-
-        places, bases = working.places[core.members], []
-        if old := self.known:
-            whole, old_places = self._reference.copy(), old.core.working.places[old.core.members]
-            for slot in old.last_used[: old.count].argsort(kind="stable"):
-                whole[old_places] = old.bases[slot]
-                bases.append(whole[places])
-        bases += [whole[places] for whole in self._recent]
-        slots = max(1, min(MOST_BASES, MOST_NUMBERS // (1 + KnownBases.slot_size(core))))
-        known = KnownBases(core, slots)
-        known.add(np.array(list({each.tobytes(): each for each in bases}.values())[-slots:]))
-        self.known = known if known.count else None
-        self._recent.clear()
-        self._missed = 0.0
-
-    def serve(
-        self, samples: np.ndarray, block: np.ndarray, answers: Answers, credit: float
-    ) -> np.ndarray:
-        """Answer those of ``samples[block]`` that can be proved optimal, and return their mask.
-
-        With little ``credit``, a sample that needs many pivots is given up sooner.
-        """
-        assert self.known is not None
-        served = np.zeros(len(block), dtype=bool)
-        core, working = self.known.core, self.known.core.working
-        given = samples[block[:, None], working.parameters].astype(float, copy=False)
-        most = int(min(MOST_PIVOTS, FEW_PIVOTS + credit / (2 * ROUND_WORK)))
-        reached = self.known.solve(given.take(core.parameters, axis=1), most)
-
-        checked = len(working.places) + (0 if working.complete else len(self._unseen))
-        step = max(8, CHUNK // checked)
-        for first in range(0, len(block), step):
-            part = slice(first, first + step)
-            columns, duals = core.expand(given[part], reached.values[part], reached.reduced[part])
-            optimum = working.appraise(given[part], columns, duals)
-            proven, at = optimum.proven(TOLERANCE), block[part]
-            if not working.complete:
-                proven &= working.lazy_excess(samples[at], optimum).max(axis=1) <= 0
-            served[part], kept = proven, given[part]
-            if not proven.all():
-                at, kept, optimum = at[proven], kept[proven], Optimum(*(f[proven] for f in optimum))
-            answers.record(at, kept, working, optimum)
-            self.work += 120
-        self.work += 130 + len(block) * (0.02 * checked + 3e-4 * core.size + 0.03 * len(core.cost))
-        self._learn(self.known, reached, served)
-        return served
-
-    def _learn(self, known: KnownBases, reached: Reached, served: np.ndarray) -> None:
-        """Count the pivots' work, and spend a share of it on keeping bases that they reached."""
-        if not (rounds := int(reached.pivots.max())):
+        others = sum(len(steps[0]) for steps in self._steps) - len(self._steps[slot][0])
+        if others + system.nnz + factors.nnz > MOST_ENTRIES:
             return
-        changing = known.core.changing
-        work = ROUND_WORK * rounds + int(reached.pivots.sum()) * changing * (0.02 + 5e-4 * rounds)
-        self.work += work
-        self._pivoted += work
-        if not (learnable := (served & (reached.pivots > 0)).nonzero()[0]).size:
-            return
-        # Once the slots are full, a new basis only helps if the samples have drifted.
-        allowed = self._pivoted / (2 if known.count < len(known.bases) else 20) - ADDING_WORK
-        count = min(int(allowed / _basis_work(changing)), max(1, len(known.bases) // 2))
-        if count > 0:
-            known.add_reached(reached, learnable[:count])
-            self.work += ADDING_WORK + len(learnable[:count]) * _basis_work(changing)
-            self._pivoted = 0.0
+        cost = np.concatenate([working.cost, np.zeros(len(basic))])
+        rows, columns = system.indices, _columns(system.indptr)
+        duals = factors.solve(cost[basic], "T")
+        reduced = cost - np.bincount(columns, system.data * duals[rows], len(cost))
+        reduced[basic] = 0.0
+        values = np.where(basis == AT_LOWER, working.lower, working.upper)
+        values[(basis == BASIC) | np.isinf(values)] = 0.0
+        bases.planes[0, slot] = reduced @ values
+        bases.planes[1:, slot] = (reduced * (basis == AT_UPPER))[working.given]
+
+        # Row i of the factors belongs to the basic value owner[i]. With the diagonal of U divided
+        # out, the steps are: the nonbasic columns, those of parameters last; then L; then U.
+        owner, low, up = basic[np.argsort(factors.perm_c)], factors.L, factors.U
+        low_columns, up_columns = _columns(low.indptr), _columns(up.indptr)
+        diagonal = up.data[up.indices == up_columns]
+        is_given = (columns >= working.given.start) & (columns < working.given.stop)
+        resting = basis[columns] != BASIC
+        fixed = np.flatnonzero(resting & ~is_given)
+        entries = np.concatenate([fixed, np.flatnonzero(resting & is_given)])
+        below = np.flatnonzero(low.indices > low_columns)
+        above = np.flatnonzero(up.indices < up_columns)[::-1]
+        into = np.concatenate(
+            [factors.perm_r[rows[entries]], low.indices[below], up.indices[above]]
+        )
+        source = np.concatenate(
+            [columns[entries], owner[low_columns[below]], owner[up_columns[above]]]
+        )
+        scaled = low.data[below] * diagonal[low_columns[below]]
+        factor = -np.concatenate([system.data[entries], scaled, up.data[above]]) / diagonal[into]
+        target, taken = owner[into], len(fixed)
+        values += np.bincount(target[:taken], factor[:taken] * values[source[:taken]], len(values))
+
+        bases.basis[slot], bases.basic[slot] = basis, basic
+        bases.values[slot], bases.reduced[slot] = values, reduced
+        self._steps[slot] = (target.astype(np.uint32), source.astype(np.uint32), factor)
+        sizes = np.array([len(steps[0]) for steps in self._steps])
+        skipped = bases.steps[:, 1] - bases.steps[:, 0]
+        skipped[slot], firsts = taken, sizes.cumsum() - sizes
+        bases.steps.T[:] = firsts, firsts + skipped, firsts + sizes
+        self._bases = Bases(*bases[:-3], *map(np.concatenate, zip(*self._steps, strict=True)))
+        for work in self._workspaces.values():
+            work.spans[slot] = 0
+        self._added += 1
+        self.count = min(self._added, len(self._steps))
+
+    def _workspace(self) -> Workspace:
+        slots, values = self._bases.basis.shape
+        cached = 2 + values + min(MOST_ENTRIES, slots * values**2)
+        entries = 4 + 2 * values + min(MOST_ENTRIES // 4, 2 * MOST_PIVOTS * values)
+        work = Workspace(
+            spans=np.zeros((slots, values, 2), np.uint32),
+            cached_index=np.empty(cached, np.uint32),
+            cached_value=np.empty(cached),
+            starts=np.ones(2 * MOST_PIVOTS + 2, np.uint32),
+            indices=np.empty(entries, np.uint32),
+            value=np.empty(entries),
+            partner=np.empty(entries, np.uint32),
+            earlier=np.empty(entries, np.uint32),
+            latest=np.zeros((2, values), np.uint32),
+            dense=np.zeros(values),
+            lower=self.working.lower.copy(),
+            upper=self.working.upper.copy(),
+            infeasible=np.empty(values + 1, np.uint32),
+            listed=np.zeros(values, bool),
+            heights=np.empty(slots),
+        )
+        work.cached_index[0] = 0
+        return work
 
 
-def _basis_work(changing: int) -> float:
-    """An estimate of the microseconds that it takes to keep one more basis of a core."""
-    return 10 + 3e-3 * changing**2 + 1e-5 * changing**3
+def _columns(pointers: np.ndarray) -> np.ndarray:
+    """The column of each entry of a matrix that is stored by columns."""
+    return np.arange(len(pointers) - 1).repeat(pointers[1:] - pointers[:-1])

@@ -1,14 +1,17 @@
 """One persistent HiGHS model: warm-started, grown by violated rows, and never taken on trust."""
 
+from typing import Any
+
 import highspy
 import numpy as np
 
 from reserve_learning.errors import InfeasibleError, InputError, SolverError
+from reserve_learning.layer.check import GAP_TOLERANCE, LAZY_TOLERANCE, Verdict, check
 from reserve_learning.layer.infeasible import explain_infeasibility
-from reserve_learning.layer.standard import StandardForm
-from reserve_learning.layer.working import AT_LOWER, AT_UPPER, BASIC, Optimum, WorkingProgram
+from reserve_learning.layer.standard import AT_LOWER, AT_UPPER, BASIC, StandardForm, Vertices
 
 Status = highspy.HighsModelStatus
+UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
 
 OPTIONS = {
     "output_flag": False,
@@ -34,18 +37,18 @@ class WarmSolver:
 
     def __init__(self, form: StandardForm) -> None:
         self.form = form
-        self.working = WorkingProgram(form, np.flatnonzero(~form.lazy), np.arange(form.conditions))
+        self.working = form.without_lazy_rows
         self._highs = self._new_model({})
 
-    def solve(self, sample: np.ndarray) -> Optimum:
-        """Return the optimum of the full program for a ``(parameters,)`` sample."""
+    def solve(self, sample: np.ndarray) -> tuple[Vertices, Verdict]:
+        """Return the optimum of the full program for one ``(1, parameters)`` sample."""
         outcome = self._attempt(sample)
-        if isinstance(outcome, Optimum):
+        if not isinstance(outcome, str):
             return outcome
         for options in RETRIES:
             self._highs = self._new_model(options)
             outcome = self._attempt(sample)
-            if isinstance(outcome, Optimum):
+            if not isinstance(outcome, str):
                 for name in options:
                     self._highs.setOptionValue(name, OPTIONS[name])
                 return outcome
@@ -54,7 +57,7 @@ class WarmSolver:
                     "The program is unbounded: its cost can fall without limit. "
                     "Give bounds to the variables that lower it."
                 )
-            if options is RETRIES[0] and (reason := explain_infeasibility(self.form, sample)):
+            if options is RETRIES[0] and (reason := explain_infeasibility(self.form, sample[0])):
                 raise InfeasibleError(reason)
         self._highs = self._new_model({})
         raise SolverError(
@@ -62,64 +65,60 @@ class WarmSolver:
             "Rescale the program, so that its numbers span fewer orders of magnitude."
         )
 
-    def basis(self, sample: np.ndarray, optimum: Optimum) -> np.ndarray | None:
-        """Return where each working value stands in the latest solve, if HiGHS has a basis."""
+    def _attempt(self, sample: np.ndarray) -> tuple[Vertices, Verdict] | str:
+        """Solve until no lazy row is violated. Return the optimum, or what is wrong."""
+        most = FIRST_ROWS
+        while True:
+            working = self.working
+            given = sample[0, working.parameters]
+            moving = np.arange(working.given.start, working.given.stop, dtype=np.int32)
+            self._highs.changeColsBounds(
+                len(given), moving, np.minimum(given, working.floor), given
+            )
+            status = self._run()
+            if len(working.waiting) and status in UNBOUNDED:
+                self._add_rows(working.waiting)
+                continue
+            if status != Status.kOptimal:
+                return f"its status was '{self._highs.modelStatusToString(status)}'"
+            columns, duals = self._read()
+            values = np.concatenate([columns, working.matrix @ columns])[None]
+            reduced = np.concatenate([np.zeros(len(columns)), duals])[None]
+            verdict = check(working, sample, values, reduced)
+            if fault := _fault(verdict):
+                return fault
+            if verdict.excess[0] <= LAZY_TOLERANCE:
+                basis = self._basis(given, values[0], verdict.slopes[0])
+                if basis is None:
+                    return "it had no basis"
+                return Vertices(values, reduced, basis[None]), verdict
+            self._add_rows(self._violated(sample[0], columns)[:most])
+            most *= 2
+
+    def _basis(self, given: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Any:
+        """Return where each value stands in the latest solve, or None if HiGHS cannot say."""
         working, width = self.working, len(self.working.cost)
         basic = -1 - np.arange(len(working.rows))  # HiGHS gives row i as -1 - i
         if working.matrix.nnz:  # without coefficients it needs no basis, and has none
             status, basic = self._highs.getBasicVariables()
             if status != highspy.HighsStatus.kOk:
                 return None
-        columns = np.concatenate([optimum.variables, optimum.held])
-        values = np.concatenate([columns, working.matrix @ columns])
         low = values - working.lower < working.upper - values
-        low[working.given] = (optimum.held < sample[working.parameters]) | (
-            optimum.slopes >= self.form.program.shortage_cost
-        )
-        basis = np.where(low & working.movable, AT_LOWER, AT_UPPER)
+        short = values[working.given] < given
+        low[working.given] = short | (slopes >= self.form.program.shortage_cost)
+        basis = np.where(low & working.movable, AT_LOWER, AT_UPPER).astype(np.int8)
         basis[np.where(basic < 0, width - 1 - basic, basic)] = BASIC
         return basis
 
-    @property
-    def least_work(self) -> float:
-        """A low estimate of the microseconds that a warm solve takes."""
-        return 150 + 0.5 * len(self.working.lower) + 2e-3 * self.form.matrix.nnz
-
-    @property
-    def latest_work(self) -> float:
-        """A low estimate of the microseconds that the latest solve took."""
-        iterations = max(0, self._highs.getInfoValue("simplex_iteration_count")[1])
-        return self.least_work + iterations * (8 + 1e-3 * self.working.matrix.nnz)
-
-    def _attempt(self, sample: np.ndarray) -> Optimum | str:
-        """Solve until no lazy row is violated. Return the optimum, or what is wrong."""
-        most = FIRST_ROWS
-        while True:
-            working = self.working
-            given = sample[working.parameters]
-            columns = np.arange(working.given.start, working.given.stop, dtype=np.int32)
-            lower = np.minimum(given, working.floor)
-            self._highs.changeColsBounds(len(given), columns, lower, given)
-            status = self._run()
-            if not working.complete and status in (
-                Status.kUnbounded,
-                Status.kUnboundedOrInfeasible,
-            ):
-                self._add_rows(np.flatnonzero(working.waiting))
-                continue
-            if status != Status.kOptimal:
-                return f"its status was '{self._highs.modelStatusToString(status)}'"
-            outcome = working.appraise(given, *self._read())
-            if not outcome.proven(TOLERANCE):
-                return _fault(outcome)
-            if working.complete:
-                return outcome
-            excess = working.lazy_excess(sample, outcome)
-            violated = np.flatnonzero(excess > 0)
-            if not len(violated):
-                return outcome
-            self._add_rows(violated[np.argsort(-excess[violated], kind="stable")[:most]])
-            most *= 2
+    def _violated(self, sample: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the waiting rows that an answer violates, the worst first; at least one."""
+        form, waiting = self.form, self.working.waiting
+        point = np.concatenate([np.empty(form.variables), sample])
+        point[self.working.places[: len(columns)]] = columns
+        activity = form.matrix @ point
+        excess = np.maximum(activity - form.row_upper, form.row_lower - activity)[waiting]
+        violated = np.flatnonzero(excess >= min(LAZY_TOLERANCE, excess.max()))
+        return waiting[violated[np.argsort(-excess[violated], kind="stable")]]
 
     def _run(self) -> highspy.HighsModelStatus:
         """Solve on one thread, and leave HiGHS's thread pool as other code would expect it.
@@ -172,9 +171,10 @@ class WarmSolver:
             )
 
 
-def _fault(optimum: Optimum) -> str:
-    if not optimum.violation <= TOLERANCE:
-        return f"its answer broke a constraint by {optimum.violation:.3g}"
-    if np.isinf(optimum.gap):
+def _fault(verdict: Verdict) -> str | None:
+    violation, gap = verdict.violation[0], verdict.gap[0]
+    if not violation <= TOLERANCE:
+        return f"its answer broke a constraint by {violation:.3g}"
+    if np.isinf(gap):
         return "its duals were infeasible"
-    return f"it left a gap of {optimum.gap:.3g}"
+    return None if gap <= GAP_TOLERANCE else f"it left a gap of {gap:.3g}"

@@ -9,10 +9,9 @@ from torch import Tensor, nn
 
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.layer.batch import BatchSolver
+from reserve_learning.layer.operators import Operators, as_array
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Solution
-
-LARGEST = 1e19  # HiGHS reads 1e20 as infinity
 
 
 class Served(NamedTuple):
@@ -20,33 +19,6 @@ class Served(NamedTuple):
 
     bases: int
     highs: int
-
-
-class _OptimalCost(torch.autograd.Function):
-    """``(..., k + m)`` conditions and margins to ``(...)`` cost, by the envelope theorem.
-
-    With ``mu >= 0`` the duals of the robust rows and ``y`` those of the ordinary rows::
-
-        d cost / d margins[j] = sum of mu over the rows that keep margin j
-        d cost / d conditions = shift.T @ y - robust_shift.T @ mu
-
-    The first is capped at the shortage cost, unless the margin is negative. At a kink the result
-    is a subgradient.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, samples: Tensor, solver: BatchSolver, dtype: torch.dtype) -> Tensor:
-        wanted = ctx.needs_input_grad[0]
-        answers = solver.solve(_rows(samples, solver), gradient=wanted)
-        if wanted:
-            ctx.save_for_backward(
-                torch.from_numpy(answers.gradient.reshape(samples.shape)).to(samples)
-            )
-        return torch.from_numpy(answers.cost.reshape(samples.shape[:-1])).to(samples.device, dtype)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        return upstream.unsqueeze(-1) * ctx.saved_tensors[0], None, None
 
 
 class DispatchLayer(nn.Module):
@@ -57,8 +29,8 @@ class DispatchLayer(nn.Module):
 
     Args:
         program: The program to solve.
-        reuse_bases: Whether to answer from optimal bases that are already known, where they are
-            provably optimal again. If False, HiGHS solves every sample.
+        reuse_bases: Whether to pivot from optimal bases that are already known, and keep the
+            answers that are provably optimal. If False, HiGHS solves every sample.
 
     Attributes:
         directions: ``(m, d)`` float64, the directions along which a set must give margins.
@@ -76,6 +48,14 @@ class DispatchLayer(nn.Module):
         self._solver = BatchSolver(program, reuse_bases)
         nominal = program.conditions
         self._nominal = None if nominal is None else torch.tensor(nominal.to_numpy())
+        self._operators = Operators(self._solver)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: each for name, each in super().__getstate__().items() if name != "_operators"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._operators = Operators(self._solver)
 
     def forward(self, margins: Any, conditions: Any = None) -> Tensor:
         """Return the ``(...)`` cost of ``(..., m)`` margins under ``(..., k)`` conditions.
@@ -83,14 +63,23 @@ class DispatchLayer(nn.Module):
         The two batch shapes broadcast. Without conditions, the program's nominal ones apply.
         """
         samples, dtype = self._samples(margins, conditions)
-        if not torch.is_grad_enabled():
-            samples = samples.detach()
-        return _OptimalCost.apply(samples, self._solver, dtype)
+        return self._operators.cost(samples).to(dtype)
+
+    def variables(self, margins: Any, conditions: Any = None) -> Tensor:
+        """Return the optimal ``(..., n)`` variables for the same input as :meth:`forward`.
+
+        They are differentiable in margins and conditions, with the optimal basis's slope. Where
+        the optimum is not unique, that is the slope of the vertex returned.
+        """
+        samples, dtype = self._samples(margins, conditions)
+        return self._operators.variables(samples).to(dtype)
 
     def solve(self, margins: Any, conditions: Any = None) -> Solution:
         """Return the whole solution for the same input as :meth:`forward`, with no gradient."""
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self.solve)(margins, conditions)
         samples, _ = self._samples(margins, conditions)
-        answers = self._solver.solve(_rows(samples, self._solver), whole=True)
+        answers = self._solver.solve(as_array(samples, self.program), "tables")
         return Solution(self.program, answers, tuple(samples.shape[:-1]))
 
     def clear(self) -> None:
@@ -107,59 +96,68 @@ class DispatchLayer(nn.Module):
 
     def _samples(self, margins: Any, conditions: Any) -> tuple[Tensor, torch.dtype]:
         """Join conditions and margins as ``(..., k + m)``, and choose the dtype of the cost."""
-        margins = _tensor("margins", margins, self.program.labels.index)
+        margins = self._tensor("margins", margins, self.directions.shape[0])
         dtype = torch.promote_types(margins.dtype, torch.float32)
-        if self.program.conditions is None:
-            if conditions is not None and np.shape(conditions)[-1:] != (0,):
+        if self._nominal is None:
+            if conditions is not None and _shape(conditions)[-1:] != (0,):
                 raise InputError(
                     "Conditions were given, but the program has none. "
                     "Leave them out, or build the program with conditions."
                 )
-            return margins, dtype
+            return margins.to(dtype), dtype
         if isinstance(conditions, Tensor) and conditions.is_floating_point():
             dtype = torch.promote_types(dtype, conditions.dtype)
         conditions = self._nominal if conditions is None else conditions
-        conditions = _tensor("conditions", conditions, self.program.conditions.index)
+        conditions = self._tensor("conditions", conditions, self._nominal.shape[0])
         if conditions.shape[:-1] != margins.shape[:-1]:
-            try:
-                batch = np.broadcast_shapes(margins.shape[:-1], conditions.shape[:-1])
-            except ValueError:
-                raise InputError(
-                    f"Margins of shape {tuple(margins.shape)} and conditions of shape "
-                    f"{tuple(conditions.shape)} have batch shapes that do not broadcast. "
-                    "Give conditions for each sample, or one vector for all."
-                ) from None
-            margins, conditions = margins.expand(*batch, -1), conditions.expand(*batch, -1)
+            margins, conditions = _broadcast(margins, conditions)
+        if conditions.device != margins.device:  # which may have no float64
+            conditions = conditions.to(dtype).to(margins.device)
         wide = torch.promote_types(dtype, conditions.dtype)  # autocast refuses to join some types
-        if conditions.device == margins.device:
-            margins, conditions = margins.to(wide), conditions.to(wide)
-        else:
-            conditions = conditions.cpu()
-            return torch.cat([conditions, margins.cpu()], dim=-1).to(margins.device, dtype), dtype
-        return torch.cat([conditions, margins], dim=-1), dtype
+        return torch.cat([conditions.to(wide), margins.to(wide)], dim=-1), dtype
 
-
-def _tensor(what: str, value: Any, names: pd.Index) -> Tensor:
-    """Return a floating tensor of shape ``(..., len(names))``. Named tables match by name."""
-    if not isinstance(value, Tensor):
-        if isinstance(value, pd.Series | pd.DataFrame):
-            value = _by_name(what, value, names)
-        try:
-            array = np.asarray(value)
-            kept = array.dtype == np.float32 or array.dtype.kind == "c"
-            value = torch.from_numpy(array.astype(array.dtype if kept else float))
-        except (TypeError, ValueError, RuntimeError) as error:
+    def _tensor(self, what: str, value: Any, size: int) -> Tensor:
+        """Return a floating tensor of shape ``(..., size)``. Named tables match by name."""
+        if not isinstance(value, Tensor):
+            named: Any = self.program.labels if what == "margins" else self.program.conditions
+            value = _converted(what, value, named.index)
+        if value.is_complex():
+            raise InputError(f"The {what} are complex. Give real numbers.")
+        if value.shape[-1:] != (size,):
             raise InputError(
-                f"The {what} are not an array of numbers ({error}). Give one tensor or array."
-            ) from None
-    if value.is_complex():
-        raise InputError(f"The {what} are complex. Give real numbers.")
-    if value.shape[-1:] != (len(names),):
+                f"The {what} have shape {tuple(value.shape)}, but the program has {size}. "
+                f"Give shape (..., {size})."
+            )
+        return value if value.is_floating_point() else value.double()
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return value.shape if isinstance(value, Tensor) else np.shape(value)
+
+
+def _broadcast(margins: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        batch = torch.broadcast_tensors(margins[..., 0], conditions[..., 0])[0].shape
+    except RuntimeError:
         raise InputError(
-            f"The {what} have shape {tuple(value.shape)}, but the program has {len(names)}. "
-            f"Give shape (..., {len(names)})."
-        )
-    return value if value.is_floating_point() else value.double()
+            f"Margins of shape {tuple(margins.shape)} and conditions of shape "
+            f"{tuple(conditions.shape)} have batch shapes that do not broadcast. "
+            "Give conditions for each sample, or one vector for all."
+        ) from None
+    return margins.expand(*batch, -1), conditions.expand(*batch, -1)
+
+
+def _converted(what: str, value: Any, names: pd.Index) -> Tensor:
+    if isinstance(value, pd.Series | pd.DataFrame):
+        value = _by_name(what, value, names)
+    try:
+        array = np.asarray(value)
+        kept = array.dtype == np.float32 or array.dtype.kind == "c"
+        return torch.from_numpy(array.astype(array.dtype if kept else float))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"The {what} are not an array of numbers ({error}). Give one tensor or array."
+        ) from None
 
 
 def _by_name(what: str, table: Any, names: pd.Index) -> Any:
@@ -171,23 +169,3 @@ def _by_name(what: str, table: Any, names: pd.Index) -> Any:
         hint = unknown_name("name", strangers[0], names) if len(strangers) else "Add it."
         raise InputError(f"The {what} lack '{missing[0]}'. {hint}")
     return table.reindex(names, axis=table.ndim - 1)
-
-
-def _rows(samples: Tensor, solver: BatchSolver) -> np.ndarray:
-    """Flatten to ``(samples, k + m)`` in NumPy, and refuse what HiGHS cannot take."""
-    if samples.dtype not in (torch.float32, torch.float64):
-        samples = samples.float()
-    array = samples.numpy(force=True)
-    if array.size and not -LARGEST < array.min() <= array.max() < LARGEST:
-        *sample, at = np.argwhere(~(np.abs(array) < LARGEST))[0].tolist()
-        program, k = solver.form.program, solver.form.conditions
-        name = (
-            f"Condition '{program.conditions.index[at]}'"
-            if program.conditions is not None and at < k
-            else f"The margin of '{program.labels.index[at - k]}'"
-        )
-        raise InputError(
-            f"{name} is {array[*sample, at]}{f' in sample {sample}' if sample else ''}. "
-            f"Give finite numbers below {LARGEST:g}; in training, try a lower learning rate."
-        )
-    return array.reshape(-1, array.shape[-1])

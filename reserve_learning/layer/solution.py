@@ -1,15 +1,94 @@
 """What a solve reports: the cost, the shortfall, and tables by name."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from reserve_learning.errors import unknown_name
-from reserve_learning.layer.answers import Answers
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import BUILT_IN_TABLES
+from reserve_learning.layer.standard import AT_UPPER, BASIC, StandardForm, Vertices, WorkingProgram
+
+Wanted = Literal["gradient", "basis", "tables"]
+
+
+class SparseTable:
+    """A ``(samples, width)`` matrix that is filled block by block, and keeps no zeros."""
+
+    def __init__(self, samples: int, width: int) -> None:
+        self._shape = (samples, width)
+        self._blocks = [(np.empty(0), np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp))]
+
+    def put(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        """Set the ``(len(rows), len(columns))`` values."""
+        down, across = values.nonzero()
+        self._blocks.append((values[down, across], rows[down], columns[across]))
+
+    def matrix(self) -> sparse.csr_array:
+        values, rows, columns = map(np.concatenate, zip(*self._blocks, strict=True))
+        return sparse.csr_array((values, (rows, columns)), self._shape)
+
+
+class Answers:
+    """What is wanted of each sample's optimum, as the solvers fill it in.
+
+    Prices and shortfalls stay sparse: a network has many rows and directions, and few that bind.
+
+    Attributes:
+        cost: ``(samples,)``.
+        gradient: ``(samples, parameters)``, for ``"gradient"``.
+        variables: ``(samples, n)``, for ``"basis"`` and ``"tables"``.
+        basis: ``(samples, columns + rows)`` of the standard form, for ``"basis"``. A parameter's
+            column is at its upper bound if it moves with the parameter.
+        duals: ``(samples, rows)``, the change in cost for each unit of a row's bound.
+        margin_prices: ``(samples, m)``, the change in cost for each unit of margin.
+        shortfall: ``(samples, m)``, the margin that is not held. The last three are ``"tables"``.
+    """
+
+    def __init__(self, form: StandardForm, samples: int, wanted: Wanted) -> None:
+        rows, columns = form.matrix.shape
+        self.wanted, self.cost = wanted, np.empty(samples)
+        if wanted == "gradient":
+            self.gradient = np.zeros((samples, form.parameters))
+            return
+        self.variables = np.empty((samples, form.variables))
+        if wanted == "basis":
+            self.basis = np.full((samples, columns + rows), BASIC, dtype=np.int8)
+            self.basis[:, :columns] = AT_UPPER
+            return
+        self.duals = SparseTable(samples, rows)
+        self.margin_prices = SparseTable(samples, form.parameters - form.conditions)
+        self.shortfall = SparseTable(samples, form.parameters - form.conditions)
+
+    def record(
+        self,
+        at: np.ndarray,
+        samples: np.ndarray,
+        working: WorkingProgram,
+        optima: Vertices,
+        cost: np.ndarray,
+        slopes: np.ndarray,
+    ) -> None:
+        """Keep the proven optima of some samples, whose places in the batch are ``at``."""
+        self.cost[at] = cost
+        if self.wanted == "gradient":
+            self.gradient[at[:, None], working.parameters] = slopes
+            return
+        given = samples[:, working.parameters]
+        self.variables[at] = optima.values[:, : working.given.start]
+        if self.wanted == "basis":
+            basis = optima.basis.copy()
+            held = basis[:, working.given]
+            held[(held != BASIC) & (given < working.floor)] = AT_UPPER
+            self.basis[at[:, None], working.places] = basis
+            return
+        k = working.form.conditions  # the conditions come first among the parameters
+        directions, missing = working.parameters[k:] - k, given - optima.values[:, working.given]
+        self.duals.put(at, working.rows, optima.reduced[:, working.given.stop :])
+        self.margin_prices.put(at, directions, slopes[:, k:])
+        self.shortfall.put(at, directions, missing[:, k:].clip(0))
 
 
 class Solution:

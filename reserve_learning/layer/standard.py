@@ -1,9 +1,17 @@
 """A robust program, restated so that a sample moves nothing but the bounds of columns."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from reserve_learning.layer.program import RobustProgram
+
+# Where a value stands in a basis. One that cannot move counts as at its upper bound.
+BASIC, AT_LOWER, AT_UPPER = 0, 1, -1
+
+DUAL_TOLERANCE = 1e-7
 
 
 class StandardForm:
@@ -43,3 +51,75 @@ class StandardForm:
         self.cost = np.concatenate(
             [program.cost, np.zeros(self.conditions), np.full(directions, -program.shortage_cost)]
         )
+        self.pointers = self.matrix.indptr.astype(np.uint64)  # unsigned indices compile best
+        self.indices = self.matrix.indices.astype(np.uint32)
+
+    @cached_property
+    def without_lazy_rows(self) -> "WorkingProgram":
+        return WorkingProgram(self, np.flatnonzero(~self.lazy), np.arange(self.conditions))
+
+
+class WorkingProgram:
+    """The rows of a standard form that the solvers hold, with the columns that they use.
+
+    A margin that none of these rows keeps is held in full and has no price. *Values* are the
+    columns followed by the rows' activities; ``lower`` and ``upper`` bound them, and are zero
+    where a sample sets the bound.
+
+    Attributes:
+        rows: The rows of the standard form, in the order in which they entered.
+        waiting: The other rows, which are lazy and have not been violated yet.
+        parameters: The parameters that have a column, in the order in which they entered.
+        given: Where those columns are among the values.
+        floor: For each of those, 0 for a margin and infinity for a condition. The lower bound of
+            its column is ``minimum(parameter, floor)``.
+        places: For each value, its place among the columns and rows of the standard form.
+    """
+
+    def __init__(self, form: StandardForm, rows: np.ndarray, parameters: np.ndarray) -> None:
+        program, n = form.program, form.variables
+        robust = rows[rows >= len(program.lower)] - len(program.lower)
+        kept = form.conditions + program.robust_direction[robust]
+        self.form, self.rows = form, rows
+        self.waiting = np.delete(np.arange(len(form.lazy)), rows)
+        self.parameters = np.concatenate([parameters, np.setdiff1d(kept, parameters)])
+        self.floor = np.where(self.parameters < form.conditions, np.inf, 0.0)
+
+        columns = np.concatenate([np.arange(n), n + self.parameters])
+        self.matrix = form.matrix[rows][:, columns]
+        self.cost = form.cost[columns]
+        self.given = slice(n, len(columns))
+        unset = np.zeros(len(self.parameters))
+        self.lower = np.concatenate([program.bounds[0], unset, form.row_lower[rows]])
+        self.upper = np.concatenate([program.bounds[1], unset, form.row_upper[rows]])
+        self.places = np.concatenate([columns, form.matrix.shape[1] + rows])
+        self.movable = (self.lower < self.upper) & (
+            np.isfinite(self.lower) | np.isfinite(self.upper)
+        )
+        self.movable[self.given] = self.floor == 0
+
+        # Tolerances widen for a row or column of large coefficients, as its rounding error does.
+        largest = np.abs(program.cost).max() or 1.0
+        self.dual_tolerance = max(DUAL_TOLERANCE * min(1, largest), 1e-13 * program.shortage_cost)
+        sizes = abs(self.matrix)
+        column_scale, row_scale = (np.maximum(1, sizes.sum(axis=at) / 100) for at in (0, 1))
+        self.weights = np.concatenate([np.ones(len(columns)), 1 / row_scale])
+        self.negligible = self.dual_tolerance * np.concatenate([column_scale, np.ones(len(rows))])
+
+    def with_rows(self, rows: np.ndarray) -> "WorkingProgram":
+        """Return a larger program, in which this one's rows and columns keep their places."""
+        return WorkingProgram(self.form, np.concatenate([self.rows, rows]), self.parameters)
+
+    @cached_property
+    def system(self) -> sparse.csc_array:
+        """The ``(rows, values)`` matrix with which the rows read ``system @ values = 0``."""
+        slacks = -sparse.eye_array(len(self.rows), format="csc")
+        return sparse.hstack([self.matrix.tocsc(), slacks], format="csc")
+
+
+class Vertices(NamedTuple):
+    """What a solver claims to be optimal for some samples. Each field is ``(samples, values)``."""
+
+    values: np.ndarray
+    reduced: np.ndarray  # reduced costs; those of the rows are their duals
+    basis: np.ndarray  # BASIC, AT_LOWER or AT_UPPER

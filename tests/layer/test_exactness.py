@@ -5,21 +5,12 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
-from reserve_learning.layer import bases, batch, pivots
+from reserve_learning.layer import bases, batch
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import Readout
 
 KINDS = ["random", "degenerate", "short", "signed"]
-
-
-@pytest.fixture
-def always_reuse(monkeypatch):
-    """Learn from every miss, so that as many answers as possible come from known bases."""
-    monkeypatch.setattr(batch, "STAKE", 1e3)
-    monkeypatch.setattr(batch, "MOST_CREDIT", 1e9)
-    monkeypatch.setattr(bases, "FIRST_BASES", 3)
-    monkeypatch.setattr(bases.BasisCache, "_building_work", lambda *_: 0.0)
 
 
 def draw(kind, seed, samples=40):
@@ -102,7 +93,6 @@ def cost_and_gradient(layer, margins, conditions):
     return cost.detach().numpy(), torch.cat(torch.autograd.grad(cost.sum(), inputs), -1).numpy()
 
 
-@pytest.mark.usefixtures("always_reuse")
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("kind", KINDS)
 def test_cost_is_exact_and_gradient_is_a_subgradient(kind, seed):
@@ -124,7 +114,6 @@ def test_cost_is_exact_and_gradient_is_a_subgradient(kind, seed):
             assert (layer.served.bases > 0) == reuse
 
 
-@pytest.mark.usefixtures("always_reuse")
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("kind", ["random", "degenerate", "short"])
 def test_samples_seen_before_need_no_solver(kind, seed):
@@ -137,7 +126,6 @@ def test_samples_seen_before_need_no_solver(kind, seed):
     assert layer.served.highs == solves
 
 
-@pytest.mark.usefixtures("always_reuse")
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", KINDS)
@@ -170,7 +158,6 @@ def test_solutions_are_feasible_and_their_prices_complementary(kind, seed, lazy)
     np.testing.assert_allclose(solution.margin_price, capped, atol=1e-7)
 
 
-@pytest.mark.usefixtures("always_reuse")
 @pytest.mark.parametrize("reuse", [False, True])
 @pytest.mark.parametrize("kind", ["random", "short", "signed"])
 def test_gradcheck(kind, reuse):
@@ -180,7 +167,6 @@ def test_gradcheck(kind, reuse):
     assert torch.autograd.gradcheck(layer, inputs, eps=1e-5, atol=1e-5)
 
 
-@pytest.mark.usefixtures("always_reuse")
 @pytest.mark.parametrize("unit", [1e-3, 1e3, 1e6])
 def test_units_change_neither_the_cost_nor_the_reuse(unit):
     spec, margins, conditions = draw("random", 2, samples=300)
@@ -193,51 +179,80 @@ def test_units_change_neither_the_cost_nor_the_reuse(unit):
     assert layer.served.highs <= 2 * plain.served.highs
 
 
-@pytest.mark.usefixtures("always_reuse")
 @pytest.mark.parametrize(
     ("module", "limit", "value"),
     [
         (bases, "MOST_BASES", 2),
-        (bases, "MOST_NUMBERS", 500),
-        (bases, "MOST_CHANGING", 10),
-        (bases, "CHUNK", 1),
+        (bases, "MOST_ENTRIES", 160),
+        (bases, "MOST_ENTRIES", 10),
         (bases, "MOST_PIVOTS", 0),
         (bases, "MOST_PIVOTS", 1),
+        (batch, "CHUNK", 1),
+        (batch, "PIVOTS_PER_BASIS", 0),
     ],
 )
 def test_at_its_limits_the_cache_stays_bounded_and_exact(monkeypatch, module, limit, value):
-    spec, margins, conditions = draw("short", 0, samples=200)
+    spec, margins, conditions = draw("short", 0, samples=400)
     expected = cost_and_gradient(make_layer(spec, reuse_bases=False), margins, conditions)
     monkeypatch.setattr(module, limit, value)
     layer = make_layer(spec, lazy=True)
-    for part in np.split(np.arange(200), 10):
+    for part in np.split(np.arange(400), 20):
         cost, gradient = cost_and_gradient(layer, margins[part], conditions[part])
         np.testing.assert_allclose(cost, expected[0][part], rtol=1e-9)
         np.testing.assert_allclose(gradient, expected[1][part], atol=1e-8)
-        if known := layer._solver._cache.known:
-            assert known.count <= bases.MOST_BASES and known.core.changing <= bases.MOST_CHANGING
-            assert max(known.core.size, known._tableau.size) <= bases.MOST_NUMBERS
-    assert layer.served.bases > 0
+        if known := layer._solver._known:
+            assert known.count <= bases.MOST_BASES
+            assert len(known._bases.factor) <= bases.MOST_ENTRIES
+    assert (layer.served.bases > 0) == (bases.MOST_ENTRIES > 10)
 
 
-@pytest.mark.usefixtures("always_reuse")
+@pytest.mark.parametrize("factor", [1.001, np.nan])
 @pytest.mark.parametrize("field", ["values", "reduced"])
-def test_a_wrong_candidate_is_never_served(monkeypatch, field):
+def test_a_wrong_candidate_is_never_served(monkeypatch, field, factor):
     spec, margins, conditions = draw("random", 0)
     expected = cost_and_gradient(make_layer(spec, reuse_bases=False), margins, conditions)
-    solve = pivots.KnownBases.solve
+    solve = bases.KnownBases.solve
 
     def spoiled(*arguments):
-        reached = solve(*arguments)
-        getattr(reached, field)[::2] *= 1.001
-        return reached
+        found, pivots = solve(*arguments)
+        getattr(found, field)[::2] *= factor
+        return found, pivots
 
-    monkeypatch.setattr(pivots.KnownBases, "solve", spoiled)
+    monkeypatch.setattr(bases.KnownBases, "solve", spoiled)
     layer = make_layer(spec)
     cost, gradient = cost_and_gradient(layer, margins, conditions)
     np.testing.assert_allclose(cost, expected[0], rtol=1e-9)
     np.testing.assert_allclose(gradient, expected[1], atol=1e-8)
-    assert layer.served.bases > 0
+    assert 0 < layer.served.bases <= 20
+
+
+@pytest.mark.parametrize("kind", ["degenerate", "signed"])
+def test_answers_do_not_depend_on_the_number_of_threads(monkeypatch, kind):
+    spec, margins, conditions = draw(kind, 2, samples=1500)
+    monkeypatch.setattr(batch, "CHUNK", 1)
+    found, solve = [], bases.KnownBases.solve
+    for threads in (1, 3):
+        used = set()
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        monkeypatch.setattr(
+            bases.KnownBases, "solve", lambda *args, used=used: used.add(args[-1]) or solve(*args)
+        )
+        solution = make_layer(spec, lazy=True).solve(margins, conditions)
+        found.append(np.column_stack([solution.cost, solution.variables, solution.robust]))
+        assert len(used) == threads
+    np.testing.assert_array_equal(*found)
+
+
+@pytest.mark.parametrize("reuse", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["random", "short", "signed"])
+def test_gradcheck_of_the_variables(kind, seed, reuse):
+    spec, margins, conditions = draw(kind, seed, samples=3)
+    inputs = [torch.tensor(each, requires_grad=True) for each in (margins + 0.01, conditions)]
+    layer = make_layer(spec, lazy=True, reuse_bases=reuse)
+    x = layer.variables(*inputs).detach()
+    np.testing.assert_allclose(x, layer.solve(*inputs).variables, atol=1e-9)
+    assert torch.autograd.gradcheck(layer.variables, inputs, eps=1e-5, atol=1e-6)
 
 
 def separate_markets(count):
@@ -251,7 +266,7 @@ def test_pivots_serve_bases_that_highs_never_found():
     margins = np.random.default_rng(0).uniform(0, 2, (1500, 16))
     layer = separate_markets(16)
     np.testing.assert_allclose(layer(margins), (margins + (margins - 1).clip(0)).sum(axis=1))
-    assert len(np.unique(margins > 1, axis=0)) > 1400 and layer.served.highs < 150
+    assert len(np.unique(margins > 1, axis=0)) > 1400 and layer.served.highs == 1
 
 
 def test_a_change_of_regime_inside_a_batch_costs_few_solves():
@@ -259,18 +274,18 @@ def test_a_change_of_regime_inside_a_batch_costs_few_solves():
     layer = separate_markets(1)
     solution = layer.solve(margins)
     np.testing.assert_allclose(solution.margin_price[1:], 1 + (margins[1:] > 1))
-    assert sum(layer.served) == 3000 and layer.served.highs < 100
+    assert sum(layer.served) == 3000 and layer.served.highs == 1
 
 
 def test_reuse_that_never_pays_is_seldom_tried_and_resumes_when_it_does(monkeypatch):
     monkeypatch.setattr(bases, "MOST_PIVOTS", 0)
-    tries, serve = [], bases.BasisCache.serve
-    monkeypatch.setattr(bases.BasisCache, "serve", lambda *args: tries.append(1) or serve(*args))
+    tries, solve = [], bases.KnownBases.solve
+    monkeypatch.setattr(bases.KnownBases, "solve", lambda *args: tries.append(1) or solve(*args))
     margins = np.random.default_rng(0).uniform(0, 2, (600, 30))
     layer = separate_markets(30)
     for sample in margins:
         layer(sample)
-    assert layer.served.bases == 0 and 0 < len(tries) < 100
+    assert layer.served.bases == 0 and 0 < len(tries) < 20
     layer(np.tile(margins[0], (2000, 1)))
     assert layer.served.bases > 1500
 

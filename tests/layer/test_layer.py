@@ -139,7 +139,7 @@ def test_named_conditions_match_by_name(layer):
     ],
 )
 def test_bad_input_is_refused(layer, margins, conditions, complaint):
-    for call in (layer, layer.solve):
+    for call in (layer, layer.solve, layer.variables):
         with pytest.raises(InputError, match=complaint):
             call(margins, conditions)
 
@@ -213,6 +213,16 @@ def test_a_used_layer_can_be_copied(layer, clone):
     assert twin.served == (0, 0) and sum(layer.served) == 50
     torch.testing.assert_close(twin(margins), by_hand(margins[:, 0]))
     assert (twin.served.bases > 0) == (layer.served.bases > 0)
+
+
+def test_a_layer_pickled_under_the_released_module_paths_still_loads(layer):
+    released = (
+        pickle.dumps(layer, protocol=0)
+        .replace(b"reserve_learning.layer.readout", b"reserve_learning.dispatch.solution")
+        .replace(b"reserve_learning.layer.", b"reserve_learning.dispatch.")
+    )
+    assert b"operators" not in released
+    assert pickle.loads(released).variables([10]).tolist() == [100, 20, 0, 10]
 
 
 def test_directions_stay_float64_and_out_of_checkpoints(layer):

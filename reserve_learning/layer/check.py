@@ -1,0 +1,166 @@
+"""The proof that an answer is optimal, from the program's own data and nothing of the solver's."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from reserve_learning.layer.jit import kernel, subroutine
+from reserve_learning.layer.standard import WorkingProgram
+
+LAZY_TOLERANCE = 1e-8  # a lazy row counts as violated beyond this
+GAP_TOLERANCE = 1e-9
+LANES = 64  # samples that are checked side by side, as vectors
+
+
+class Verdict(NamedTuple):
+    """The price of each of some answers, and how far it is from proven."""
+
+    cost: np.ndarray
+    violation: np.ndarray  # of the worst row or bound, scaled down where numbers are large
+    gap: np.ndarray  # relative; infinite if the duals are infeasible
+    excess: np.ndarray  # the worst violation of a waiting row
+    slopes: np.ndarray  # (samples, working parameters), d cost / d parameter
+
+    def proven(self, tolerance: float) -> np.ndarray:
+        """Mask the answers that are feasible to within ``tolerance``, and optimal."""
+        feasible = (self.violation <= tolerance) & (self.excess <= LAZY_TOLERANCE)
+        return feasible & (self.gap <= GAP_TOLERANCE)
+
+
+def check(
+    working: WorkingProgram, samples: np.ndarray, values: np.ndarray, reduced: np.ndarray
+) -> Verdict:
+    """Judge answers to ``(s, parameters)`` samples.
+
+    Of the ``(s, working values)`` arrays, only the columns' values and the rows' duals are read.
+    """
+    form, count = working.form, len(samples)
+    totals, slopes = np.empty((4, count)), np.empty((count, len(working.parameters)))
+    lanes = min(count, LANES)
+    _check(
+        (form.pointers, form.indices, form.matrix.data, form.row_lower, form.row_upper),
+        (working.cost, working.lower, working.upper, working.weights, working.negligible),
+        (working.rows, working.waiting, working.places, working.floor),
+        (form.program.constant, form.program.shortage_cost),
+        (samples, values, reduced),
+        (np.empty((2, len(form.cost), lanes)), np.empty((10, lanes))),
+        totals,
+        slopes,
+    )
+    return Verdict(totals[0], totals[1], totals[2], totals[3], slopes)
+
+
+@subroutine
+def _activity(matrix: Any, row: int, point: Any, activity: Any, lanes: int) -> None:
+    pointers, indices, data = matrix[:3]
+    for s in range(lanes):
+        activity[s] = 0.0
+    for entry in range(pointers[row], pointers[row + 1]):
+        coefficient, column = data[entry], point[indices[entry]]
+        for s in range(lanes):
+            activity[s] += coefficient * column[s]
+
+
+@subroutine
+def _claim(multiplier: float, over: float, under: float, negligible: float) -> float:
+    """A multiplier's share of the duality gap.
+
+    It claims the bound that its sign points to, so a claim on an infinite bound is infinite.
+    """
+    distance = under if multiplier > 0 else over
+    return 0.0 if abs(multiplier) <= negligible else -abs(multiplier) * distance
+
+
+@kernel
+def _check(
+    matrix: Any,
+    bounds: Any,
+    layout: Any,
+    prices: Any,
+    answers: Any,
+    scratch: Any,
+    totals: Any,
+    slopes: Any,
+) -> None:
+    pointers, indices, data, row_lower, row_upper = matrix
+    cost, lower, upper, weights, negligible = bounds
+    rows, waiting, places, floor = layout
+    constant, shortage_cost = prices
+    samples, values, reduced = answers
+    point, charged, sums = scratch[0][0], scratch[0][1], scratch[1]
+    activity, dual, given, worst, excess, gap = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
+    paid, short, size, largest = sums[6], sums[7], sums[8], sums[9]
+    width, n = len(cost), len(cost) - len(floor)
+
+    for first in range(0, len(samples), LANES):
+        lanes = min(LANES, len(samples) - first)
+        tile, its_values, its_reduced = samples[first:], values[first:], reduced[first:]
+        for at in range(len(sums)):
+            for s in range(lanes):
+                sums[at, s] = 0.0
+        if len(waiting):  # the margins that only they keep are held in full
+            for p in range(samples.shape[1]):
+                column = point[n + p]
+                for s in range(lanes):
+                    column[s] = tile[s, p]
+        for j in range(width):
+            column, charge = point[places[j]], charged[places[j]]
+            for s in range(lanes):
+                column[s], charge[s] = its_values[s, j], 0.0
+
+        for i in range(len(rows)):
+            j, row, priced = width + i, rows[i], False
+            low, high, weight, least = lower[j], upper[j], weights[j], negligible[j]
+            _activity(matrix, row, point, activity, lanes)
+            for s in range(lanes):
+                dual[s] = its_reduced[s, j]
+                priced |= dual[s] != 0
+            for s in range(lanes):
+                over, under = activity[s] - high, low - activity[s]
+                worst[s] = max(worst[s], weight * max(over, under))
+                gap[s] += _claim(dual[s], over, under, least)
+            if priced:
+                for entry in range(pointers[row], pointers[row + 1]):
+                    coefficient, charge = data[entry], charged[indices[entry]]
+                    for s in range(lanes):
+                        charge[s] += coefficient * dual[s]
+        for row in waiting:
+            low, high = row_lower[row], row_upper[row]
+            _activity(matrix, row, point, activity, lanes)
+            for s in range(lanes):
+                excess[s] = max(excess[s], max(activity[s] - high, low - activity[s]))
+
+        for j in range(n):
+            x, charge = point[j], charged[j]
+            price, low, high, least = cost[j], lower[j], upper[j], negligible[j]
+            for s in range(lanes):
+                over, under = x[s] - high, low - x[s]
+                worst[s] = max(worst[s], max(over, under))
+                gap[s] += _claim(price - charge[s], over, under, least)
+            for s in range(lanes):
+                paid[s] += price * x[s]
+                size[s] += abs(price * x[s])
+                largest[s] = max(largest[s], abs(x[s]))
+        for p in range(len(floor)):
+            j = n + p
+            held, charge, parameter = point[places[j]], charged[places[j]], places[j] - n
+            price, low, least = cost[j], floor[p], negligible[j]
+            for s in range(lanes):
+                given[s] = tile[s, parameter]
+                # One more unit of margin is either held or paid for as shortage, whichever is
+                # cheaper. Below zero it can only be held, and so can a condition.
+                slope = 0.0 - charge[s]
+                slopes[first + s, p] = min(slope, shortage_cost) if given[s] >= low else slope
+            for s in range(lanes):
+                over, under = held[s] - given[s], min(given[s], low) - held[s]
+                worst[s] = max(worst[s], max(over, under))
+                gap[s] += _claim(price - charge[s], over, under, least)
+                short[s] -= over
+
+        for s in range(lanes):
+            total = paid[s] + constant + shortage_cost * short[s]
+            totals[0, first + s] = total
+            # A value that is not finite slips through max, but spoils the total.
+            totals[1, first + s] = worst[s] / (1 + 1e-3 * largest[s]) + 0.0 * total
+            totals[2, first + s] = gap[s] / (1 + size[s])
+            totals[3, first + s] = excess[s]
