@@ -13,8 +13,8 @@ _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?<=\d)
 _ROLES = {
     "forecast": r"forecast(?:s|ed)?|fcst|day[ _-]?ahead|predict(?:ed|ion)|mtlf|prognose"
     r"|prognostizierte?r?|pr[eé]visi[oó]n[es]?|previst[ao]|prognoza",
-    "actual": r"actuals?|measured|metered|observed|outturn|reali[sz]ed|real(?:[ _-]?time)?"
-    r"|realisierte?r?|tatsächliche?r?|hochrechnung|rzeczywist[aey]|consuntivo",
+    "actual": r"actual[ _]aggregated|actuals?|measured|metered|observed|outturn|reali[sz]ed"
+    r"|real(?:[ _-]?time)?|realisierte?r?|tatsächliche?r?|hochrechnung|rzeczywist[aey]|consuntivo",
 }
 _ROLE = {
     role: re.compile(rf"(?<![^\W\d_])(?:{pattern})(?![^\W\d_])", re.IGNORECASE)

@@ -8,6 +8,7 @@ columns: null
 forecast_columns: null
 actual_columns: null
 feature_columns: null
+rows: null
 time: null
 label: null
 date_order: null

@@ -12,6 +12,7 @@ from reserve_learning.history import alignment
 from reserve_learning.history.regrid import on_intervals
 from reserve_learning.names import counted, listed, match_names, setting
 from reserve_learning.reading import steps
+from reserve_learning.reading.series.totals import totals_in
 from reserve_learning.reading.timezones import HOUR, check_timezone, offsets_in
 
 
@@ -105,6 +106,9 @@ class History:
         self.timezone: str = zone or alignment.calendar_zone(given.values(), said)
         self.features: pd.DataFrame = self._aligned_features(features, zone, said)
         self.notes: tuple[str, ...] = tuple(said)
+        self._totals: tuple[pd.DataFrame, ...] = ()  # set aside: their forecast and their actual
+        if any(frame.attrs.get("totals") for frame in given.values()):
+            vars(self).update(vars(self.without_totals()))
 
     def _aligned_features(
         self, features: pd.DataFrame | None, zone: str | None, notes: list[str]
@@ -159,11 +163,19 @@ class History:
         return self._with_rows(lambda frame: frame.iloc[first:last])
 
     def select(self, series: Iterable[str]) -> "History":
-        """Keep these series, in this order and under this spelling."""
+        """Keep these series, in this order and under this spelling.
+
+        A total that was set aside can be selected too.
+        """
         wanted = [series] if isinstance(series, str) else [str(name) for name in series]
         if not wanted or len(set(wanted)) < len(wanted):
             raise InputError(f"Select at least one series, and each only once; got {wanted}.")
+        forecast, actual = self.forecast, self.actual
         pairs = match_names(wanted, self.series, roles=True)
+        if len(pairs) < len(wanted) and self._totals:
+            forecast = pd.concat([forecast, self._totals[0]], axis=1)
+            actual = pd.concat([actual, self._totals[1]], axis=1)
+            pairs = match_names(wanted, forecast.columns, roles=True)
         if missing := [name for name in wanted if name not in pairs]:
             raise InputError(
                 f"The data lack the series {listed(missing, most=30)}; they have "
@@ -174,9 +186,32 @@ class History:
         unused = [name for name in self.series if name not in columns]
         note = f"Left out {len(unused)} series that nothing uses: {listed(unused)}."
         result = copy.copy(self)
-        result.forecast = self.forecast[columns].set_axis(wanted, axis=1, copy=False)
-        result.actual = self.actual[columns].set_axis(wanted, axis=1, copy=False)
+        result._totals = ()
+        result.forecast = forecast[columns].set_axis(wanted, axis=1, copy=False)
+        result.actual = actual[columns].set_axis(wanted, axis=1, copy=False)
         result.notes += (note,) if unused else ()
+        return result
+
+    def without_totals(self, keep: Iterable[str] = ()) -> "History":
+        """Set aside the series that only add up others, since their errors would count twice.
+
+        Those in ``keep`` stay, with a note.
+        """
+        totals = totals_in(self.forecast, self.actual)
+        kept = set(match_names(keep, self.series, roles=True).values())
+        aside = [name for name in totals if name not in kept]
+        result = copy.copy(self)
+        if aside:
+            result._totals = self.forecast[aside], self.actual[aside]
+            result.forecast = self.forecast.drop(columns=aside)
+            result.actual = self.actual.drop(columns=aside)
+        result.notes += tuple(
+            f"'{name}' is {total}, so these errors count twice; it stays since it was picked."
+            if name in kept
+            else f"Left out '{name}', which is {total}, so as not to count it twice. To use it, "
+            f"{setting('columns', '[A,B]')}."
+            for name, total in totals.items()
+        )
         return result
 
     def resample(self, step: str | timedelta) -> "History":
@@ -203,6 +238,7 @@ class History:
         result = self._with_rows(average)
         if not self.has_forecasts:
             result.forecast = _zeros_like(result.actual)
+            result._totals = tuple(f for t in result._totals[1:] for f in (_zeros_like(t), t))
         result.step = pd.Timedelta(length)
         result.notes += (alignment.averaging_note("data", [own], length, sum(incomplete)),)
         return result
@@ -210,7 +246,7 @@ class History:
     def _with_rows(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> "History":
         result = copy.copy(self)
         result.forecast, result.actual = change(self.forecast), change(self.actual)
-        result.features = change(self.features)
+        result.features, result._totals = change(self.features), tuple(map(change, self._totals))
         return result
 
     def _instant(self, time: str | datetime, what: str) -> pd.Timestamp:

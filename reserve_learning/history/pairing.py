@@ -1,42 +1,47 @@
 """Tell which series in some files are forecasts, which are actuals, and which belong together."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 
 from reserve_learning.errors import InputError
 from reserve_learning.names import listed, match_names, role_of, without_role, words
-from reserve_learning.reading.series.catalog import Catalog, Offer, Picks, role_in
+from reserve_learning.reading.series.catalog import Catalog, role_in
+from reserve_learning.reading.series.picks import Picks, SeriesByName
+from reserve_learning.reading.series.timed_table import SeriesPiece
+from reserve_learning.reading.times.column_kinds import heading
 
 SIDES = ("forecast", "actual")
+_BY_TYPE = re.compile(r"(?i)actual[ _](aggregated|consumption)")
 _SET_SIDES = (
     "set forecast_columns and actual_columns "
     "(data.forecast_columns=[A,B] data.actual_columns=[C,D])"
 )
 
 
-def _roles(offer: Offer) -> dict[str, str | None]:
-    return {name: role_in(name, pieces) for name, pieces in offer.items()}
+def _roles(series: SeriesByName) -> dict[str, str | None]:
+    return {name: role_in(name, pieces) for name, pieces in series.items()}
 
 
 def one_side(
     catalog: Catalog, side: str, own: Picks | None, columns: Picks | None, notes: list[str]
-) -> Offer:
+) -> SeriesByName:
     """Choose one side's series: those picked, or else all that are not named as the other side."""
     if own is not None:
-        offer, grouped = catalog.pick(catalog.offer, own)
-        return catalog.pick(offer, columns)[0] if grouped and columns is not None else offer
-    roles = _roles(catalog.offer)
-    offer = {name: catalog.offer[name] for name in roles if roles[name] in (side, None)}
+        series, grouped = catalog.pick(catalog.series, own)
+        return catalog.pick(series, columns)[0] if grouped and columns is not None else series
+    roles = _roles(catalog.series)
+    series = {name: catalog.series[name] for name in roles if roles[name] in (side, None)}
     if columns is not None:
         try:
-            return catalog.pick(offer, columns)[0]
+            return catalog.pick(series, columns)[0]
         except InputError:
-            return catalog.pick(catalog.offer, columns)[0]
-    if not offer:
+            return catalog.pick(catalog.series, columns)[0]
+    if not series:
         notes.append(f"{catalog.where}: is read as the {side}, though its headers say otherwise.")
-    elif others := [name for name in roles if name not in offer]:
+    elif others := [name for name in roles if name not in series]:
         notes.append(f"{catalog.where}: left {listed(others, most=3)} out of the {side}.")
-    return offer or catalog.offer
+    return series or catalog.series
 
 
 def from_one_file(
@@ -45,49 +50,49 @@ def from_one_file(
     columns: Picks | None,
     needs_actual: bool,
     notes: list[str],
-) -> dict[str, Offer]:
+) -> dict[str, SeriesByName]:
     """Split the series of one file into forecasts and, if it has them, actuals."""
     catalog = catalogs["forecast"]
-    offers = {
+    chosen = {
         side: one_side(catalogs[side], side, own, columns, notes)
         for side, own in picks.items()
         if own is not None
     }
-    if len(offers) == 2 or ("forecast" in offers and not needs_actual):
+    if len(chosen) == 2 or ("forecast" in chosen and not needs_actual):
         if any(
-            a is b for a in offers["forecast"].values() for b in offers.get("actual", {}).values()
+            a is b for a in chosen["forecast"].values() for b in chosen.get("actual", {}).values()
         ):
             raise InputError(f"{catalog.where}: a column is picked as both sides; {_SET_SIDES}.")
-        return offers
-    roles = _roles(catalog.offer)
-    taken = [pieces[0].name for offer in offers.values() for pieces in offer.values()]
+        return chosen
+    roles = _roles(catalog.series)
+    taken = [pieces[0].name for series in chosen.values() for pieces in series.values()]
     free = {name: role for name, role in roles.items() if name not in taken}
     sides = {
-        side: offers.get(side)
-        or {name: catalogs[side].offer[name] for name in free if free[name] == side}
+        side: chosen.get(side)
+        or {name: catalogs[side].series[name] for name in free if free[name] == side}
         for side in SIDES
     }
     plain = [name for name in free if free[name] is None]
     for side in SIDES:  # "Demand" is the actual beside "Demand Forecast"
-        sides[side] = sides[side] or {name: catalogs[side].offer[name] for name in plain}
-    pairs = _by_meaning(sides["forecast"], sides["actual"]) if offers or any(roles.values()) else {}
-    pairs = {name: other for name, other in pairs.items() if name != other or offers}
-    if not pairs or any(len(offer) > len(pairs) for offer in offers.values()):
-        if not needs_actual and not offers and not {"forecast", "actual"} <= set(roles.values()):
+        sides[side] = sides[side] or {name: catalogs[side].series[name] for name in plain}
+    pairs = _by_meaning(sides["forecast"], sides["actual"]) if chosen or any(roles.values()) else {}
+    pairs = {name: other for name, other in pairs.items() if name != other or chosen}
+    if not pairs or any(len(series) > len(pairs) for series in chosen.values()):
+        if not needs_actual and not chosen and not {"forecast", "actual"} <= set(roles.values()):
             return {"forecast": one_side(catalog, "forecast", None, columns, notes)}
         raise InputError(
-            f"{catalog.where}: cannot tell which of {listed(catalog.offer, most=20)} are forecasts "
-            f"and which are their actuals; {_SET_SIDES}."
+            f"{catalog.where}: cannot tell which of {listed(catalog.series, most=20)} are "
+            f"forecasts and which are their actuals; {_SET_SIDES}."
         )
     names = {
-        name: pairs[name] if "actual" in offers else name if offers else _shared(name, pairs[name])
+        name: pairs[name] if "actual" in chosen else name if chosen else _shared(name, pairs[name])
         for name in pairs
     }
     result = {
         "forecast": {names[name]: sides["forecast"][name] for name in pairs},
         "actual": {names[name]: sides["actual"][other] for name, other in pairs.items()},
     }
-    if not offers:
+    if not chosen:
         first, unused = next(iter(pairs)), [n for n in roles if n not in (*pairs, *pairs.values())]
         notes.append(
             f"{catalog.where}: took '{first}' for the forecast of '{pairs[first]}'"
@@ -95,7 +100,7 @@ def from_one_file(
             + (f"; left out {listed(unused, most=3)}, with no partner." if unused else ".")
         )
         if columns is not None:
-            result = {side: catalog.pick(offer, columns)[0] for side, offer in result.items()}
+            result = {side: catalog.pick(series, columns)[0] for side, series in result.items()}
     return result
 
 
@@ -104,7 +109,7 @@ def _shared(forecast: str, actual: str) -> str:
     return min(filter(None, map(without_role, (actual, forecast))), key=len, default="value")
 
 
-def _by_meaning(forecasts: Offer, actuals: Offer) -> dict[str, str]:
+def _by_meaning(forecasts: SeriesByName, actuals: SeriesByName) -> dict[str, str]:
     """Pair names that agree but for words such as "forecast", or of which one only says more."""
     pairs = match_names(forecasts, actuals, roles=True)
     left = {n: set(words(without_role(n))) for n in forecasts if n not in pairs}
@@ -126,9 +131,42 @@ def _by_meaning(forecasts: Offer, actuals: Offer) -> dict[str, str]:
     return {name: pairs[name] for name in forecasts if name in pairs}
 
 
-def paired(offers: dict[str, Offer], picks: dict[str, Picks | None], notes: list[str]) -> Offer:
+def joined_across_headers(actuals: SeriesByName) -> SeriesByName:
+    """Join ENTSO-E's ``Solar Actual Aggregated`` with ``Solar``, as other periods call it."""
+    joined: SeriesByName = {}
+    for name, pieces in actuals.items():
+        short = without_role(name) if _by_type(pieces) == "aggregated" else name
+        same = short if short in actuals else name
+        joined[same] = joined.get(same, []) + pieces
+    return joined
+
+
+def _by_type(pieces: list[SeriesPiece]) -> str | None:
+    """Return ``aggregated`` or ``consumption`` for a column of ENTSO-E's generation by type."""
+    found = (_BY_TYPE.search(heading(piece.timed.table, piece.column)) for piece in pieces)
+    return next((each[1].lower() for each in found if each), None)
+
+
+def _generation_with_forecasts(
+    forecasts: SeriesByName, actuals: SeriesByName, notes: list[str]
+) -> SeriesByName:
+    """Reduce ENTSO-E's generation by type, which lists every fuel and its own consumption."""
+    typed = {name: kind for name, pieces in actuals.items() if (kind := _by_type(pieces))}
+    output = {n: actuals[n] for n in actuals if typed.get(n) != "consumption" or n in forecasts}
+    if not typed or len(pairs := _by_meaning(forecasts, output)) < len(forecasts):
+        return actuals
+    if unused := [name for name in typed if name not in pairs.values()]:
+        notes.append(f"Left out the actuals {listed(unused, most=3)}, which have no forecast.")
+    return {name: pieces for name, pieces in actuals.items() if name not in unused}
+
+
+def paired(
+    chosen: dict[str, SeriesByName], picks: dict[str, Picks | None], notes: list[str]
+) -> SeriesByName:
     """Give the actuals their forecasts' names, where a user's order or the words show them."""
-    forecasts, actuals = offers["forecast"], offers["actual"]
+    forecasts, actuals = chosen["forecast"], chosen["actual"]
+    if picks["actual"] is None:
+        actuals = _generation_with_forecasts(forecasts, actuals, notes)
     pairs = _by_meaning(forecasts, actuals)
     lists = all(own is not None and not isinstance(own, Mapping) for own in picks.values())
     if lists and len(pairs) < len(forecasts) == len(actuals):

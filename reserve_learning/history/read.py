@@ -15,7 +15,9 @@ from reserve_learning.names import listed, setting
 from reserve_learning.reading.files.paths import Paths, find_files
 from reserve_learning.reading.gate import Gate
 from reserve_learning.reading.options import Options
-from reserve_learning.reading.series.catalog import Catalog, Offer, Picks, empty_series
+from reserve_learning.reading.series.catalog import Catalog, check_row_filters, empty_series
+from reserve_learning.reading.series.picks import Picks, SeriesByName, picked_names
+from reserve_learning.reading.series.totals import find_totals
 from reserve_learning.reading.timezones import most_local
 
 _T = TypeVar("_T")
@@ -35,6 +37,7 @@ def read_history(
     forecast_columns: Picks | None = None,
     actual_columns: Picks | None = None,
     feature_columns: Picks | None = None,
+    rows: Mapping[str, object] | None = None,
     time: BySide[str | Sequence[str]] = None,
     label: BySide[str] = None,
     date_order: BySide[str] = None,
@@ -48,7 +51,8 @@ def read_history(
     """Read forecasts and actuals, convert them to MW, and align them.
 
     One file may hold both. Words such as "forecast" and "actual" in its headers, in a column
-    or in its sheets' names then tell them apart; if none do, pick each side's columns.
+    or in its sheets' names then tell them apart; if none do, pick each side's columns. A series
+    that only adds up others is set aside, unless it is picked by name.
 
     Args:
         forecast: A file, a folder, a glob, or a list of them.
@@ -69,6 +73,7 @@ def read_history(
     """
     given = {
         "timezone": timezone,
+        "rows": rows,
         "time": time,
         "label": label,
         "date_order": date_order,
@@ -85,29 +90,32 @@ def read_history(
     if forecast is not None:
         options = {side: _options_for(side, given) for side in SIDES}
         picks = {"forecast": forecast_columns, "actual": actual_columns}
-        catalogs, offers = _find_sides(forecast, actual, options, picks, columns, notes)
+        catalogs, chosen = _find_sides(forecast, actual, options, picks, columns, notes)
     else:
         assert imbalance is not None
         options = {"imbalance": _options_for("imbalance", given)}
         catalogs = {"imbalance": Catalog(imbalance, options["imbalance"], notes)}
-        offers = {"imbalance": catalogs["imbalance"].picked(columns)}
+        chosen = {"imbalance": catalogs["imbalance"].picked(columns)}
     zone = most_local(each.timezone for each in options.values())
     clock = zone or most_local(each.zone for each in catalogs.values()) or "UTC"
     if features is not None:
         catalogs["features"] = Catalog(features, _options_for("features", given, zone), notes)
-        offers["features"] = catalogs["features"].picked(feature_columns)
+        chosen["features"] = catalogs["features"].picked(feature_columns)
+    check_row_filters(list(catalogs.values()))
     roles = {"forecast": "forecast", "features": "forecast"}
     frames = {
-        side: catalogs[side].read(offer, roles.get(side, "actual"), closing, clock)
-        for side, offer in offers.items()
+        side: catalogs[side].read(series, roles.get(side, "actual"), closing, clock)
+        for side, series in chosen.items()
     }
     extra = {"features": frames.pop("features")} if features is not None else {}
-    frames = _without_empty(frames, catalogs, notes) | extra
+    picked = [n for each in (columns, forecast_columns, actual_columns) for n in picked_names(each)]
+    frames = _without_lone_totals(_without_empty(frames, catalogs, notes), picked, notes) | extra
     read = [catalogs[side].describe(frame, f"the {side} in ") for side, frame in frames.items()]
-    del catalogs, offers
+    del catalogs, chosen
     pa.default_memory_pool().release_unused()  # the files' text was as large as their numbers
     build = History if imbalance is None else History.from_imbalance
     history = build(**frames, timezone=zone, notes=dict.fromkeys(read + notes))
+    history = history.without_totals(keep=picked)
     history.notes += tuple(shift_notes(history))
     return history
 
@@ -138,25 +146,27 @@ def _find_sides(
     picks: dict[str, Picks | None],
     columns: Picks | None,
     notes: list[str],
-) -> tuple[dict[str, Catalog], dict[str, Offer]]:
+) -> tuple[dict[str, Catalog], dict[str, SeriesByName]]:
     one_file = actual is None or find_files(forecast, []) == find_files(actual, [])
     catalogs = dict.fromkeys(SIDES, Catalog(forecast, options["forecast"], notes))
     by_sheet = options["forecast"].sheet != options["actual"].sheet
     if not one_file or options["forecast"] != options["actual"]:
         catalogs["actual"] = Catalog(actual or forecast, options["actual"], notes)
+    if not one_file:
+        catalogs["actual"].series = pairing.joined_across_headers(catalogs["actual"].series)
     if one_file and not by_sheet:
-        offers = pairing.from_one_file(catalogs, picks, columns, actual is not None, notes)
+        chosen = pairing.from_one_file(catalogs, picks, columns, actual is not None, notes)
     else:
-        offers = {s: pairing.one_side(catalogs[s], s, picks[s], columns, notes) for s in SIDES}
-    if "actual" in offers:
-        offers["actual"] = pairing.paired(offers, picks, notes)
-    return catalogs, offers
+        chosen = {s: pairing.one_side(catalogs[s], s, picks[s], columns, notes) for s in SIDES}
+    if "actual" in chosen:
+        chosen["actual"] = pairing.paired(chosen, picks, notes)
+    return catalogs, chosen
 
 
 def _options_for(side: str, given: dict[str, Any], zone: str | None = None) -> Options:
     own: dict[str, Any] = {}
     for name, value in given.items():
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and (name != "rows" or set(value) <= set(_INPUTS)):
             if stray := [key for key in value if key not in _INPUTS]:
                 raise InputError(f"{name}: {unknown_name('side', stray[0], _INPUTS)}")
             value = value.get(side)
@@ -165,7 +175,23 @@ def _options_for(side: str, given: dict[str, Any], zone: str | None = None) -> O
         own[name] = value
     own["unit"] = own["unit"] or ("MW" if side == "features" else "header")
     own["timezone"] = own["timezone"] or zone
-    return Options(**own)
+    return Options(**own, flags_as_numbers=side == "features")
+
+
+def _without_lone_totals(
+    frames: dict[str, pd.DataFrame], picked: list[str], notes: list[str]
+) -> dict[str, pd.DataFrame]:
+    """Leave out totals that only one side has, or that the sides name differently."""
+    if len(frames) < 2:
+        return frames
+    kept = dict(frames)
+    for side, other in (SIDES, SIDES[::-1]):
+        if lone := set(frames[side]) - {*frames[other], *picked}:
+            for name, total in find_totals(frames[side]).items():
+                if name in lone:
+                    kept[side] = kept[side].drop(columns=name)
+                    notes.append(f"Left out the {side} '{name}', which is {total}.")
+    return kept
 
 
 def _without_empty(

@@ -67,7 +67,9 @@ def _ends(starts: np.ndarray, fallback: int, timezone: str) -> np.ndarray:
 
 def _lengths(distances: np.ndarray, on_the_clock: np.ndarray) -> np.ndarray:
     """Return the step in force at each row, (n,), from the distances between rows, (n - 1,)."""
-    sizes, counts = np.unique(np.r_[distances, on_the_clock[on_the_clock > 0]], return_counts=True)
+    # An hour or less passes alike on any clock. Longer blocks follow the local one.
+    steps = np.where((distances > HOUR) & (on_the_clock > 0), on_the_clock, distances)
+    sizes, counts = np.unique(steps, return_counts=True)
     usual = int(sizes[counts.argmax()])
     if usual > _DAY and not _is_regular(distances):  # scattered days, such as holidays
         usual = _DAY

@@ -21,7 +21,8 @@ _CHOICES = {
 class Options:
     """The options of ``read_series``, which describes them.
 
-    ``scope`` is the group of command-line keys that messages name.
+    ``flags_as_numbers`` reads yes and no as 1 and 0. ``scope`` is the group of command-line keys
+    that messages name.
     """
 
     timezone: str | None = None
@@ -34,6 +35,8 @@ class Options:
     duplicates: str | None = None
     sheet: str | None = None
     encoding: str | None = None
+    rows: Mapping[str, object] | None = None
+    flags_as_numbers: bool = False
     scope: str = "data"
 
     def __post_init__(self) -> None:
@@ -43,6 +46,11 @@ class Options:
                 if str(value).lower() not in spelt:
                     raise InputError(unknown_name(name, value, choices))
                 setattr(self, name, spelt[str(value).lower()])
+        if self.rows is not None and not isinstance(self.rows, Mapping):
+            raise InputError(
+                f"rows is '{self.rows}', but must give a cell for each column that it names: "
+                f"{self.hint('rows', '{Model:A}')}."
+            )
         if self.decimal is not None:
             self.decimal = "." if self.decimal in ("point", ".") else ","
         if self.timezone is not None:

@@ -99,3 +99,13 @@ def test_the_gate_bounds_forecasts_and_features_but_not_actuals(write):
     assert history.forecast["load"].tolist() == [1000, 1000]
     assert history.actual["load"].tolist() == [2000, 2000]
     assert history.features["sun [kW]"].tolist() == [2, 2]
+
+
+def test_features_may_be_flags_and_may_be_picked(write):
+    history = read_history(
+        imbalance=write(f"time,area\n{A},1\n{B},2\n", "i.csv"),
+        features=write("date;holiday;heat\n14.01.2024;no;1\n15.01.2024;TRUE;2\n"),
+        feature_columns=["holiday"],
+        timezone=BERLIN,
+    )
+    assert history.features.to_dict("list") == {"holiday": [1, 1]}

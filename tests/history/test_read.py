@@ -198,3 +198,28 @@ def test_real_histories_match_a_plain_read(real_data, name):
     paths = [real_data / name / f"{side}.csv" for side in ("forecast", "actual")]
     forecast, actual = (pd.read_csv(path, index_col=0, parse_dates=True) for path in paths)
     pd.testing.assert_frame_equal(read_history(*paths).errors, actual - forecast)
+
+
+def by_type(*columns, times=(A, B)):
+    """Generation as entsoe-py saves it, with the fuel above the direction."""
+    fuels, ways, values = ("," + ",".join(map(str, row)) for row in zip(*columns, strict=True))
+    return "\n".join([fuels, ways, *(time + values for time in times), ""])
+
+
+@pytest.mark.parametrize("columns", [None, ["Solar", "Wind Onshore"]])
+def test_generation_by_type_pairs_with_its_forecast(write, columns):
+    made, used = "Actual Aggregated", "Actual Consumption"
+    first = [
+        ("Biomass", made, 9),
+        ("Solar", used, 7),
+        ("Solar", made, 3),
+        ("Wind Onshore", made, 6),
+    ]
+    forecast = write(wide("Solar,Wind Onshore", 1, 2), "f.csv")
+    for content in (by_type(*first), by_type(*first[:1], *first[2:])):
+        history = read_history(forecast, write(content, "a.csv"), columns=columns)
+        assert errors(history) == {"Solar": 2, "Wind Onshore": 4}
+    write(by_type(*first, times=[A]), "actual/1.csv")
+    folder = write(f",Solar,Wind Onshore\n{B},4,8\n", "actual/2.csv").parent
+    history = read_history(forecast, folder, columns=columns)
+    assert history.errors.to_dict("list") == {"Solar": [2, 3], "Wind Onshore": [4, 6]}

@@ -1,5 +1,6 @@
 """Read numbers in any common spelling, and tell gaps from mistakes."""
 
+import dataclasses
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -12,6 +13,9 @@ import pyarrow.compute as pc
 from reserve_learning.errors import InputError
 from reserve_learning.reading.cells.raw_table import Table, as_text
 from reserve_learning.reading.options import Options, as_list
+
+YES = frozenset(("y", "yes", "true", "t", "1", "ja", "oui"))
+NO = frozenset(("n", "no", "false", "f", "0", "nein", "non"))
 
 _GAP = re.compile(
     r"[-\u2010-\u2015.?*/_ ]*|n[./ ]?[aedv]\.?|k\.? ?a\.?|s/?[do]|-?nan|nat|null|none|nil|missing"
@@ -73,11 +77,25 @@ def is_summary(cell: str) -> bool:
     return bool(_SUMMARY.match(cell))
 
 
+def with_flags_as_numbers(table: Table) -> Table:
+    """Turn columns of yes and no, or true and false, into 1 and 0."""
+    columns = list(table.columns)
+    for column in range(len(columns)):
+        if not {cell.lower() for cell in table.sample(column)} & (YES | NO) - {"0", "1"}:
+            continue
+        codes, levels = table.levels(column)
+        cells = [cell.lower() for cell in levels.to_pylist()]
+        if all(cell in YES | NO or is_gap(cell) for cell in cells):
+            digits = ["1" if cell in YES else "0" if cell in NO else None for cell in cells]
+            columns[column] = pa.chunked_array([pa.array(digits, pa.string()).take(codes)])
+    return dataclasses.replace(table, columns=columns)
+
+
 def _floats(cells: pa.ChunkedArray) -> np.ndarray:
     return cells.cast(pa.float64(), safe=False).to_numpy().copy()
 
 
-class Numbers:
+class NumberReader:
     """Reads the numeric columns of a table.
 
     A column's decimal mark is the one that its own cells prove, else the one that the table's

@@ -11,7 +11,7 @@ from reserve_learning.names import words
 from reserve_learning.reading.timezones import HOUR, check_timezone
 
 
-class Label(NamedTuple):
+class ZoneLabel(NamedTuple):
     """What a label says: a zone, and its offset in nanoseconds unless the season decides it."""
 
     zone: str
@@ -36,13 +36,13 @@ _FAMILIES = {
     "Australia/Sydney": (10, "AEST", "AEDT", "AET"),
     "Pacific/Auckland": (12, "NZST", "NZDT", "NZT"),
 }
-_NAMES = dict.fromkeys(("UTC", "GMT", "Z"), Label("UTC", 0)) | {
+_NAMES = dict.fromkeys(("UTC", "GMT", "Z"), ZoneLabel("UTC", 0)) | {
     name: label
     for zone, (hours, winter, summer, prevailing) in _FAMILIES.items()
     for names, label in (
-        (winter, Label(zone, int(hours * HOUR), standard=True)),
-        (summer, Label(zone, int((hours + 1) * HOUR))),
-        (prevailing, Label(zone)),
+        (winter, ZoneLabel(zone, int(hours * HOUR), standard=True)),
+        (summer, ZoneLabel(zone, int((hours + 1) * HOUR))),
+        (prevailing, ZoneLabel(zone)),
     )
     for name in names.split()
 }
@@ -91,18 +91,18 @@ def abbreviated(text: str) -> str:
     return _SPELT_OUT.sub(short, text)
 
 
-def read_label(text: str, timezone: str | None) -> Label | None:
+def read_label(text: str, timezone: str | None) -> ZoneLabel | None:
     """Read a cell's label. The user's zone decides what its own abbreviations mean, as for CST."""
     text = abbreviated(text).upper().strip()
     if "/" in text and all(part in _NAMES for part in text.split("/")):
-        return Label(max((_NAMES[part].zone for part in text.split("/")), key=len))
+        return ZoneLabel(max((_NAMES[part].zone for part in text.split("/")), key=len))
     known = _NAMES.get(text)
     if timezone and text.isalpha() and text not in ("UTC", "GMT"):
         for month in (1, 7):
             probe = pd.Timestamp(datetime(2024, month, 15), tz=timezone)
             offset = pd.Timedelta(probe.utcoffset()).value
             if probe.tzname() == text and (known is None or known.offset != offset):
-                return Label(timezone, offset)
+                return ZoneLabel(timezone, offset)
     if known or not re.search(r"[/\d]", text):
         return known
     try:
@@ -110,11 +110,11 @@ def read_label(text: str, timezone: str | None) -> Label | None:
     except InputError:
         return None
     if not zone.startswith("UTC"):
-        return Label(zone)
-    return Label(zone, pd.Timedelta(pd.Timestamp(0, tz=zone).utcoffset()).value)
+        return ZoneLabel(zone)
+    return ZoneLabel(zone, pd.Timedelta(pd.Timestamp(0, tz=zone).utcoffset()).value)
 
 
-def label_in(header: str, timezone: str | None) -> Label | None:
+def label_in(header: str, timezone: str | None) -> ZoneLabel | None:
     """Find the zone that the header of a time column names."""
     header = abbreviated(header)
     spelt_out = (
@@ -136,11 +136,11 @@ def label_in(header: str, timezone: str | None) -> Label | None:
     ]
     labels = [label for name in dict.fromkeys(names) if (label := read_label(name, timezone))]
     if len(labels) > 1:
-        return Label(next((each.zone for each in labels if each.zone != "UTC"), "UTC"))
+        return ZoneLabel(next((each.zone for each in labels if each.zone != "UTC"), "UTC"))
     return labels[0] if labels else None
 
 
-def label_in_title(title: str, timezone: str | None) -> Label | None:
+def label_in_title(title: str, timezone: str | None) -> ZoneLabel | None:
     """Find a zone that the text above a table declares for its times."""
     declared = re.search(
         r"(?i)(?:time ?zone|zeitzone|all (?:times|hours)|(?:times|hours) are|times in)(.*)", title

@@ -6,6 +6,7 @@ import re
 from charset_normalizer import from_bytes
 
 from reserve_learning.errors import InputError
+from reserve_learning.reading.files.east_asian import east_asian_page
 from reserve_learning.reading.options import Options
 
 _MARKS = (
@@ -82,15 +83,18 @@ def _legacy(name: str, data: bytes, options: Options, notes: list[str]) -> str:
     sample = b"\n".join(lines)
     as_utf8 = sample.decode(errors="surrogateescape")
     strays = len(re.findall("[\udc80-\udcff]", as_utf8))
-    if len(re.findall("[^\x00-\x7f]", as_utf8)) >= 2 * strays:
+    mostly_utf8 = len(re.findall("[^\x00-\x7f]", as_utf8)) >= 2 * strays
+    # Western text has single accents; other scripts fill whole words with high bytes.
+    script = re.findall(rb"(?:[\x80-\xff][\x40-\x7e]?)*[\x80-\xff]{3}[\x40-\xff]*", sample)
+    words = b" ".join(script)
+    # Small letters, the bulk of an alphabet's text, lie at the top of its code page.
+    alphabet = 2 * sum(byte >= 0xE0 for byte in words) > len(words)
+    if encoding := east_asian_page(sample, by_words_only=mostly_utf8 or alphabet):
+        text = data.decode(encoding, "replace")
+    elif mostly_utf8:
         encoding = "UTF-8 with stray cp1252 bytes"
         text = data.decode(errors="surrogateescape").translate(_STRAY_BYTES)
     else:
-        # Western text has single accents; other scripts fill whole words with high bytes.
-        script = re.findall(rb"(?:[\x80-\xff][\x40-\x7e]?)*[\x80-\xff]{3}[\x40-\xff]*", sample)
-        words = b" ".join(script)
-        # Small letters, the bulk of an alphabet's text, lie at the top of its code page.
-        alphabet = 2 * sum(byte >= 0xE0 for byte in words) > len(words)
         pages = _ALPHABETS if alphabet else _ALPHABETS + _EAST_ASIAN
         guess = from_bytes(words, cp_isolation=pages).best() if words else None
         encoding = guess.encoding if guess else "cp1252"

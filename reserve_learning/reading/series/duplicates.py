@@ -12,7 +12,7 @@ from reserve_learning.names import counted, listed
 from reserve_learning.reading import steps
 from reserve_learning.reading.gate import Gate
 from reserve_learning.reading.options import Options
-from reserve_learning.reading.series.layout import Piece
+from reserve_learning.reading.series.timed_table import SeriesPiece
 from reserve_learning.reading.tables.workbooks import SHEET
 from reserve_learning.reading.timezones import NO_TIME, utc_index
 
@@ -20,7 +20,7 @@ _SET_GATE = "set gate (gate=10:00 for a time on the day before, or gate=6h for a
 
 
 @dataclass
-class Duplicates:
+class DuplicateResolver:
     """Settles the series of one read, one by one, and then reports on all of them.
 
     Attributes:
@@ -43,7 +43,12 @@ class Duplicates:
             self._closes = self.gate.closes(utc_index(self.times), self.zone).asi8
 
     def settle(
-        self, name: str, pieces: list[Piece], at: np.ndarray, values: np.ndarray, role: str | None
+        self,
+        name: str,
+        pieces: list[SeriesPiece],
+        at: np.ndarray,
+        values: np.ndarray,
+        role: str | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return distinct indexes into ``times``, and the value at each.
 
@@ -56,10 +61,11 @@ class Duplicates:
         """
         repeated = np.bincount(at).max() > 1
         gated = self.gate is not None and role != "actual"
-        dated = any(piece.layout.has_issues for piece in pieces)
+        dated = any(piece.timed.has_issues for piece in pieces)
+        self._counts["without issues"] += gated and not dated
         if not repeated and (role == "actual" or not dated):
             return at, values
-        issued = np.concatenate([piece.layout.issued(piece) for piece in pieces])
+        issued = np.concatenate([piece.timed.issued(piece) for piece in pieces])
         rows = self._in_time(at, values, issued) if gated and dated else np.arange(len(at))
         if self.options.duplicates:
             distinct, kept = self._keep_one(at[rows], values[rows], issued[rows])
@@ -70,7 +76,8 @@ class Duplicates:
 
             distinct, merged = steps.merge_rows(at[rows], values[rows, None], conflict)
             kept = merged[:, 0]
-        self._counts["merged"] += len(rows) - len(distinct)
+        filled = at[rows][~np.isnan(values[rows])]
+        self._counts["merged"] += len(filled) - len(np.unique(filled))
         if dated and not gated and role != "actual":
             same = np.isclose(values, kept[np.searchsorted(distinct, at)], rtol=1e-9, atol=0)
             first = pd.Series(issued[same]).groupby(at[same]).min()
@@ -93,6 +100,11 @@ class Duplicates:
             if counts["undated"]:
                 note += f"; took {counted(counts['undated'], 'undated value')} for the earliest"
             notes.append(f"{note}.")
+        if unknown := counts["without issues"]:
+            notes.append(
+                f"{where}: gives no time of publication for {unknown} series; took them to be "
+                "known by the gate."
+            )
         if counts["merged"]:
             note = f"{where}: merged {counted(counts['merged'], 'duplicate value')}"
             if counts["differed"]:
@@ -134,7 +146,7 @@ class Duplicates:
     def _conflict(
         self,
         name: str,
-        pieces: list[Piece],
+        pieces: list[SeriesPiece],
         at: np.ndarray,
         values: np.ndarray,
         issued: np.ndarray,
@@ -142,10 +154,10 @@ class Duplicates:
         role: str | None,
     ) -> str:
         """Word the error about two rows that give one interval different values."""
-        rows = [piece.layout.rows[piece.group] for piece in pieces]
+        rows = [piece.timed.rows[piece.group] for piece in pieces]
         owners = np.repeat(np.arange(len(pieces)), [len(each) for each in rows])
         lines = np.concatenate(rows)
-        places = [pieces[owners[i]].layout.table.place(int(lines[i])) for i in pair]
+        places = [pieces[owners[i]].timed.table.place(int(lines[i])) for i in pair]
         start, hint = self.times[at[pair[0]]], self.options.hint
         time = steps.describe_time(start)
         if issued[pair[0]] != issued[pair[1]] and NO_TIME not in issued[pair]:

@@ -1,6 +1,6 @@
 """Read time series as a portal or a spreadsheet saved them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -9,7 +9,9 @@ from reserve_learning.names import listed
 from reserve_learning.reading.files.paths import Paths
 from reserve_learning.reading.gate import Gate
 from reserve_learning.reading.options import Options
-from reserve_learning.reading.series.catalog import Catalog, Picks, empty_series
+from reserve_learning.reading.series.catalog import Catalog, check_row_filters, empty_series
+from reserve_learning.reading.series.picks import Picks
+from reserve_learning.reading.series.totals import find_totals
 
 
 def read_series(
@@ -17,6 +19,7 @@ def read_series(
     timezone: str | None = None,
     *,
     columns: Picks | None = None,
+    rows: Mapping[str, object] | None = None,
     time: str | Sequence[str] | None = None,
     label: str | None = None,
     date_order: str | None = None,
@@ -38,6 +41,8 @@ def read_series(
             ``UTC+10``. Offsets and zones in the file take precedence.
         columns: The series to read: a list of names, or a mapping from new name to name in the
             file. A name may differ in case and spacing, lack the unit, or be a unique part.
+            A number that is no name is a column's position, counted from 1.
+        rows: Keep only the rows with these cells: ``{"Model": "A"}``, or a list of cells.
         time: The column or columns that hold the time.
         label: Whether a time is the ``start`` or the ``end`` of its interval.
         date_order: ``dmy``, ``mdy`` or ``ymd``.
@@ -55,18 +60,20 @@ def read_series(
     Returns:
         Floats, with NaN for gaps, indexed by the sorted starts of the intervals in UTC.
         ``.attrs["notes"]`` says what was read, assumed and left out. ``.attrs["timezone"]`` is
-        the local zone, if one was given or the files show one.
+        the local zone, if one was given or the files show one. ``.attrs["totals"]`` names any
+        series that only add up others; a ``History`` does not count them twice.
 
     Raises:
         InputError: With the file, the line, the cause and the remedy.
     """
     options = Options(
-        timezone, time, label, date_order, decimal, missing, unit, duplicates, sheet, encoding
+        timezone, time, label, date_order, decimal, missing, unit, duplicates, sheet, encoding, rows
     )
     notes: list[str] = []
     catalog = Catalog(path, options, notes)
-    offer = catalog.picked(columns)
-    frame = catalog.read(offer, gate=None if gate is None else Gate.parse(gate))
+    check_row_filters([catalog])
+    series = catalog.picked(columns)
+    frame = catalog.read(series, gate=None if gate is None else Gate.parse(gate))
     if columns is None and (empty := empty_series(frame)):
         if len(empty) == frame.shape[1]:
             raise InputError(f"{catalog.where}: has times but no values. Export it again.")
@@ -74,6 +81,9 @@ def read_series(
         notes.append(
             f"{catalog.where}: left out {len(empty)} series with no values: {listed(empty)}."
         )
+    if columns is None and (totals := find_totals(frame)):
+        notes += [f"{catalog.where}: '{name}' is {total}." for name, total in totals.items()]
+        frame.attrs["totals"] = tuple(totals)
     if options.timezone:
         frame.attrs["timezone"] = options.timezone
     frame.attrs["notes"] = (catalog.describe(frame), *notes)

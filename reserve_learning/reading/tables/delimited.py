@@ -40,7 +40,7 @@ def read_delimited(name: str, data: bytes, expected: Sequence[str], notes: list[
         head = _head(name, data)
     rows, ends = _split(name, head, separator)
     header = find_header(name, rows, expected)
-    skipped = ends[header.start - 1]
+    skipped = ends[header.start - 1] if header.start else 0
     offset = sum(len(line.encode()) for line in head[:skipped])
     named = max((index + 1 for index, each in enumerate(header.names) if each), default=0)
     widths = Counter(len(row) for row in rows[header.start :] if len(row) > 1)

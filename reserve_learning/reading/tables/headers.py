@@ -19,6 +19,7 @@ _MOST_HEADER_ROWS = 6
 _UNIT = re.compile(
     r"(?i)[\[(]?(?:in )?(?:[kmg]wh?|%|(?:[$€£]|eur|usd|gbp)(?:/.*)?|units?|string|number)[\])]?"
 )
+_WEEKDAY = re.compile(r"(?i)(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?")
 
 Rows = list[list[str]]
 
@@ -49,6 +50,11 @@ def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell))
 
 
+def numbered_names(width: int) -> list[str]:
+    """Name the columns of a table that has no header."""
+    return [f"column {number}" for number in range(1, width + 1)]
+
+
 def find_header(name: str, raw: Rows, expected: Sequence[str]) -> Header:
     """Find the header: the row with most of the ``expected`` names, or else by the rows' kinds."""
     width = max(map(len, raw), default=0)
@@ -64,7 +70,12 @@ def find_header(name: str, raw: Rows, expected: Sequence[str]) -> Header:
         while start < len(rows) and all(map(_says_nothing, rows[start])):
             start += 1
         return _header(rows, main, [], start, len(raw[main]))
-    start, used = _first_data_row(name, rows, filled)
+    if not expected and (header := _dates_across(rows, filled)):
+        return header
+    start, used = _first_data_row(name, rows, filled, named=bool(expected))
+    if used is None:
+        title = "\n".join(" ".join(filter(None, row)) for row in rows[:start])
+        return Header(numbered_names(width), [""] * width, start, title)
     above = [index for index in filled if index < start][-_MOST_HEADER_ROWS:]
     main = max(reversed(above), key=lambda index: _naming([rows[index][i] for i in used]))
     # A row with a number or a date is data, even if the rest of it is unreadable.
@@ -78,8 +89,41 @@ def _naming(row: list[str]) -> float:
     return sum(0.25 if is_unit(cell) else worth[kind_of(cell)] for cell in set(row))
 
 
-def _first_data_row(name: str, rows: Rows, filled: list[int]) -> tuple[int, list[int]]:
-    """Return the first row that looks like the table's body, and the columns that it uses."""
+def _dates_across(rows: Rows, filled: list[int]) -> Header | None:
+    """Find a header whose dates stand over columns of numbers."""
+    for position, index in enumerate(filled[:20]):
+        kinds = list(map(kind_of, rows[index]))
+        days = [i for i, kind in enumerate(kinds) if kind == "date"]
+        if days and "number" in kinds:
+            return None
+        if not days or not days[0]:
+            continue
+        below = [i for i in filled[position + 1 :] if not _is_subtitle(rows[i][days[0]])]
+        if (
+            below
+            and "number" in (first := {kind_of(rows[below[0]][i]) for i in days})
+            and "text" not in first
+            and not any("date" in map(kind_of, rows[i][: days[0] + 1]) for i in below[:40])
+        ):
+            start = below[0]
+            width = max(i + 1 for i, cell in enumerate(rows[index]) if cell)
+            hints = [" ".join(row[i] for row in rows[index + 1 : start]) for i in range(width)]
+            title = "\n".join(" ".join(filter(None, row)) for row in rows[:index])
+            return Header(rows[index][:width], hints, start, title)
+    return None
+
+
+def _is_subtitle(cell: str) -> bool:
+    return is_unit(cell) or bool(_WEEKDAY.fullmatch(cell))
+
+
+def _first_data_row(
+    name: str, rows: Rows, filled: list[int], *, named: bool
+) -> tuple[int, list[int] | None]:
+    """Return the first row that looks like the table's body, and the columns that it uses.
+
+    Those are None if dated rows have no header, which is an error for a table that is ``named``.
+    """
     spread = filled[:: len(filled) // 40 + 1] + filled[-3:]
     kinds = [list(map(kind_of, rows[index])) for index in spread]
     anchor_kind = "date" if any("date" in row and "number" in row for row in kinds) else "number"
@@ -114,6 +158,9 @@ def _first_data_row(name: str, rows: Rows, filled: list[int]) -> tuple[int, list
                 return index, used
     if candidates:
         return candidates[0], used
+    dated = [index for index in filled if any(map(split_date, rows[index][:3]))]
+    if dated and not named and any("number" in row for row in kinds):
+        return next((index for index in dated if is_data(index)), dated[0]), None
     if anchor_kind == "text" or (len(filled) == 1 and anchor_kind == "number"):
         raise NoTableError(f"{name}: has no rows of data. Export it again.")
     raise InputError(

@@ -1,9 +1,9 @@
-"""The one place where files become tables, whatever their type, packing and encoding."""
+"""Read a small table with known columns, such as a list of generators."""
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,48 +11,11 @@ import pandas as pd
 
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.names import and_more, listed, match_names, name_key, similar_names
-from reserve_learning.reading.cells.numbers import Numbers, is_gap, is_number, is_summary
+from reserve_learning.reading.cells.numbers import NumberReader, is_gap, is_number, is_summary
 from reserve_learning.reading.cells.raw_table import NoTableError, Table, as_text
 from reserve_learning.reading.cells.units import unit_in
-from reserve_learning.reading.files.encodings import to_utf8
-from reserve_learning.reading.files.paths import Paths, contents, find_files
-from reserve_learning.reading.limits import check_limit
 from reserve_learning.reading.options import Options
-from reserve_learning.reading.tables import workbooks
-from reserve_learning.reading.tables.delimited import read_delimited
-
-
-def load_tables(
-    paths: Paths, options: Options, notes: list[str], expected: Sequence[str] = ()
-) -> Iterator[Table | NoTableError]:
-    """Yield a table for each file, archive member and sheet, or the reason why it has none."""
-    rows = 0
-    for name, data in contents(find_files(paths, notes), notes):
-        for table in _tables_in(name, data, options, notes, expected):
-            rows += len(table) if isinstance(table, Table) else 0
-            check_limit(name, "rows", rows)
-            yield table
-
-
-def _tables_in(
-    name: str, data: bytes, options: Options, notes: list[str], expected: Sequence[str]
-) -> Iterator[Table | NoTableError]:
-    try:
-        if data.startswith(workbooks.PARQUET_START):
-            yield workbooks.read_parquet(name, data)
-        elif not data.startswith(workbooks.WORKBOOK_STARTS):
-            yield read_delimited(name, to_utf8(name, data, options, notes), expected, notes)
-        else:
-            where = None
-            for where, rows in workbooks.read_sheets(name, data, options.sheet, notes):
-                try:
-                    yield workbooks.sheet_table(where, rows, expected)
-                except InputError as error:  # a cover sheet, or remarks
-                    yield NoTableError(str(error))
-            if where is None:
-                raise NoTableError(f"{name}: is empty. Export it again.")
-    except NoTableError as error:
-        yield error
+from reserve_learning.reading.tables.load import load_tables
 
 
 def read_table(
@@ -104,7 +67,7 @@ def read_table(
         for column, name in names.items()
         if (name not in required if numbers is None else name in numbers)
     ]
-    reader = Numbers(table, numeric, options, notes)
+    reader = NumberReader(table, numeric, options, notes)
     frame = pd.DataFrame(
         {
             name: reader.read(column) if column in numeric else _texts(table, column)

@@ -9,13 +9,13 @@ from reserve_learning.errors import InputError
 from reserve_learning.reading.cells.raw_table import Table
 from reserve_learning.reading.cells.timestamps import DAY, date_readings
 from reserve_learning.reading.options import Options
-from reserve_learning.reading.times.wall_clock import Written
+from reserve_learning.reading.times.wall_clock import WallClock
 from reserve_learning.reading.timezones import HOUR, both_readings
 
 
 def midnights(
     table: Table,
-    written: Written,
+    written: WallClock,
     zone: str | None,
     options: Options,
     notes: list[str],
@@ -68,7 +68,11 @@ def midnights(
 
 
 def _by_evidence(
-    days: dict[str, np.ndarray], present: np.ndarray, written: Written, text: str, zone: str | None
+    days: dict[str, np.ndarray],
+    present: np.ndarray,
+    written: WallClock,
+    text: str,
+    zone: str | None,
 ) -> tuple[str | None, str]:
     """Return the order that the rest of the file points to, and the reason worth telling."""
     if "dmy" in days and re.fullmatch(r"\d\d?\. ?\d\d?\. ?\d+", text):
@@ -97,7 +101,7 @@ def _by_evidence(
     return None, ""
 
 
-def _shows_clock_change(days: np.ndarray, written: Written, zone: str) -> bool:
+def _shows_clock_change(days: np.ndarray, written: WallClock, zone: str) -> bool:
     """Tell whether some day has 23 or 25 hours both in the zone and in the file."""
     for code in pd.unique(written.date):
         first, _ = both_readings(days[code] + np.array([0, DAY]), zone)

@@ -5,9 +5,10 @@ import numpy as np
 from reserve_learning.reading.cells.raw_table import Table
 from reserve_learning.reading.cells.zone_labels import label_in, read_label
 from reserve_learning.reading.options import Options
-from reserve_learning.reading.times.columns import TimeColumns, heading
+from reserve_learning.reading.times.column_kinds import heading
 from reserve_learning.reading.times.date_order import midnights
-from reserve_learning.reading.times.wall_clock import Written, read_written
+from reserve_learning.reading.times.time_columns import TimeColumns
+from reserve_learning.reading.times.wall_clock import WallClock, read_wall_clock
 from reserve_learning.reading.timezones import HOUR, NO_TIME, both_readings
 
 
@@ -37,7 +38,7 @@ class IssueTimes:
             starts: (n,) the intervals. Of two ways to read a date, the nearer to them is right.
             notes: Gains what was assumed.
         """
-        written = read_written(self._table, self._columns, self._options)
+        written = read_wall_clock(self._table, self._columns, self._options)
         times = np.full(len(self._firsts), NO_TIME)
         known = written.time[self._firsts] != NO_TIME
         if not known.any():
@@ -53,7 +54,7 @@ class IssueTimes:
             )
         return times[self.codes]
 
-    def _localized(self, wall: np.ndarray, written: Written, zone: str) -> np.ndarray:
+    def _localized(self, wall: np.ndarray, written: WallClock, zone: str) -> np.ndarray:
         given = self._options.timezone
         header = label_in(heading(self._table, self._position), given)
         times = np.empty_like(wall)

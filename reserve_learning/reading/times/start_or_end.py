@@ -7,20 +7,29 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.errors import InputError
+from reserve_learning.names import name_key
 from reserve_learning.reading import steps
 from reserve_learning.reading.cells.raw_table import Table
 from reserve_learning.reading.cells.timestamps import DAY
 from reserve_learning.reading.options import Options
-from reserve_learning.reading.times.columns import TimeColumns, edge_named, heading
-from reserve_learning.reading.times.wall_clock import Written, whole_numbers
+from reserve_learning.reading.tables.record_types import RECORDS_TITLE
+from reserve_learning.reading.times.column_kinds import edge_named, heading
+from reserve_learning.reading.times.time_columns import TimeColumns
+from reserve_learning.reading.times.wall_clock import WallClock, whole_numbers
 from reserve_learning.reading.timezones import HOUR, both_readings
 
 _ENDS_DECLARED = re.compile(
     r"(?i)\b(?:all|time ?(?:stamp)?s are) (?:hour|interval|period)s?[- ]ending\b"
 )
+# Headers under which a publisher writes ends, each with the other headers that show it is theirs.
+_ENDS_BY_CUSTOM = {
+    "settlementdate": ("AEMO", {"region", "regionid", "duid", "totaldemand"}),
+    "intervaldatetime": ("AEMO", {"regionid", "duid", "lastchanged"}),
+    "gmtinterval": ("SPP", {"interval"}),
+}
 
 
-def close_days(written: Written, groups: np.ndarray) -> int:
+def close_days(written: WallClock, groups: np.ndarray) -> int:
     """Turn 00:00 into 24:00 if it always follows the last hour of its own date. Count the rows.
 
     Spreadsheets and clock formats that lack 24:00 write the end of a day so.
@@ -44,12 +53,12 @@ def close_days(written: Written, groups: np.ndarray) -> int:
 
 
 @dataclass
-class Edges:
+class StartOrEnd:
     """Weighs what one table says and shows about the edge that its times mark."""
 
     table: Table
     columns: TimeColumns
-    written: Written
+    written: WallClock
     options: Options
     notes: list[str]
 
@@ -69,8 +78,14 @@ class Edges:
             return "end"
         if self.written.counted:
             return self._by_count()
+        header = self.table.names[self.columns.date[0]]
+        publisher, signs = _ENDS_BY_CUSTOM.get(name_key(header), ("", set()))
+        if self.columns.clock is None and time.any() and signs & {*map(name_key, self.table.names)}:
+            return self._ends(f"the times are in '{header}', as {publisher} writes them")
         if time.max() == DAY and time.min() > 0:
             return "end"
+        if self.table.title == RECORDS_TITLE:
+            return self._ends("the times are in a report of C, I and D rows, as AEMO writes them")
         if declared := _ENDS_DECLARED.search(self.table.title):
             return self._ends(f"the title says of the times '{declared[0]}'")
         step = steps.usual_step(np.sort(pd.unique(wall))[:200])

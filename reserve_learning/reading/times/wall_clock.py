@@ -11,17 +11,19 @@ import pyarrow.compute as pc
 
 from reserve_learning.errors import InputError
 from reserve_learning.names import words
+from reserve_learning.reading.cells.numbers import YES
 from reserve_learning.reading.cells.raw_table import Table
 from reserve_learning.reading.cells.timestamps import DAY, Clock, Stamps, read_clocks, read_stamps
 from reserve_learning.reading.options import Options
-from reserve_learning.reading.times.columns import TimeColumns, heading
+from reserve_learning.reading.times.column_kinds import heading
+from reserve_learning.reading.times.time_columns import TimeColumns
 from reserve_learning.reading.timezones import HOUR, NO_TIME
 
-_YES = ("y", "yes", "true", "t", "1", "x", "dst")
+_FLAGGED = YES | {"x", "dst"}
 
 
 @dataclass
-class Written:
+class WallClock:
     """Times as written. The arrays have an entry for each row.
 
     Attributes:
@@ -46,13 +48,13 @@ class Written:
     clocks: list[Clock]
     counted: int
 
-    def take(self, rows: np.ndarray) -> "Written":
+    def take(self, rows: np.ndarray) -> "WallClock":
         """Keep these rows."""
         arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return dataclasses.replace(self, **arrays)
 
 
-def read_written(table: Table, columns: TimeColumns, options: Options) -> Written:
+def read_wall_clock(table: Table, columns: TimeColumns, options: Options) -> WallClock:
     """Read the time columns."""
     stamps = read_stamps(*_date_levels(table, columns))
     date, counted = stamps.date, 0
@@ -77,12 +79,12 @@ def read_written(table: Table, columns: TimeColumns, options: Options) -> Writte
     marked = stamps.field("marked")
     if columns.flag is not None:
         codes, cells = table.levels(columns.flag)
-        marked |= np.array([cell.lower() in _YES for cell in cells.to_pylist()])[codes]
+        marked |= np.array([cell.lower() in _FLAGGED for cell in cells.to_pylist()])[codes]
     within = None
     if columns.part is not None:
         within = _within_hour(table, columns.part, columns.kinds[columns.part])
         time[within < 0] = NO_TIME
-    return Written(
+    return WallClock(
         date,
         time,
         label,

@@ -71,3 +71,37 @@ def test_each_issue_has_both_passes_of_a_repeated_hour(read):
     ]
     frame = read("\n".join(["issued,time,load", *rows, ""]), "Europe/Berlin", gate="10:00")
     assert frame["load"].tolist() == [10, 11, 12, 13]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["Forecast Time", "LOAD_DATE", "reference_time", "as of", "evaluated_at_utc", "発表日時"],
+)
+@pytest.mark.parametrize("interval", ["Interval Start", "time"])
+def test_an_issue_is_known_under_many_names(read, name, interval):
+    frame = read(four_issues(f"{name},{interval},wind"), gate="10:00")
+    assert frame["wind"].tolist() == [212, 213, 214]
+
+
+@pytest.mark.parametrize("name", ["reference_time", "time"])
+def test_a_forecast_time_may_be_the_interval(read, name):
+    frame = read(four_issues(f"{name},forecast_time,wind"), gate="10:00")
+    assert frame["wind"].tolist() == [212, 213, 214]
+
+
+def test_an_issue_at_a_fixed_lead_is_one(read):
+    rows = [f"2024-05-15 {hour}:00Z,2024-05-15 {hour - 1}:00Z,1" for hour in (12, 13, 14)]
+    with pytest.raises(InputError, match="no issue was published"):
+        read("\n".join(["Interval Start,Forecast Time,load", *rows, ""]), gate="2h")
+
+
+def test_an_issue_may_have_its_date_and_time_apart(read):
+    content = four_issues("Issue Date,Issue Time,time,wind", lambda t: t[:-1].replace(" ", ","))
+    assert read(content, "UTC", gate="10:00")["wind"].tolist() == [212, 213, 214]
+
+
+def test_an_issue_may_stand_beside_a_date_and_an_hour(read):
+    rows = [f"05/0{day}/2024 09:00,05/04/2024,{h},{day}" for day in (3, 2) for h in range(1, 25)]
+    content = "\n".join(["Forecast Time,Date,Hour Ending,load", *rows, ""])
+    frame = read(content, "UTC", gate="10:00", date_order="mdy")
+    assert frame["load"].tolist() == [3] * 24

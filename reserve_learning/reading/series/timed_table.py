@@ -1,0 +1,196 @@
+"""Find the series in a table: one to a column, or named by the cells of a long layout."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from reserve_learning.names import similar_names, without_role, words
+from reserve_learning.reading.cells.numbers import NumberReader, with_flags_as_numbers
+from reserve_learning.reading.cells.raw_table import NoTableError, Table
+from reserve_learning.reading.cells.units import unit_in
+from reserve_learning.reading.limits import check_limit
+from reserve_learning.reading.options import Options
+from reserve_learning.reading.series import column_roles, row_filters
+from reserve_learning.reading.series.mixed_steps import own_starts
+from reserve_learning.reading.tables.headers import numbered_names
+from reserve_learning.reading.times.column_kinds import heading
+from reserve_learning.reading.times.interval_starts import IntervalStarts
+from reserve_learning.reading.times.issue_times import IssueTimes
+from reserve_learning.reading.times.time_columns import TimeColumns, find_time_columns
+from reserve_learning.reading.times.unfolding import with_hours_in_rows
+from reserve_learning.reading.times.wall_clock import WallClock, read_wall_clock
+from reserve_learning.reading.timezones import NO_TIME
+
+
+@dataclass(frozen=True)
+class SeriesPiece:
+    """The part of one series that one table holds.
+
+    Attributes:
+        parts: What its name is made of: cells that name it, then perhaps its column.
+        group: Its index into ``TimedTable.rows``.
+    """
+
+    parts: tuple[str, ...]
+    timed: "TimedTable"
+    group: int
+    column: int
+    unit: str | None
+
+    @property
+    def name(self) -> str:
+        return " ".join(self.parts)
+
+    @property
+    def header(self) -> str:
+        return self.timed.table.names[self.column]
+
+
+class TimedTable:
+    """A table's rows with their times, and the series that it holds.
+
+    Attributes:
+        times: (n,) the UTC start of each row.
+        has_header: False if the columns are only numbered.
+        has_issues: Whether the table says when its rows were published.
+        rows: The rows of each group: of all series at once in a wide table, of one key in a long.
+        zone: The local zone that the file shows, if any.
+        reading: How the times were read, for the notes.
+    """
+
+    def __init__(self, table: Table, options: Options, notes: list[str]) -> None:
+        table = with_hours_in_rows(table)
+        if not len(table):
+            raise NoTableError(f"{table.where}: has no values. Export it again.")
+        table = with_flags_as_numbers(table) if options.flags_as_numbers else table
+        when = find_time_columns(table, options)
+        table, written, kinds = _rows_that_count(table, when, options, notes)
+        self.table = table
+        self.has_header = table.names != numbered_names(len(table.names))
+        table.check_widths(notes)
+        keys, group = column_roles.find_keys(table, written, kinds)
+        values = column_roles.value_columns(table, kinds, keys)
+        check_limit(table.where, "series", int(group.max()) + 1)
+        self._numbers = NumberReader(table, values, options, notes)
+        self._shared: dict[int, np.ndarray] = {}
+        self._levels: dict[int, np.ndarray] | None = None
+        self._issues = None if when.issued is None else IssueTimes(table, when, options)
+        self._issued: np.ndarray | None = None
+        self.has_issues, self._notes = self._issues is not None, notes
+        runs = group * len(table.sources) + table.source if len(table.sources) > 1 else group
+        if self._issues is not None and column_roles.is_reissued(written, runs):
+            runs = column_roles.pair_codes(runs, self._issues.codes)
+        intervals = IntervalStarts(
+            table,
+            when,
+            written,
+            runs,
+            lambda rows: np.column_stack(
+                [self._numbers.read(i, rows, strict=False) for i in values]
+            ),
+            options,
+            notes,
+        )
+        self.times, self.zone, self.reading = intervals.read()
+        # Beside times in UTC and on the local clock, one that names no zone is local too.
+        local = (self.zone or options.timezone) if when.local is not None else None
+        self._clock = local or intervals.clock or options.timezone or self.zone
+        self._marks_ends, self._local = intervals.marks_ends, options.timezone or self.zone or "UTC"
+        real = np.flatnonzero(self.times != NO_TIME)
+        order = real[np.argsort(group[real], kind="stable")]
+        self.rows = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+        self._keys, self._values, self._kinds = keys, values, kinds
+        self.ignored = [
+            table.names[i] or f"column {i + 1}"
+            for i in range(len(table.names))
+            if i not in (*values, *when.used, *keys, when.zone, when.flag, when.issued)
+            and kinds.get(i) != "blank"
+        ]
+
+    def read(self, piece: SeriesPiece) -> tuple[np.ndarray | None, np.ndarray]:
+        """Return the starts of a piece's intervals, unless they are its rows', and its numbers."""
+        values = self._numbers_in(piece)
+        filled = ~np.isnan(values)
+        if filled.all():
+            return None, values
+        starts = self.times[self.rows[piece.group]]
+        return own_starts(starts, filled, self._local, self._marks_ends), values
+
+    def constant_cells(self, group: int) -> dict[str, str]:
+        """Return, by header, the text and identifiers that are the same in all rows of a group."""
+        if self._levels is None:
+            columns = column_roles.identifying_columns(self.table, self._kinds)
+            self._levels = {column: self.table.levels(column)[0] for column in columns}
+        rows = self.rows[group]
+        return {
+            self.table.names[column]: column_roles.key_cell(self.table, column, rows[0])
+            for column, codes in self._levels.items()
+            if (codes[rows] == codes[rows[0]]).all()
+        }
+
+    def _numbers_in(self, piece: SeriesPiece) -> np.ndarray:
+        if len(self.rows) == 1:
+            return self._numbers.read(piece.column)[self.rows[0]]
+        if piece.column not in self._shared:
+            self._shared[piece.column] = self._numbers.read(piece.column)
+        return self._shared[piece.column][self.rows[piece.group]]
+
+    def issued(self, piece: SeriesPiece) -> np.ndarray:
+        """Return when a piece's rows were published, in UTC; ``NO_TIME`` where that is not said."""
+        rows = self.rows[piece.group]
+        if self._issues is None:
+            return np.full(len(rows), NO_TIME)
+        if self._issued is None:
+            self._issued = self._issues.in_utc(self._clock or "UTC", self.times, self._notes)
+        return self._issued[rows]
+
+    def pieces(self) -> list[SeriesPiece]:
+        """List the table's series."""
+        table, keys, values, kinds = self.table, self._keys, self._values, self._kinds
+        lone = len(values) == 1
+        texts = [column for column in kinds if kinds[column] == "text"]
+        keys = keys or (column_roles.naming_column(table, kinds, values[0]) if lone else [])
+        units = [i for i in texts if {"unit", "units", "uom"} & set(words(table.names[i]))]
+        declared = re.search(r"(?i)(?:\bin |\bunits?\W+|einheit\W+|[\[(])([kmg]wh?)\b", table.title)
+        titled = unit_in(declared[1]) if declared else None
+        pieces = []
+        for group, rows in enumerate(self.rows):
+            if not len(rows):
+                raise NoTableError(f"{table.where}: has no rows of data. Export it again.")
+            key = tuple(
+                filter(None, (column_roles.key_cell(table, column, rows[0]) for column in keys))
+            )
+            unit = unit_in(table.cells(units[0], rows[:1])[0]) if units else None
+            sides_only = not without_role(" ".join(key))
+            for column in values:
+                parts = key if lone and key and not sides_only else (*key, table.names[column])
+                own = unit_in(heading(table, column)) or unit_in(" ".join(key))
+                pieces.append(SeriesPiece(parts, self, group, column, unit or own or titled))
+        return pieces
+
+
+def _rows_that_count(
+    table: Table, when: TimeColumns, options: Options, notes: list[str]
+) -> tuple[Table, WallClock, dict[int, str]]:
+    """Return those rows, their times, and what each column that is not about time holds."""
+    whole, written = table, read_wall_clock(table, when, options)
+    timed = np.flatnonzero(written.time != NO_TIME)
+    table = whole if len(timed) == len(whole) else whole.take(timed)
+    others = [i for i in range(len(table.names)) if i not in when.kinds]
+    kinds = {column: column_roles.content_of(table, column, options) for column in others}
+    if table is not whole:
+        numeric = [i for i in others if kinds[i] == "numbers"]
+        row_filters.check_timeless(whole, written, when, numeric, notes)
+        written = written.take(timed)
+    if options.rows:
+        rows = np.flatnonzero(row_filters.asked_rows(table, options.rows))
+        table, written = table.take(rows), written.take(rows)
+        picked_by = {header for name in options.rows for header in similar_names(name, table.names)}
+        kinds |= {i: "text" for i in kinds if table.names[i] in picked_by}
+    if (used := row_filters.rows_in_use(table, written, options, notes)) is not None:
+        table, written = table.take(np.flatnonzero(used)), written.take(np.flatnonzero(used))
+        # Whichever model is in use, the series is the same.
+        kinds = {i: kind for i, kind in kinds.items() if "model" not in words(table.names[i])}
+        kinds |= {i: "text" for i in kinds if row_filters.is_use_flag(table.names[i])}
+    return table, written, kinds

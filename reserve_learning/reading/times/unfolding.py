@@ -1,0 +1,105 @@
+"""Give each interval a row, in tables whose hours or days run across the columns."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from reserve_learning.reading.cells.numbers import is_number, is_summary
+from reserve_learning.reading.cells.raw_table import Table
+from reserve_learning.reading.cells.timestamps import date_readings, split_date
+from reserve_learning.reading.times.column_kinds import edge_named, kind_of_column
+
+_HOUR_HEADER = re.compile(
+    r"(?i)(?:he?|hr|hour|hour ending)?[ _]?(\d\d?(?::\d\d)?(?: ?- ?\d\d?(?::\d\d)?)?[*abx]?)h?"
+)
+_GENERATED = re.compile(r"(?im)\b(?:generated|published|issued|created)\b\D{0,5}(\d.*\d:\d\d.*)$")
+_DATED = ("stamp", "number", "date")
+
+
+def with_hours_in_rows(table: Table) -> Table:
+    """Unfold a table with a row for each day and a column for each hour; leave others alone."""
+    hours = {i: m[1] for i, name in enumerate(table.names) if (m := _HOUR_HEADER.fullmatch(name))}
+    others = [i for i in range(len(table.names)) if i not in hours]
+    if len(hours) < 23 or len(hours) > 100:
+        return table
+    if any(_kind(table, i) in ("stamp", "number", "clock", "hour", "period") for i in others):
+        return table  # numbered series beside a time of day
+    ending = any(edge_named(re.sub(r"\d", " ", table.names[i])) == "end" for i in hours)
+    # Daily totals and the like are no series.
+    others = [i for i in others if i == 0 or not all(map(_is_amount, table.sample(i)))]
+    rows = np.repeat(np.arange(len(table)), len(hours))
+    place = np.tile(np.arange(len(hours)), len(table))
+    return _unfolded(table, others, "hour ending" if ending else "hour", hours, rows, place)
+
+
+def with_days_in_rows(table: Table) -> Table:
+    """Unfold a table with a column for each day, or for each interval; leave others alone."""
+    days = {i: name for i, name in enumerate(table.names) if split_date(name)}
+    others = [i for i in range(len(table.names)) if i not in days]
+    if not days or any(_kind(table, i) in _DATED for i in others):
+        return table
+    others = [
+        i
+        for i in others
+        if set(table.sample(i)) - {table.names[i]}
+        and (i < min(days) or not is_summary(table.names[i]))
+    ]
+    rows = np.tile(np.arange(len(table)), len(days))
+    place = np.repeat(np.arange(len(days)), len(table))
+    unfolded = _unfolded(table, others, "date", days, rows, place)
+    for position, column in enumerate(others):
+        if _kind(table, column) is None and _counts_hours(table, column):
+            unfolded.names[position] = "hour"
+    # Such reports look days ahead, so that those of several days overlap.
+    if (issued := _GENERATED.search(table.title)) and _not_after(issued[1], days[max(days)]):
+        unfolded.names.append("issued")
+        unfolded.hints.append("")
+        unfolded.columns.append(pa.chunked_array([pa.repeat(issued[1], len(unfolded))]))
+    return unfolded
+
+
+def _unfolded(
+    table: Table,
+    others: list[int],
+    name: str,
+    across: dict[int, str],
+    rows: np.ndarray,
+    place: np.ndarray,
+) -> Table:
+    """Build the table whose n-th row has the cell of ``rows[n]`` in the ``place[n]``-th column."""
+    cells = [chunk for i in across for chunk in table.columns[i].cast(pa.string()).chunks]
+    values = pa.chunked_array(cells).take(place * len(table) + rows)
+    labels = pa.chunked_array([list(across.values())]).take(place)
+    unfolded = Table(
+        [*(table.names[i] for i in others), name, "value"],
+        [*(table.hints[i] for i in others), "", table.hints[min(across)]],
+        [*(table.columns[i].take(rows) for i in others), labels, values],
+        table.separator,
+        table.title,
+        table.sources,
+        table.source[rows],
+        table.lines[rows],
+        table.surplus[rows],
+    )
+    return unfolded.take(np.flatnonzero(values.is_valid().to_numpy()))
+
+
+def _kind(table: Table, column: int) -> str | None:
+    return kind_of_column(table.names[column], table.sample(column), first=column == 0)
+
+
+def _is_amount(cell: str) -> bool:
+    return is_number(cell) and not split_date(cell)
+
+
+def _counts_hours(table: Table, column: int) -> bool:
+    counts = {int(cell) for cell in table.sample(column) if cell.isascii() and cell.isdigit()}
+    return len(counts) >= 23 and max(counts) <= 25
+
+
+def _not_after(one: str, other: str) -> bool:
+    """Tell whether the first cell's date is no later than the second's, in every possible order."""
+    first, second = (date_readings(d[0]) if (d := split_date(c)) else {} for c in (one, other))
+    orders = [order for order in ("mdy", "dmy") if order in first and order in second]
+    return bool(orders) and all(first[order] <= second[order] for order in orders)

@@ -1,0 +1,58 @@
+"""Series picked by a cell or by position."""
+
+import pytest
+
+import reserve_learning as rl
+from reserve_learning.errors import InputError
+
+A, B = "2024-01-15T00:00Z", "2024-01-15T01:00Z"
+
+
+@pytest.mark.parametrize("header", ["mw", "forecast_load_mw"])
+@pytest.mark.parametrize("pick", ["AREA1", "zone a", "BIG"])
+def test_any_cell_of_a_single_area_picks_it(read, header, pick):
+    rows = "".join(f"{time},BIG,ZONEA,AREA1,{mw},TRUE\n" for time, mw in ((A, 500), (B, 501)))
+    content = f"time,nerc_region,zone,load_area,{header},is_verified\n{rows}"
+    assert read(content, columns=[pick])[pick].tolist() == [500, 501]
+    assert list(read(content)) == ["AREA1" if header == "mw" else header]
+
+
+def test_a_wider_area_picks_those_in_it(read):
+    areas = ("Z1,north,1", "Z1,south,2", "Z2,east,3")
+    content = "time,zone,area,mw\n" + "".join(f"{t},{area}\n" for t in (A, B) for area in areas)
+    assert read(content, columns=["Z1", "Z2"]).iloc[0].to_dict() == {
+        "north": 1,
+        "south": 2,
+        "Z2": 3,
+    }
+    with pytest.raises(InputError, match="could be 'north' or 'south'"):
+        read(content, columns={"load": "Z1"})
+
+
+HEADLESS = (
+    "15.01.2024 00:00:00;15.01.2024 01:00:00;5000,5;;100,25;\n"
+    "15.01.2024 01:00:00;15.01.2024 02:00:00;5001,5;;101,25;\n"
+)
+
+
+@pytest.mark.parametrize("pick", [5, "5", "column 5"])
+def test_columns_without_a_header_are_picked_by_position(read, pick):
+    frame = read(HEADLESS, "Europe/Vienna", columns={"wind": pick})
+    assert frame["wind"].tolist() == [100.25, 101.25]
+    assert str(frame.index[0]) == "2024-01-14 23:00:00+00:00"
+
+
+def test_both_sides_are_picked_by_position(write):
+    picks = {"forecast_columns": [5], "actual_columns": [3]}
+    history = rl.read_history(write(HEADLESS), timezone="UTC", **picks)
+    assert history.errors["5"].tolist() == [4900.25] * 2
+
+
+def test_a_long_layout_needs_no_header(read):
+    rows = [f"15-Jan-2024 00:{m}:00,DEMAND,{z},{mw}\n" for m in (15, 30) for z, mw in ("R7", "N2")]
+    assert read("".join(rows), "UTC", columns=[4]).to_dict("list") == {"R": [7, 7], "N": [2, 2]}
+
+
+def test_a_name_comes_before_a_position(read):
+    content = f"time,a,b,2\n{A},1,2,3\n{B},1,2,3\n"
+    assert read(content, columns=[2, 3]).iloc[0].tolist() == [3, 2]
