@@ -1,0 +1,3 @@
+# The paper's own system, as scripts/convert_paper_data.py writes it.
+_target_: reserve_learning.grid.read.read_system
+path: paper/system
