@@ -3,7 +3,7 @@ path: ???
 zones: null
 exposure: null
 generation: []
-segments: 10
+segments: null  # as many as the costs need
 energy_cost: null
 reserve_cost: null
 down_reserve_cost: null

@@ -1,4 +1,4 @@
-"""The paper's system: pandapower's IEEE 118-bus case in ten zones, with seeded offers."""
+"""A stand-in for the paper's system: the IEEE 118-bus case in ten zones, with seeded offers."""
 
 from dataclasses import replace
 
@@ -11,8 +11,8 @@ from reserve_learning.grid.readers.pandapower_net import case118
 from reserve_learning.grid.system import System
 from reserve_learning.history.synthetic import REGIONS, SERIES
 
-# The paper gives neither offers nor allocation. These are made up, and sized so that the
-# covariance baseline costs about the paper's 100,000 $/h, of which 9,100 is reserve.
+# Offers and footprints are made up, and sized so that the covariance baseline costs about the
+# paper's 100,000 $/h, of which 9,100 is reserve.
 _ENERGY_COST = (14.0, 41.0)
 _RESERVE_COST = (2.0, 15.0)
 # The share of each region's solar and wind that lies in the first of its two zones.

@@ -1,12 +1,12 @@
 """A DC transmission network: its tables, and the sensitivities of its flows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import lsqr, splu
 
 from reserve_learning.errors import InputError
 from reserve_learning.grid.schema import (
@@ -19,7 +19,7 @@ from reserve_learning.grid.schema import (
 from reserve_learning.names import listed
 
 _LINE_COLUMNS = {
-    "susceptance_mw_per_rad": Column(),
+    "susceptance_mw_per_rad": Column(unlimited=np.inf),
     "shift_deg": Column(default=0.0),
     "rating_mw": Column(default=np.nan, least=0.0),
     "emergency_rating_mw": Column(default=np.nan, least=0.0),
@@ -28,9 +28,11 @@ _LINE_COLUMNS = {
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """One connected DC network. A transformer is a line.
+    """A DC network of one or more islands. A transformer is a line.
 
-    A line carries ``susceptance * (angle[from_bus] - angle[to_bus] - shift)``.
+    A line carries ``susceptance * (angle[from_bus] - angle[to_bus] - shift)``. One with no
+    reactance, a tie, has an infinite susceptance and carries what its buses need. Ties in a loop
+    share their flow as if their reactances were small and equal.
 
     Attributes:
         buses: Indexed by bus. ``zone, load_mw``.
@@ -47,6 +49,8 @@ class Network:
 
     def __post_init__(self) -> None:
         buses = fill_numbers(indexed(self.buses, "buses", "bus"), "buses", {"load_mw": Column()})
+        if buses.empty:
+            raise InputError("buses: the table has no rows. Add a bus.")
         buses["zone"] = references(buses, "buses", "zone")
         object.__setattr__(self, "buses", buses)
         object.__setattr__(self, "lines", _checked_lines(self.lines, buses.index))
@@ -55,43 +59,78 @@ class Network:
             require_known(sites.index, "sites", "bus", buses.index)
             sites = fill_numbers(sites, "sites", dict.fromkeys(sites.columns, Column(0.0)))
             object.__setattr__(self, "sites", sites.reindex(buses.index, fill_value=0.0))
-        self._require_connected()
 
     def incidence(self) -> sparse.csr_array:
         """Return (lines, buses): +1 where a line starts and -1 where it ends."""
-        buses = sparse.eye_array(len(self.buses), format="csr")
-        starts, ends = (
-            self.buses.index.get_indexer(self.lines[end]) for end in ("from_bus", "to_bus")
+        return _incidence(self.buses.index, self.lines)
+
+    def islands(self) -> pd.Series:
+        """Return the number of each bus's island, from zero."""
+        return pd.Series(connected_groups(self.buses.index, self.lines), self.buses.index)
+
+    def flow_model(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """Return the flows in MW as ``matrix @ angles + offset``, for buses - islands free angles.
+
+        Angles are scaled so that a typical line carries one MW for each unit of them. Buses that
+        ties join share one angle; all but one of them also have their own, which only ties see.
+        """
+        susceptance = self.lines["susceptance_mw_per_rad"].to_numpy()
+        is_tie, incidence = np.isinf(susceptance), self.incidence()
+        susceptance = np.where(is_tie, 0.0, susceptance)
+        typical = 1.0 if is_tie.all() else np.median(np.abs(susceptance[~is_tie]))
+        node = connected_groups(self.buses.index, self.lines[is_tie])
+        reference = node[~self.islands().duplicated().to_numpy()]
+        shared = sparse.eye_array(node.max() + 1, format="csr")[node]
+        shared = shared[:, np.setdiff1d(node, reference)]
+        own = np.flatnonzero(pd.Index(node).duplicated())
+        matrix = sparse.hstack(
+            [
+                sparse.diags_array(susceptance / typical) @ incidence @ shared,
+                sparse.diags_array(is_tie.astype(float)) @ incidence[:, own],
+            ],
+            format="csr",
         )
-        return buses[starts] - buses[ends]
+        return matrix, -susceptance * self._shifts(is_tie)
 
     def flows(self, injections: np.ndarray) -> np.ndarray:
-        """Return the flows (lines, k) that balanced injections (buses, k) add, in MW."""
-        incidence = self.incidence()[:, 1:]
-        if not incidence.shape[1]:
+        """Return the flows (lines, k) in MW that injections (buses, k) add.
+
+        The injections must balance within each island.
+        """
+        by_angle = self.flow_model()[0]
+        if not by_angle.shape[1]:
             return np.zeros((len(self.lines), injections.shape[1]))
-        by_angle = sparse.diags_array(self.lines["susceptance_mw_per_rad"].to_numpy()) @ incidence
+        others = np.flatnonzero(self.islands().duplicated())
         try:
-            factors = splu((incidence.T @ by_angle).tocsc())
+            factors = splu((self.incidence()[:, others].T @ by_angle).tocsc())
         except RuntimeError as error:
             raise InputError(
                 "lines: positive and negative reactances cancel, so the flows are undefined. "
                 "Check the series capacitors."
             ) from error
-        return by_angle @ factors.solve(injections[1:])
+        return by_angle @ factors.solve(injections[others])
 
     def outage_factors(self, outages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how the lines at these positions shed their flow when lost, one at a time.
 
         Returns:
             The share (lines, outages) of the lost line's flow that each line takes up, and a
-            mask (outages,) of the losses that split the grid, whose shares are zero.
+            mask (outages,) of the losses that split an island, whose shares are zero.
         """
-        factors = self.flows(self.incidence()[outages].T.toarray())
+        transfers = self.incidence()[outages].T.toarray()
+        factors = self.flows(transfers)
         own = (outages, np.arange(len(outages)))
         elsewhere = 1.0 - factors[own]
         islanding = np.abs(elsewhere) < 1e-8
         factors /= np.where(islanding, np.inf, elsewhere)
+        # A lone tie carries all of a transfer between its ends, even where there is another way.
+        is_tie = np.isinf(self.lines["susceptance_mw_per_rad"].to_numpy()[outages])
+        for column in np.flatnonzero(islanding & is_tie):
+            kept = np.arange(len(self.lines)) != outages[column]
+            rest = replace(self, lines=self.lines[kept], sites=None)
+            if rest.islands().max() == self.islands().max():
+                factors[kept, column] = rest.flows(transfers[:, [column]])[:, 0]
+                islanding[column] = False
         factors[own] = np.where(islanding, 0.0, -1.0)
         return factors, islanding
 
@@ -110,17 +149,32 @@ class Network:
         shares = (weights / totals).where(totals != 0, self.load_shares(), axis=0)
         return shares * exposure.loc[zone].to_numpy()
 
-    def _require_connected(self) -> None:
-        if self.buses.empty:
-            raise InputError("buses: the table has no rows. Add a bus.")
-        incidence = abs(self.incidence())
-        count, island = connected_components(incidence.T @ incidence, directed=False)
-        if count > 1:
-            apart = self.buses.index[island != np.bincount(island).argmax()]
+    def _shifts(self, is_tie: np.ndarray) -> np.ndarray:
+        """Return the lines' phase shifts in radians, with those of ties moved onto the others."""
+        shifts = np.radians(self.lines["shift_deg"].to_numpy())
+        if not shifts[is_tie].any():
+            return shifts
+        incidence = self.incidence()
+        angles = lsqr(incidence[np.flatnonzero(is_tie)], shifts[is_tie], atol=0, btol=0)[0]
+        shifts = shifts - incidence @ angles
+        if len(looped := self.lines.index[is_tie & (np.abs(shifts) > 1e-9)]):
             raise InputError(
-                f"The network falls into {count} islands: no line in service joins bus "
-                f"{listed(apart)} to the largest. Connect them, or take them out of service."
+                f"lines: {listed(looped)} form a loop with a phase shift and no reactance, so its "
+                "flow has no bound. Give one of them a reactance."
             )
+        return shifts
+
+
+def connected_groups(buses: pd.Index, lines: pd.DataFrame) -> np.ndarray:
+    """Number the groups of buses that these lines join, and return each bus's number."""
+    touches = abs(_incidence(buses, lines))
+    return connected_components(touches.T @ touches, directed=False)[1]
+
+
+def _incidence(buses: pd.Index, lines: pd.DataFrame) -> sparse.csr_array:
+    identity = sparse.eye_array(len(buses), format="csr")
+    starts, ends = (buses.get_indexer(lines[end]) for end in ("from_bus", "to_bus"))
+    return identity[starts] - identity[ends]
 
 
 def _checked_lines(lines: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:

@@ -10,14 +10,20 @@ from typing import Any
 import pandas as pd
 
 from reserve_learning.errors import InputError
+from reserve_learning.grid.cases.case import Case
+from reserve_learning.grid.cases.dispatchable_loads import (
+    count_dispatchable_loads,
+    fix_loads_without_bids,
+)
+from reserve_learning.grid.cases.exposure import default_exposure, given_exposure
+from reserve_learning.grid.cases.offers import complete_costs, make_offers
+from reserve_learning.grid.cases.zones import bus_zones, split_by_island
 from reserve_learning.grid.network import Network
-from reserve_learning.grid.readers.case import Case
 from reserve_learning.grid.readers.matpower import parse_matpower
-from reserve_learning.grid.readers.offers import SEGMENTS, make_offers
 from reserve_learning.grid.readers.pandapower_files import parse_json, read_excel
 from reserve_learning.grid.readers.pandapower_net import pandapower_case
-from reserve_learning.grid.readers.placement import bus_zones, default_exposure, given_exposure
 from reserve_learning.grid.readers.tables import read_tables
+from reserve_learning.grid.series import as_list
 from reserve_learning.grid.system import System
 
 _SOURCES = (
@@ -33,7 +39,7 @@ def read_system(
     exposure: pd.DataFrame | str | Path | None = None,
     series: Iterable[str] | None = None,
     generation: Iterable[str] = (),
-    segments: int = SEGMENTS,
+    segments: int | None = None,
     energy_cost: float | None = None,
     reserve_cost: float | None = None,
     down_reserve_cost: float | None = None,
@@ -55,7 +61,8 @@ def read_system(
         series: The series to place when there is no exposure. One named like a zone or a bus
             lands there, and any other is spread by load. By default, a load series for each zone.
         generation: Those of ``series`` that are generation, by name or by a pattern like ``wind*``.
-        segments: Into how many linear pieces a polynomial cost is cut.
+        segments: Into how many equal pieces a polynomial cost is cut. By default, as many as keep
+            the total cost within 0.5%.
         energy_cost: The offer of units that have no cost in the case, in $/MWh.
         reserve_cost: Every unit's offer for up reserve. By default a fifth of its mean marginal
             cost, and at least 1 $/MWh.
@@ -72,7 +79,7 @@ def read_system(
     for option, price in prices.items():
         if price is not None and not isinstance(price, int | float):
             raise InputError(f"{option} is {price!r}. Give one number, in $/MWh.")
-    generation = [generation] if isinstance(generation, str) else list(generation)
+    generation = as_list(generation)
     unsigned = ["The exposure gives each series its sign, so generation is not used."]
     if isinstance(source, str | Path) and (folder := Path(source).expanduser()).is_dir():
         for option, value in {"zones": zones, "exposure": exposure, **prices}.items():
@@ -86,20 +93,27 @@ def read_system(
 
     with _naming(source):
         case = _read_case(source, encoding)
-        case.drop_dead_islands()
-        units, curves, offer_notes = make_offers(case, segments=segments, **prices)
-        zone, order, zone_notes = bus_zones(case, zones, **reading)
+        case.drop_idle_islands()
+        fix_loads_without_bids(case)
+        complete_costs(case, energy_cost)
+        count_dispatchable_loads(case)
+        units, curves = make_offers(
+            case, segments=segments, reserve_cost=reserve_cost, down_reserve_cost=down_reserve_cost
+        )
+        undivided, order, zone_notes = bus_zones(case, zones, **reading)
+        zone, order, island_notes = split_by_island(case, undivided, order)
         network = Network(case.buses[["load_mw"]].assign(zone=zone), case.lines)
         if exposure is None:
-            sites, exposure_notes = default_exposure(network, order, series, generation)
+            series = order if series is None else series
+            sites, exposure_notes = default_exposure(network, undivided, series, generation)
         else:
-            sites, exposure_notes = given_exposure(case, network, order, exposure, **reading)
+            sites, exposure_notes = given_exposure(case, network, undivided, exposure, **reading)
             exposure_notes += unsigned if generation else []
         return System(
             generators=units.assign(zone=units["bus"].map(zone)),
             zones=network.buses.groupby("zone")[["load_mw"]].sum().loc[order],
             exposure=sites.groupby(zone).sum(),
-            notes=(*case.notes, *offer_notes, *zone_notes, *exposure_notes),
+            notes=(*case.notes, *zone_notes, *island_notes, *exposure_notes),
             network=replace(network, sites=sites),
             cost_curves=curves,
         )

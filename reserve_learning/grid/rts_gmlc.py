@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from reserve_learning.grid.cases.case import Case
+from reserve_learning.grid.cases.costs import Cost, convex_hull
+from reserve_learning.grid.cases.offers import make_offers
 from reserve_learning.grid.network import Network
-from reserve_learning.grid.readers.case import Case
-from reserve_learning.grid.readers.offers import make_offers
 from reserve_learning.grid.system import System
 from reserve_learning.history.rts_gmlc import read_market, series_of, source_folder
 
@@ -57,8 +58,10 @@ def rts_gmlc_system() -> System:
     )
     reach = units[["p_max_mw", "reserve_max_mw"]].min(axis=1)
     units["participation"] = reach.mask(thermal["Fuel"] == "Oil", 0.0)
-    case = Case(buses, units, lines, {name: _fuel_cost(unit) for name, unit in thermal.iterrows()})
-    units, curves, _ = make_offers(case)
+    costs: dict[str, Cost] = {
+        name: convex_hull(_fuel_cost(unit)) for name, unit in thermal.iterrows()
+    }
+    units, curves = make_offers(Case(buses, units, lines, costs))
     return System(
         generators=units.assign(down_reserve_cost=units["reserve_cost"] / 2),
         zones=buses.groupby("zone").sum(),

@@ -39,10 +39,11 @@ class System:
         generators: Indexed by name. ``zone, p_min_mw, p_max_mw, energy_cost, reserve_cost``;
             optional ``down_reserve_cost`` and ``reserve_max_mw``, NaN for none. With a network,
             also ``bus``, and optionally ``participation``, a unit's weight in balancing its zone.
+            A unit marked ``dispatchable_load`` stands for cutting back the load at its place.
         zones: Indexed by zone. ``load_mw``; optional ``transfer_limit_mw``, NaN for none.
         exposure: Zones by series, + for load and - for generation.
         notes: What the reader assumed or ignored, one sentence each.
-        network: The buses and lines, which only the network program needs.
+        network: The buses and lines. Each zone must lie within one island.
         cost_curves: Points ``unit, p_mw, cost`` ($/h) of convex piecewise-linear costs. A curve
             applies to a unit whose ``energy_cost`` is NaN, so setting that column replaces it.
         renewables_mw: The forecast of generation series in the fixed hour, by series. That
@@ -65,6 +66,7 @@ class System:
         if self.network is not None:
             generators = _placed_generators(generators, self.network)
             _require_same_load(zones, self.network)
+            _require_zones_within_islands(self.network)
         exposure = _checked_exposure(self.exposure, zones.index)
         checked = {
             "generators": generators,
@@ -76,6 +78,13 @@ class System:
         }
         for field, value in checked.items():
             object.__setattr__(self, field, value)
+
+    def zone_islands(self) -> pd.Series:
+        """Return the number of each zone's island, from zero. With no network there is one."""
+        if self.network is None:
+            return pd.Series(0, self.zones.index)
+        by_zone = self.network.islands().groupby(self.network.buses["zone"]).first()
+        return by_zone.loc[self.zones.index]
 
     def __repr__(self) -> str:
         grid = self.network
@@ -104,11 +113,11 @@ def _checked_generators(table: pd.DataFrame, zones: pd.Index) -> pd.DataFrame:
 def _placed_generators(units: pd.DataFrame, network: Network) -> pd.DataFrame:
     units["bus"] = references(units, "generators", "bus", network.buses.index)
     at = network.buses["zone"].loc[units["bus"]].to_numpy()
-    if (astray := units["zone"] != at).any():
-        unit = units[astray].iloc[0]
+    if (misplaced := units["zone"] != at).any():
+        unit = units[misplaced].iloc[0]
         raise InputError(
             f"generators, row '{unit.name}': it is in zone '{unit['zone']}', but its bus "
-            f"'{unit['bus']}' is in zone '{at[astray][0]}'. Correct one of them."
+            f"'{unit['bus']}' is in zone '{at[misplaced][0]}'. Correct one of them."
         )
     if "participation" in units.columns:
         return fill_numbers(units, "generators", {"participation": Column(least=0.0)})
@@ -126,6 +135,16 @@ def _require_same_load(zones: pd.DataFrame, network: Network) -> None:
                 f"zones, row '{zone}': load_mw is {load:.10g}, but the zone's buses add up to "
                 f"{totals[zone]:.10g}. Change both alike, or leave the network out."
             )
+
+
+def _require_zones_within_islands(network: Network) -> None:
+    islands = network.islands().groupby(network.buses["zone"])
+    apart = network.buses["zone"][islands.transform("first") != network.islands()]
+    for bus, zone in apart.items():
+        raise InputError(
+            f"buses, row '{bus}': no line joins it to the rest of zone '{zone}', so they cannot "
+            "share reserve. Connect it, or give each island zones of its own."
+        )
 
 
 def _checked_exposure(table: pd.DataFrame, zones: pd.Index) -> pd.DataFrame:
@@ -149,16 +168,16 @@ def _checked_curves(table: pd.DataFrame | None, units: pd.DataFrame) -> pd.DataF
         curves["unit"] = references(curves, "cost_curves", "unit")
         curves = curves.sort_values(["unit", "p_mw"], ignore_index=True)
     points = {} if curves is None else dict(list(curves.groupby("unit")))
-    for name, p_min in needing["p_min_mw"].items():
+    for name in needing.index:
         if name not in points:
             raise InputError(
                 f"generators, row '{name}': energy_cost is blank or missing. Fill it in, in $/MWh."
             )
         widths = np.diff(points[name]["p_mw"])
-        if not len(widths) or not widths.all() or np.isinf(p_min):
+        if not len(widths) or not widths.all():
             raise InputError(
-                f"cost_curves, unit '{name}': a curve needs two or more points at different p_mw, "
-                "and a finite p_min_mw. Correct it, or give the unit an energy_cost."
+                f"cost_curves, unit '{name}': a curve needs two or more points at different p_mw. "
+                "Correct it, or give the unit an energy_cost."
             )
         slopes = np.diff(points[name]["cost"]) / widths
         if (np.diff(slopes) < -1e-6 * np.abs(slopes).max()).any():

@@ -35,12 +35,8 @@ def nodal_demand(system: System, *, by_bus: bool, hourly: bool) -> Demand:
     forecasts, in place of its fixed load. Places are buses where the system has them, even for a
     zonal program, so that both programs serve the same load.
     """
-    if system.network is None:
-        places, exposure = system.zones, system.exposure
-        zone = places.index.to_series()
-    else:
-        places, exposure = system.network.buses, system.network.bus_exposure(system.exposure)
-        zone = places["zone"]
+    places, exposure = _places(system)
+    zone = places["zone"]
 
     def by_zone(values: pd.Series | pd.DataFrame) -> np.ndarray:
         return values.groupby(zone).sum().loc[system.zones.index].to_numpy()
@@ -49,17 +45,44 @@ def nodal_demand(system: System, *, by_bus: bool, hourly: bool) -> Demand:
         return values.to_numpy() if by_bus else by_zone(values)
 
     nodes = places.index if by_bus else system.zones.index
-    load, takes, gives = places["load_mw"], exposure.clip(lower=0.0), (-exposure).clip(lower=0.0)
+    load, load_exposure, supply_exposure = (
+        places["load_mw"],
+        exposure.clip(lower=0.0),
+        (-exposure).clip(lower=0.0),
+    )
     forecasts = pd.Series(0.0, index=exposure.columns)
     if system.renewables_mw is not None:
         forecasts.update(system.renewables_mw)
     if not hourly:
-        still = np.zeros((len(nodes), len(forecasts)))
-        return Demand(nodes, by_node(load), still, by_node(gives @ forecasts), still, None)
-    fed = takes.any(axis=1)
-    forecasts += _nominal_loads(by_zone(takes), by_zone(load.where(fed, 0.0)))
+        no_shift = np.zeros((len(nodes), len(forecasts)))
+        return Demand(
+            nodes, by_node(load), no_shift, by_node(supply_exposure @ forecasts), no_shift, None
+        )
+    fed = load_exposure.any(axis=1)
+    forecasts += _nominal_loads(by_zone(load_exposure), by_zone(load.where(fed, 0.0)))
     fixed = by_node(load.where(~fed, 0.0))
-    return Demand(nodes, fixed, by_node(takes), np.zeros(len(nodes)), by_node(gives), forecasts)
+    return Demand(
+        nodes,
+        fixed,
+        by_node(load_exposure),
+        np.zeros(len(nodes)),
+        by_node(supply_exposure),
+        forecasts,
+    )
+
+
+def load_at_units(system: System, units: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Return the case's load (units,) at each unit's place, and its (units, d) hourly exposure."""
+    places, exposure = _places(system)
+    at = units["zone" if system.network is None else "bus"]
+    return places.loc[at, "load_mw"].to_numpy(), exposure.loc[at].clip(lower=0.0).to_numpy()
+
+
+def _places(system: System) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the buses, or else the zones, with their ``zone`` and ``load_mw``, and exposure."""
+    if system.network is None:
+        return system.zones.assign(zone=system.zones.index).rename_axis(None), system.exposure
+    return system.network.buses, system.network.bus_exposure(system.exposure)
 
 
 def _nominal_loads(exposure: np.ndarray, load: np.ndarray) -> np.ndarray:

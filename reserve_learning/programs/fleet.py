@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from reserve_learning.errors import InfeasibleError
 from reserve_learning.grid.system import System
 from reserve_learning.layer.readout import Readout
-from reserve_learning.programs.demand import Demand
+from reserve_learning.programs.demand import Demand, load_at_units
+from reserve_learning.programs.feasibility import require_bounded
 from reserve_learning.programs.rows import Rows, blocks, membership
 
 # How far below zero a renewable forecast may go, as a share of the fleet's capacity.
@@ -41,7 +41,7 @@ class Fleet:
         down: sparse.csr_array,
         links: int,
     ) -> None:
-        self._units, self._demand = system.generators, demand
+        self._system, self._units, self._demand = system, system.generators, demand
         self._steps, self._base, self._constant = _cost_steps(system)
         self._renewable = np.flatnonzero(demand.available + demand.available_shift.sum(axis=1))
         self._hourly = demand.conditions is not None
@@ -74,7 +74,8 @@ class Fleet:
         upper[self.pick["standby"].indices] = _STANDBY_SHARE * capacity
         if not self._hourly:
             upper[self.pick["renewables"].indices] = self._demand.available[self._renewable]
-        for held in (self._up.tocoo(), self._down.tocoo()):
+        for kind, held in (("up", self._up.tocoo()), ("down", self._down.tocoo())):
+            upper[np.setdiff1d(self.pick[kind].indices, held.col)] = 0.0
             np.minimum.at(upper, held.col, offers[held.row] / held.data)
         cost = self._cost_parts().sum(axis=0)
         return {"cost": cost, "constant": self._constant, "bounds": (lower, upper)}
@@ -104,6 +105,8 @@ class Fleet:
                 upper=0.0,
                 shift=demand.available_shift[self._renewable],
             )
+            if "dispatchable_load" in units.columns:
+                families["cut_back"] = self._cut_back_limits()
         return families
 
     def tables(self) -> dict[str, Readout]:
@@ -124,6 +127,24 @@ class Fleet:
         least, most = (self._at @ self._units[end].to_numpy() for end in ("p_min_mw", "p_max_mw"))
         return least - self._demand.load, most + self._demand.available - self._demand.load
 
+    def require_bounded(self, markets: np.ndarray) -> None:
+        """Refuse endless trade among nodes that share a number in ``markets`` (nodes,)."""
+        require_bounded(self._steps, pd.Series(markets @ self._at, self._units.index))
+
+    def _cut_back_limits(self) -> Rows:
+        """A dispatchable load gives up at most its share of the hour's load at its place."""
+        loads = np.flatnonzero(self._units["dispatchable_load"].eq(True))
+        most = self._units["p_max_mw"].to_numpy()[loads]
+        fixed, exposure = load_at_units(self._system, self._units.iloc[loads])
+        follows = exposure.any(axis=1) & (most > 0)
+        share = most[follows] / np.maximum(fixed, most)[follows]
+        return Rows(
+            [f"the load that {name} can give up" for name in self._units.index[loads[follows]]],
+            self._output[loads[follows]],
+            upper=-self._base[loads[follows]],
+            shift=share[:, None] * exposure[follows],
+        )
+
     def _cost_parts(self) -> np.ndarray:
         slopes = self._steps["slope"].to_numpy()
         # A negative forecast is drawn from the grid. The surcharge keeps that from being a choice.
@@ -133,30 +154,6 @@ class Fleet:
             for offer in ("reserve_cost", "down_reserve_cost")
         )
         return np.stack([energy, up @ self._up + down @ self._down])
-
-
-def require_balance(least: np.ndarray, most: np.ndarray, qualifier: str = "") -> None:
-    """Refuse nodes whose exports, each between ``least`` and ``most``, cannot add up to zero."""
-    if most.sum() < -1e-6:
-        raise InfeasibleError(
-            f"The system cannot serve its load: it is {-most.sum():,.6g} MW short with every unit "
-            f"at p_max_mw{qualifier}. Add capacity, or lower load_mw."
-        )
-    if least.sum() > 1e-6:
-        raise InfeasibleError(
-            f"The system makes {least.sum():,.6g} MW more than its load with every unit at "
-            f"p_min_mw{qualifier}. Lower p_min_mw, or leave out the units that are off."
-        )
-
-
-def zone_directions(system: System, down: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
-    """Return the directions and labels: up for every zone, then down for those at ``down``."""
-    exposure, zones = system.exposure.to_numpy(), system.zones.index
-    labels = pd.DataFrame(
-        {"kind": ["up"] * len(zones) + ["down"] * len(down), "element": [*zones, *zones[down]]}
-    )
-    labels.index = pd.Index(labels["element"] + " " + labels["kind"], name="direction")
-    return np.vstack([exposure, 0.0 - exposure[down]]), labels
 
 
 def _cost_steps(system: System) -> tuple[pd.DataFrame, np.ndarray, float]:
@@ -176,8 +173,9 @@ def _cost_steps(system: System) -> tuple[pd.DataFrame, np.ndarray, float]:
             continue
         power, cost = points[name]["p_mw"].to_numpy(), points[name]["cost"].to_numpy()
         slopes = np.diff(cost) / np.diff(power)
-        widths = np.diff([p_min, *np.clip(power[1:-1], p_min, p_max), p_max])
-        steps += [(unit, 0.0, width, slope) for width, slope in zip(widths, slopes, strict=True)]
-        base[unit] = p_min
-        constant += float(np.max(cost[:-1] + slopes * (p_min - power[:-1])))
+        start = base[unit] = p_min if p_min > -np.inf else min(power[0], p_max)
+        widths = np.diff([start, *np.clip(power[1:-1], start, p_max), p_max])
+        lower = [p_min - start, *np.zeros(len(widths) - 1)]
+        steps += [(unit, *step) for step in zip(lower, widths, slopes, strict=True)]
+        constant += float(np.max(cost[:-1] + slopes * (start - power[:-1])))
     return pd.DataFrame(steps, columns=["unit", "lower", "upper", "slope"]), base, constant

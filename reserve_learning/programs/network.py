@@ -7,15 +7,16 @@ import pandas as pd
 from scipy import sparse
 
 from reserve_learning.errors import InputError
-from reserve_learning.grid.network import Network
 from reserve_learning.grid.system import System
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import Readout
 from reserve_learning.names import listed
 from reserve_learning.programs.demand import nodal_demand
-from reserve_learning.programs.fleet import Fleet, require_balance, zone_directions
+from reserve_learning.programs.directions import zone_directions
+from reserve_learning.programs.feasibility import require_balance
+from reserve_learning.programs.fleet import Fleet
+from reserve_learning.programs.line_limits import line_directions, line_limits
 from reserve_learning.programs.rows import RobustRows, membership, pick, stack
-from reserve_learning.programs.security import line_directions, line_limits
 
 
 def network_program(
@@ -54,29 +55,34 @@ def network_program(
             "MATPOWER or pandapower case, or use the zonal program (dispatch=coupled)."
         )
     zones, buses, lines = system.zones.index, network.buses.index, network.lines.index
-    every = np.arange(len(zones))
+    all_zones = np.arange(len(zones))
     shares, notes = _participation(system)
     demand = nodal_demand(system, by_bus=True, hourly=hourly)
-    fleet = Fleet(system, demand, "bus", shares, shares, links=len(buses) - 1)
+    by_angle, shifted = network.flow_model()
+    fleet = Fleet(system, demand, "bus", shares, shares, links=by_angle.shape[1])
+    islands = network.islands()
     if not hourly:
-        require_balance(*fleet.export_range())
+        require_balance(*fleet.export_range(), islands)
+    rated = islands.isin(islands[network.lines["from_bus"][network.lines["rating_mw"] > 0]])
+    fleet.require_bounded(np.where(rated, len(buses) + np.arange(len(buses)), islands))
 
-    by_angle, shifted = _flow_model(network)
     flows = by_angle @ fleet.pick["links"]
     leaving = network.incidence().T.tocsr()
     rows = fleet.rows(leaving @ flows, leaving @ shifted)
 
     errors = network.bus_exposure(system.exposure).to_numpy()
     at = membership(buses.get_indexer(system.generators["bus"]), len(buses))
-    swings = network.flows(at @ (shares @ system.exposure.to_numpy()) - errors)
+    flow_exposure = network.flows(at @ (shares @ system.exposure.to_numpy()) - errors)
     limits = line_limits(network, outages, emergency_factor)
-    pushes, line_labels, kept = line_directions(limits, swings, lines, np.abs(errors).sum(axis=0))
+    limit_directions, line_labels, direction_of_limit = line_directions(
+        limits, flow_exposure, lines, np.abs(errors).sum(axis=0)
+    )
     loading = sparse.vstack([limits.weights, -limits.weights], format="csr")
     room = np.tile(limits.ratings, 2) - loading @ shifted
     robust = {
-        "up": RobustRows(-fleet.pick["up"], every),
-        "down": RobustRows(-fleet.pick["down"], len(zones) + every),
-        "lines": RobustRows(loading @ flows, 2 * len(zones) + kept, room, lazy=True),
+        "up": RobustRows(-fleet.pick["up"], all_zones),
+        "down": RobustRows(-fleet.pick["down"], len(zones) + all_zones),
+        "lines": RobustRows(loading @ flows, 2 * len(zones) + direction_of_limit, room, lazy=True),
     }
 
     in_zone = membership(zones.get_indexer(network.buses["zone"]), len(zones))
@@ -85,13 +91,13 @@ def network_program(
     count = len(limits.names)
     limit_price = membership(np.tile(np.arange(count), 2), count) @ pick(robust, "lines")
     line_price = membership(limits.lines, len(lines)) @ limit_price
-    directions, labels = zone_directions(system, every)
+    directions, labels = zone_directions(system, all_zones)
     if system.zones["transfer_limit_mw"].notna().any():
         notes.append("The lines' ratings take the place of the zones' transfer limits.")
     return RobustProgram(
         **fleet.objective(),
         **stack(rows, robust, demand.conditions),
-        directions=np.vstack([directions, pushes]),
+        directions=np.vstack([directions, limit_directions]),
         labels=pd.concat([labels, line_labels]),
         series=list(system.exposure.columns),
         shortage_cost=shortage_cost,
@@ -112,17 +118,6 @@ def network_program(
     )
 
 
-def _flow_model(network: Network) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return the flows as ``matrix @ angles + offset``, with the first bus's angle at zero.
-
-    Angles are scaled so that a typical line carries one MW for each unit of them.
-    """
-    susceptance = network.lines["susceptance_mw_per_rad"].to_numpy()
-    typical = np.median(np.abs(susceptance)) if len(susceptance) else 1.0
-    matrix = sparse.diags_array(susceptance / typical) @ network.incidence()[:, 1:]
-    return matrix.tocsr(), -susceptance * np.radians(network.lines["shift_deg"].to_numpy())
-
-
 def _participation(system: System) -> tuple[sparse.csr_array, list[str]]:
     """Return each unit's share (units, zones) in balancing each zone's error, and notes."""
     units, zones = system.generators, system.zones.index
@@ -131,23 +126,27 @@ def _participation(system: System) -> tuple[sparse.csr_array, list[str]]:
     else:
         weights = np.fmin(units["p_max_mw"] - units["p_min_mw"], units["reserve_max_mw"]).to_numpy()
         weights = np.where(np.isinf(weights), max(system.zones["load_mw"].sum(), 1.0), weights)
-    if not weights.any():
-        raise InputError(
-            "No unit can balance an error. Give one a range between p_min_mw and p_max_mw, and a "
-            "participation and a reserve_max_mw above zero."
-        )
+    islands = system.zone_islands()
     home = units["zone"].to_numpy()[:, None] == zones.to_numpy()
-    helpless = weights @ home == 0
-    shares = weights[:, None] * (home | helpless)
+    in_reach = islands[units["zone"]].to_numpy()[:, None] == islands.to_numpy()
+    unbalanced = (weights @ in_reach == 0) & system.exposure.any(axis=1).to_numpy()
+    if unbalanced.any():
+        raise InputError(
+            f"No unit can balance an error in zone {listed(zones[unbalanced])}. Give one a range "
+            "between p_min_mw and p_max_mw, and a participation and a reserve_max_mw above zero."
+        )
+    borrowing = (weights @ home == 0) & (weights @ in_reach > 0)
+    shares = weights[:, None] * np.where(borrowing, in_reach, home)
     notes = []
-    if helpless.any():
+    if borrowing.any():
         notes.append(
-            f"No unit in zone {listed(zones[helpless])} can respond, so the units of the whole "
-            "system hold its reserve."
+            f"No unit in zone {listed(zones[borrowing])} can respond, so the units of the whole "
+            f"{'island' if islands.any() else 'system'} hold its reserve."
         )
     if units["down_reserve_cost"][weights > 0].isna().any():
         notes.append(
             "Units with no down_reserve_cost hold their share of down reserve unpaid, so training "
             "has little reason to keep down_mw small. Give a price if it matters."
         )
-    return sparse.csr_array(shares / shares.sum(axis=0)), notes
+    totals = shares.sum(axis=0)
+    return sparse.csr_array(shares / np.where(totals > 0, totals, 1.0)), notes

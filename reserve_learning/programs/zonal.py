@@ -1,15 +1,15 @@
-"""The paper's dispatch: one copper plate, reserves by zone, and optional transfer limits."""
+"""The paper's dispatch: a copper plate for each island, reserves by zone, and transfer limits."""
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from reserve_learning.errors import InfeasibleError
 from reserve_learning.grid.system import System
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import Readout
 from reserve_learning.programs.demand import nodal_demand
-from reserve_learning.programs.fleet import Fleet, require_balance, zone_directions
+from reserve_learning.programs.directions import zone_directions
+from reserve_learning.programs.feasibility import require_transfers
+from reserve_learning.programs.fleet import Fleet
 from reserve_learning.programs.rows import RobustRows, Rows, membership, pick, stack
 
 
@@ -28,7 +28,7 @@ def zonal_program(
     down reserve.
 
     Args:
-        system: The system. Its lines, if it has any, play no part.
+        system: The system. Its lines, if it has any, only say which zones share an island.
         transfers: Whether to enforce the zones' ``transfer_limit_mw``.
         hourly: Whether the series' forecasts, in MW, are the program's conditions. They then set
             the load where exposure is positive, and free capacity where it is negative.
@@ -49,15 +49,17 @@ def zonal_program(
     demand = nodal_demand(system, by_bus=False, hourly=hourly)
     own = sparse.eye_array(len(units), format="csr")
     fleet = Fleet(system, demand, "zone", own, own[:, offering], links=count)
+    islands = system.zone_islands()
     if not hourly:
-        _require_feasible(*fleet.export_range(), np.where(np.isnan(limits), np.inf, limits), zones)
+        require_transfers(*fleet.export_range(), limits, islands)
+    fleet.require_bounded(np.where(np.isnan(limits), islands, count + np.arange(count)))
 
     export = fleet.pick["links"]
     up = membership(home, count) @ fleet.pick["up"]
     down = membership(home[offering], count) @ fleet.pick["down"]
     rows = fleet.rows(export, np.zeros(count))
-    total = sparse.csr_array(export.sum(axis=0)[None])
-    rows["exports"] = Rows(["the balance of the zones' exports"], total, 0.0, 0.0)
+    total = membership(islands.to_numpy(), islands.max() + 1) @ export
+    rows["exports"] = Rows(["the balance of the zones' exports"] * total.shape[0], total, 0.0, 0.0)
     robust = {
         "up": RobustRows(-up, np.arange(count)),
         "down": RobustRows(-down[reserving], down_direction[reserving]),
@@ -93,18 +95,3 @@ def _unenforced_lines(system: System) -> list[str]:
     if system.network is None or not (system.network.lines["rating_mw"] > 0).any():
         return []
     return ["The zonal program enforces no line's rating. For that, use dispatch=network."]
-
-
-def _require_feasible(
-    least: np.ndarray, most: np.ndarray, limits: np.ndarray, zones: pd.Index
-) -> None:
-    require_balance(least, most)
-    for trade, needs in (("import", -most), ("export", least)):
-        for zone, need, limit in zip(zones, needs, limits, strict=True):
-            if need > limit + 1e-6:
-                raise InfeasibleError(
-                    f"Zone '{zone}' must {trade} {need:,.6g} MW, which is {need - limit:,.6g} MW "
-                    "more than its transfer_limit_mw. Raise the limit, or leave it blank."
-                )
-    qualifier = " or held back by its zone's transfer_limit_mw"
-    require_balance(np.maximum(least, -limits), np.minimum(most, limits), qualifier)

@@ -63,7 +63,6 @@ def test_bad_tables(change, message):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        (LINES.iloc[:1], "2 islands: no line in service joins bus '30'"),
         (LINES.assign(to_bus=[20, 31]), "Unknown to_bus '31'"),
         (LINES.assign(susceptance_mw_per_rad=[1, 0]), "row '1': it has no susceptance"),
     ],

@@ -135,6 +135,31 @@ def test_cost_equals_the_full_program(system, outages, centre):
     np.testing.assert_allclose(solution.flows, flow.fixed + flow.by_unit @ solution.dispatch)
 
 
+@pytest.mark.parametrize("outages", [False, True])
+@pytest.mark.parametrize("ties", [["ab"], ["ce", "ef"], ["bd1", "bd2"], ["ab", "ac", "bc"]])
+def test_no_reactance_is_the_limit_of_a_small_one(system, ties, outages):
+    susceptance = system.network.lines.susceptance_mw_per_rad
+    exact, near = (
+        with_lines(system, susceptance_mw_per_rad=susceptance.mask(susceptance.index.isin(ties), b))
+        for b in (np.inf, 1e9)
+    )
+    solution, flow = solve(exact, outages=outages), PowerFlow(near)
+    assert solution.cost == pytest.approx(full_lp_cost(near, outages, 0.0), rel=1e-5)
+    expected = flow.fixed + flow.by_unit @ solution.dispatch
+    np.testing.assert_allclose(solution.flows, expected, atol=0.01)
+
+
+def test_a_phase_shift_in_a_loop_with_no_reactance_is_refused(system):
+    with pytest.raises(InputError, match="loop with a phase shift"):
+        network_program(with_lines(system, susceptance_mw_per_rad=np.inf))
+
+
+def test_a_negative_reactance(system):
+    susceptance = system.network.lines.susceptance_mw_per_rad
+    series = with_lines(system, susceptance_mw_per_rad=susceptance.replace(800, -2000))
+    assert solve(series, outages=True).cost == pytest.approx(full_lp_cost(series, True, 0.0))
+
+
 def replay(system, outages, factor):
     """Return the highest loading over errors in the ellipsoid, after checking the units."""
     program = network_program(system, outages=outages)

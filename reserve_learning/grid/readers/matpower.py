@@ -8,7 +8,8 @@ import pandas as pd
 from numpy.polynomial import Polynomial
 
 from reserve_learning.errors import InputError
-from reserve_learning.grid.readers.case import Case, require_finite
+from reserve_learning.grid.cases.case import NO_LIMIT_MW, Case, only_takes_power, require_finite
+from reserve_learning.grid.cases.costs import Cost
 from reserve_learning.grid.schema import as_names
 from reserve_learning.names import listed
 
@@ -19,6 +20,10 @@ _COLUMNS = {
     "branch": {"F_BUS": 0, "T_BUS": 1, "BR_X": 3, "RATE_A": 5, "RATE_B": 6, "RATE_C": 7}
     | {"TAP": 8, "SHIFT": 9, "BR_STATUS": 10},
 }
+# For each limit, the sign of the infinity that it may hold, and what stands in for that.
+_UNLIMITED = {"PMAX": (1, NO_LIMIT_MW), "PMIN": (-1, -NO_LIMIT_MW)} | dict.fromkeys(
+    ("RATE_A", "RATE_B", "RATE_C"), (1, 0.0)
+)
 _USED = ("version", "baseMVA", *_COLUMNS, "gencost")
 _ISOLATED, _PIECEWISE, _POLYNOMIAL = 4, 1, 2
 _ASSIGNMENT = re.compile(r"(?<![\w.])[A-Za-z]\w*\.(\w+)((?:\.\w+)*\s*[({].*?)?\s*=(?!=)\s*")
@@ -142,7 +147,7 @@ def _number(cell: str, line: int, what: str) -> float:
 
 
 def _table(rows: Matrix, name: str) -> pd.DataFrame:
-    """Return a matrix's used columns, indexed by line. Only a rating may be infinite."""
+    """Return a matrix's used columns, indexed by line. Only a limit may be infinite."""
     columns = _COLUMNS[name]
     width = max(len(rows[0][1]) if rows else 0, max(columns.values()) + 1)
     for line, cells in rows:
@@ -156,8 +161,9 @@ def _table(rows: Matrix, name: str) -> pd.DataFrame:
         index=[line for line, _ in rows],
         columns=list(columns),
     )
-    for rating in table.columns[table.columns.str.startswith("RATE")]:
-        table[rating] = table[rating].mask(table[rating].isin(["Inf", "inf"]), "0")
+    for limit in table.columns.intersection(list(_UNLIMITED)):
+        infinite = pd.to_numeric(table[limit], errors="coerce") == np.inf * _UNLIMITED[limit][0]
+        table[limit] = table[limit].mask(infinite, str(_UNLIMITED[limit][1]))
     require_finite(table, f"mpc.{name}, line")
     return table.astype(float)
 
@@ -181,18 +187,16 @@ def _line_names(branch: pd.DataFrame) -> pd.Index:
 
 def _units(gen: pd.DataFrame, names: pd.Index) -> pd.DataFrame:
     units = gen[["PMIN", "PMAX"]].set_axis(["p_min_mw", "p_max_mw"], axis=1).set_axis(names)
-    return units.assign(bus=as_names(gen["GEN_BUS"]))
+    units = units.mask(units >= NO_LIMIT_MW, np.inf).mask(units <= -NO_LIMIT_MW, -np.inf)
+    return units.assign(bus=as_names(gen["GEN_BUS"]), dispatchable_load=only_takes_power(units))
 
 
 def _lines(branch: pd.DataFrame, names: pd.Index, base_mva: float) -> pd.DataFrame:
-    for line in branch.index[branch["BR_X"] == 0]:
-        raise InputError(
-            f"line {line}: the branch has no reactance. Give it a small BR_X, or merge its buses."
-        )
+    reactance = branch["BR_X"] * branch["TAP"].replace(0.0, 1.0)
     lines = {
         "from_bus": as_names(branch["F_BUS"]),
         "to_bus": as_names(branch["T_BUS"]),
-        "susceptance_mw_per_rad": base_mva / (branch["BR_X"] * branch["TAP"].replace(0.0, 1.0)),
+        "susceptance_mw_per_rad": (base_mva / reactance).mask(reactance == 0, np.inf),
         "shift_deg": branch["SHIFT"],
         "rating_mw": branch["RATE_A"],
         "emergency_rating_mw": branch["RATE_C"].where(branch["RATE_C"] != 0, branch["RATE_B"]),
@@ -200,15 +204,13 @@ def _lines(branch: pd.DataFrame, names: pd.Index, base_mva: float) -> pd.DataFra
     return pd.DataFrame({column: np.asarray(values) for column, values in lines.items()}, names)
 
 
-def _costs(
-    rows: Matrix, names: pd.Index, running: np.ndarray
-) -> dict[str, Polynomial | np.ndarray]:
+def _costs(rows: Matrix, names: pd.Index, running: np.ndarray) -> dict[str, Cost]:
     if len(rows) not in (0, len(names), 2 * len(names)):
         raise InputError(
             f"line {rows[0][0]}: mpc.gencost has {len(rows)} rows for {len(names)} generators. "
             "Give one row for each."
         )
-    costs: dict[str, Polynomial | np.ndarray] = {}
+    costs: dict[str, Cost] = {}
     for (line, cells), name, used in zip(rows, names, running, strict=False):
         if not used:
             continue

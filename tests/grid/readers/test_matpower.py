@@ -59,15 +59,17 @@ def test_the_stated_error_bounds_the_true_one(segments):
 
 
 def test_segments_are_spent_on_the_output_that_the_load_can_use(read):
-    oversized = read(edited("\t120\t20;", "\t9000\t20;"))
+    oversized = read(edited("\t120\t20;", "\t9000\t20;"), segments=10)
     power = oversized.cost_curves.query("unit == 'gen 3'").p_mw
     np.testing.assert_allclose(power, [*np.linspace(20, 242.5, 11), 9000])
 
 
-def test_a_concave_cost_becomes_its_hull(read):
-    system = read(edited("20\t300\t40\t900", "20\t600\t40\t900"))
-    assert system.cost_curves.query("unit == 'gen 4'").cost.tolist() == [0, 900]
-    assert any("'gen 4' is not convex" in note for note in system.notes)
+def test_a_branch_with_no_reactance_or_a_unit_with_no_limit(case_file):
+    loads, dear = {1: 0, 2: 0, 3: 150}, (2, 0, 200, [30, 0])
+    for p_max, reactance in (("Inf", 0.1), (200, 0), (200, "-0")):
+        lines = [(1, 2, 0.1, "Inf"), (2, 3, reactance, 0)]
+        path = case_file(loads, [(1, 0, p_max, [10, 0]), dear], lines)
+        assert cost(read_system(path)) == pytest.approx(1500)
 
 
 def test_setting_energy_cost_replaces_the_curves():
@@ -100,9 +102,9 @@ def test_other_spellings_of_the_same_case(read, text, codec):
     ("text", "message"),
     [
         (edited("90.5", "NaN"), "mpc.bus, line 9: PD is 'NaN'"),
-        (edited("\t300\t0;", "\tInf\t0;"), "mpc.gen, line 16: PMAX is 'Inf'"),
+        (edited("\t300\t0;", "\t-Inf\t0;"), "mpc.gen, line 16: PMAX is '-Inf'"),
         (edited("90.5", "90,5"), "line 9: this row of mpc.bus has 14 values where 13"),
-        (edited("0.25", "0"), "line 26: the branch has no reactance"),
+        (edited("0.25", "Inf"), "line 26: BR_X is 'Inf'"),
         (edited("\t5\t9\t", "\t5\t8\t"), "line 29: bus 8 is not in mpc.bus"),
         (edited("\t9\t4\t", "\t5\t4\t"), "line 11: bus 5 is listed twice"),
         (edited("\t9\t4\t", "\t9\t1\t").replace("\t5\t9\t", "%"), "2 islands.*bus '9'"),

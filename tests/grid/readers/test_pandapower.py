@@ -14,6 +14,7 @@ from reserve_learning.errors import InputError
 from reserve_learning.grid.read import read_system
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.programs.network import network_program
+from reserve_learning.programs.zonal import zonal_program
 
 
 def quietly(function, *arguments):
@@ -152,12 +153,89 @@ def test_a_dc_line_is_a_fixed_transfer(net):
     assert (dispatch["dcline 0 sending"], dispatch["dcline 0 receiving"]) == (-20, 18)
 
 
-def test_missing_limits_get_stated_defaults(net):
-    net.ext_grid = net.ext_grid.drop(columns=["min_p_mw", "max_p_mw"])
-    system = read_system(net)
-    limits = system.generators.loc["ext_grid 0", ["p_min_mw", "p_max_mw"]]
-    assert limits.tolist() == pytest.approx([-429, 429])
-    assert any("Limits are missing for 'ext_grid 0'" in note for note in system.notes)
+@pytest.fixture(scope="module")
+def bare_feeder():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 110)
+    pp.create_line_from_parameters(net, 0, 1, 1, 0.05, 0.4, 0, 1, max_loading_percent=100)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0), "ext_grid", 50)
+    pp.create_load(net, 1, 10, controllable=False)
+    return net
+
+
+@pytest.fixture
+def feeder(bare_feeder):
+    """An external grid at 50 $/MWh with no limits, a line, and 10 MW of load."""
+    return copy.deepcopy(bare_feeder)
+
+
+def add_unit(net, bus, p_max, price):
+    unit = pp.create_gen(net, bus, 0, min_p_mw=0, max_p_mw=p_max, controllable=True)
+    pp.create_poly_cost(net, unit, "gen", price)
+
+
+def test_an_external_grid_with_no_limits_takes_any_export(feeder):
+    pp.create_sgen(feeder, 1, 50)
+    assert solve(feeder).cost == pytest.approx(-2000)
+    assert any("Limits are missing for 'ext_grid 0'" in note for note in read_system(feeder).notes)
+    feeder.sgen["in_service"] = False
+    quietly(add_unit, feeder, 1, 100, 30)
+    assert solve(feeder).cost == pytest.approx(-1500)
+
+
+def test_an_external_grid_that_only_exports_is_no_load(feeder):
+    feeder.ext_grid[["min_p_mw", "max_p_mw"]] = [-60, 0]
+    quietly(add_unit, feeder, 1, 100, 30)
+    assert solve(feeder).cost == pytest.approx(70 * 30 - 60 * 50)
+
+
+@pytest.mark.parametrize(("bid", "served"), [(80, 40), (20, 5)])
+def test_a_controllable_load_is_served_as_in_pandapowers_opf(feeder, bid, served):
+    load = quietly(lambda: pp.create_load(feeder, 1, 7, min_p_mw=5, max_p_mw=40, controllable=True))
+    quietly(pp.create_poly_cost, feeder, load, "load", -bid)
+    system, ours = read_system(feeder), solve(feeder)
+    quietly(pp.rundcopp, feeder)
+    assert system.zones.load_mw.sum() == 10 + served
+    assert ours.dispatch["ext_grid 0"] == pytest.approx(feeder.res_ext_grid.p_mw[0], abs=1e-3)
+    assert ours.cost - bid * served == pytest.approx(feeder.res_cost, abs=0.01)
+
+
+def test_a_controllable_loads_piecewise_bid(feeder):
+    load = quietly(lambda: pp.create_load(feeder, 1, 7, max_p_mw=40, controllable=True))
+    quietly(pp.create_pwl_cost, feeder, load, "load", [[0, 15, -80], [15, 40, -20]])
+    assert solve(feeder).dispatch.to_dict() == pytest.approx({"ext_grid 0": 25, "load 1": 0})
+
+
+def test_islands_balance_as_in_pandapowers_opf(feeder):
+    def extend(net):
+        far, alone = pp.create_buses(net, 2, 110)
+        grid = pp.create_ext_grid(net, far, min_p_mw=0, max_p_mw=99)
+        pp.create_poly_cost(net, grid, "ext_grid", 20)
+        pp.create_load(net, far, 25, controllable=False)
+        add_unit(net, alone, 100, 1)
+        pp.rundcopp(net)
+
+    quietly(extend, feeder)
+    zonal = DispatchLayer(zonal_program(read_system(feeder))).solve([0.0, 0.0])
+    assert [solve(feeder).cost, zonal.cost] == pytest.approx([feeder.res_cost] * 2, abs=0.01)
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [(0.0, 1e-6), (-0.1, -0.1)])
+def test_zero_and_negative_reactances_match_pandapowers_opf(net, ours, theirs):
+    net.line["max_loading_percent"] = net.line["max_loading_percent"].fillna(0)
+    net.line.loc[7, "x_ohm_per_km"] = ours
+    solution = solve(net)
+    net.line.loc[7, "x_ohm_per_km"] = theirs
+    quietly(pp.rundcopp, net)
+    assert solution.cost == pytest.approx(net.res_cost, rel=1e-5)
+    assert solution.flows["line 7"] == pytest.approx(net.res_line.p_from_mw[7], abs=0.01)
+
+
+@pytest.mark.parametrize("version", ["2.14.0", "3.99.0"])
+def test_files_of_older_and_newer_formats(feeder, tmp_path, version):
+    feeder.version = feeder.format_version = version
+    quietly(pp.to_json, feeder, str(tmp_path / "net.json"))
+    assert solve(tmp_path / "net.json").cost == pytest.approx(500)
 
 
 @pytest.mark.parametrize(
@@ -165,10 +243,8 @@ def test_missing_limits_get_stated_defaults(net):
     [
         ("load", 1, "p_mw", np.nan, "load 1: p_mw is 'nan'"),
         ("load", 1, "bus", 99, "load 1: bus 99 is not in the table"),
-        ("line", 7, "x_ohm_per_km", 0.0, "reactance of 'line 7' is zero"),
         ("bus", 8, "vn_kv", 0.0, "bus 8: vn_kv"),
         ("bus", 8, "zone", None, "Bus '8'.* has no zone"),
-        ("trafo3w", 0, "in_service", False, "2 islands.*'30'"),
         ("pwl_cost", 1, "element", 6, "no cost for 'gen 4'"),
         ("pwl_cost", 1, "points", [[5, 20, 1], [30, 40, 2]], "each range must start"),
     ],

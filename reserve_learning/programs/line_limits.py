@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)
-class Limits:
+class LineLimits:
     """The limits ``abs(weights @ flows) <= ratings``, on the flows of the intact network.
 
     Attributes:
@@ -38,7 +38,7 @@ class Limits:
 
 def line_limits(
     network: Network, outages: bool | Iterable[str], emergency_factor: float | None
-) -> Limits:
+) -> LineLimits:
     """List the normal limits, and those limits after an outage that they do not imply."""
     names = network.lines.index
     normal = network.lines["rating_mw"].fillna(np.inf).to_numpy()
@@ -79,7 +79,7 @@ def line_limits(
         notes.append("No line has a rating, so the network limits nothing.")
     own = sparse.eye_array(len(names), format="csr")
     after = own[line] + sparse.diags_array(factors[line, outage]) @ own[lost[outage]]
-    return Limits(
+    return LineLimits(
         names=[*names[rated], *(names[line] + " after losing " + names[lost[outage]])],
         lines=np.concatenate([rated, line]),
         weights=sparse.vstack([own[rated], after], format="csr"),
@@ -89,7 +89,7 @@ def line_limits(
 
 
 def line_directions(
-    limits: Limits, exposure: np.ndarray, lines: pd.Index, scale: np.ndarray
+    limits: LineLimits, exposure: np.ndarray, lines: pd.Index, scale: np.ndarray
 ) -> tuple[np.ndarray, pd.DataFrame, np.ndarray]:
     """Find the distinct directions in which errors push on the limits.
 

@@ -1,99 +1,44 @@
-"""Place a case's buses in zones, and forecast errors on its buses."""
+"""Place forecast errors on a case's buses."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from reserve_learning.errors import InputError
+from reserve_learning.grid.cases.case import Case
+from reserve_learning.grid.cases.zones import indexed_by_place
 from reserve_learning.grid.network import Network
-from reserve_learning.grid.readers.case import Case
-from reserve_learning.grid.schema import (
-    Column,
-    as_names,
-    fill_numbers,
-    indexed,
-    references,
-    require_known,
-)
+from reserve_learning.grid.schema import Column, as_names, fill_numbers, require_known
 from reserve_learning.grid.series import series_signs
 from reserve_learning.names import listed, name_key
 from reserve_learning.reading.tables.read import read_table
 
 
-def bus_zones(
-    case: Case, zones: Mapping[Any, Any] | str | Path | None, **reading: Any
-) -> tuple[pd.Series, list[str], list[str]]:
-    """Return each bus's zone, the zones in order, and notes."""
-    if zones is None:
-        return _areas(case)
-    if isinstance(zones, str | Path):
-        title, table = str(zones), read_table(zones, required=["bus", "zone"], **reading)
-    elif isinstance(zones, Mapping | pd.Series):
-        title, table = "zones", pd.DataFrame(list(zones.items()), columns=["bus", "zone"])
-    else:
-        raise InputError("zones must map each bus to its zone, or name a file that does.")
-    notes = list(table.attrs.get("notes", ()))
-    table = _indexed(table, title, "bus")
-    given = pd.Series(references(table, title, "zone"), index=table.index, dtype=object)
-    require_known(given.index, title, "bus", case.buses.index.union(list(case.aliases)))
-    for merged, bus in case.aliases.items():
-        if merged in given and bus is not None and given.get(bus, given[merged]) != given[merged]:
-            raise InputError(
-                f"{title}: a closed switch joins bus '{merged}' to bus '{bus}', so they cannot "
-                "be in different zones. Give them the same one."
-            )
-    named = pd.Index(case.buses.get("beside", case.buses.index))
-    if len(missing := named.difference(given.index, sort=False)):
-        raise InputError(f"{title}: there is no zone for bus {listed(missing)}. Add each.")
-    zone = given[named].set_axis(case.buses.index)
-    order = pd.Index(given.unique())
-    if len(empty := order.difference(zone, sort=False)):
-        notes.append(f"Left out zone {listed(empty)}, with no bus in service.")
-    return zone, list(order.drop(empty)), notes
-
-
-def _indexed(table: pd.DataFrame, title: str, key: str) -> pd.DataFrame:
-    """Index a user's table. A case's buses are numbers, which a file may spell "7.0" or "007"."""
-    table = indexed(table, title, key)
-    if key != "bus":
-        return table
-    numbers = pd.to_numeric(table.index, errors="coerce")
-    return indexed(table.set_axis(table.index.where(numbers.isna(), numbers)), title, key)
-
-
-def _areas(case: Case) -> tuple[pd.Series, list[str], list[str]]:
-    area = case.buses["area"]
-    if (area == "").all():
-        note = "The case has no areas, so all buses are in one zone, 'system'; zones sets others."
-        return pd.Series("system", index=area.index), ["system"], [note]
-    if (area == "").any():
-        raise InputError(
-            f"Bus {listed(area.index[area == ''])} has no zone, though others do. Fill it in, or "
-            "set zones to a map of bus and zone."
-        )
-    order = sorted(area.unique(), key=lambda name: (int(name) if name.isdecimal() else 0, name))
-    return area, order, [f"The zones are the case's areas: {listed(order)}."]
-
-
 def given_exposure(
     case: Case,
     network: Network,
-    zones: list[str],
+    undivided: pd.Series,
     exposure: pd.DataFrame | str | Path,
     **reading: Any,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Return a user's exposure by bus, with notes. Buses and zones that it omits get none."""
+    """Return a user's exposure by bus, with notes. Buses and zones that it omits get none.
+
+    ``undivided`` is each bus's zone before zones were split by island.
+    """
     title = "exposure"
     if isinstance(exposure, str | Path):
         title, exposure = str(exposure), _read_exposure(exposure, **reading)
     notes = list(getattr(exposure, "attrs", {}).get("notes", ()))
-    key = _level(exposure, title, zones)
-    table = _indexed(exposure, title, key)
+    key = _bus_or_zone(exposure, title, [set(undivided), set(network.buses["zone"])])
+    table = indexed_by_place(exposure, title, key)
     table = fill_numbers(table, title, dict.fromkeys(table.columns, Column()))
     if key == "zone":
-        require_known(table.index, title, "zone", pd.Index(zones))
+        network = _zoned_as_named(network, undivided, table.index)
+        zones = pd.Index(network.buses["zone"].unique())
+        require_known(table.index, title, "zone", zones)
         notes.append("A zone's exposure is shared among its buses by their load.")
         if missing := [zone for zone in zones if zone not in table.index]:
             notes.append(f"No error lands on zone {listed(missing)}, which the exposure omits.")
@@ -122,13 +67,13 @@ def _read_exposure(path: str | Path, **reading: Any) -> pd.DataFrame:
     return table.rename(columns={name: name_key(name) for name in columns if name not in series})
 
 
-def _level(exposure: pd.DataFrame, title: str, zones: list[str]) -> str:
+def _bus_or_zone(exposure: pd.DataFrame, title: str, zonings: list[set[str]]) -> str:
     if not isinstance(exposure, pd.DataFrame):
         raise InputError(f"exposure must be a DataFrame or a path, not {type(exposure).__name__}.")
     keys = [key for key in ("bus", "zone") if key in [*exposure.columns, exposure.index.name]]
     if len(keys) == 1:
         return keys[0]
-    if not keys and set(as_names(exposure.index)) == set(zones):
+    if not keys and set(as_names(exposure.index)) in zonings:
         return "zone"
     raise InputError(
         f"{title}: say where the errors land with one column, named either 'bus' or 'zone'. The "
@@ -137,11 +82,12 @@ def _level(exposure: pd.DataFrame, title: str, zones: list[str]) -> str:
 
 
 def default_exposure(
-    network: Network, zones: list[str], series: Iterable[str] | None, generation: Iterable[str]
+    network: Network, undivided: pd.Series, series: Iterable[str], generation: Iterable[str]
 ) -> tuple[pd.DataFrame, list[str]]:
     """Land each series on the zone or the bus that it is named after, or else spread it by load."""
-    signs, note = series_signs(zones if series is None else series, generation)
-    buses, shares = network.buses, network.load_shares()
+    signs, note = series_signs(series, generation)
+    network = _zoned_as_named(network, undivided, signs.index)
+    buses, shares, zones = network.buses, network.load_shares(), network.buses["zone"].unique()
     places = {name_key(f"{word}{bus}"): ("bus", bus) for bus in buses.index for word in ("", "bus")}
     places |= {
         name_key(f"{word}{zone}"): ("zone", zone) for zone in zones for word in ("", "zone", "area")
@@ -165,3 +111,11 @@ def default_exposure(
     where = "; ".join(f"{listed(names)} {rules[key]}" for key, names in landed.items() if names)
     notes = [f"No exposure was given, so the errors land by default: {where}.", note]
     return pd.DataFrame(columns, index=buses.index) + 0.0, notes
+
+
+def _zoned_as_named(network: Network, undivided: pd.Series, names: Iterable[str]) -> Network:
+    """A zone's name covers all its islands, unless the part on some island is named too."""
+    parts = set(map(name_key, set(network.buses["zone"]) - set(undivided)))
+    if not parts or parts & set(map(name_key, names)):
+        return network
+    return replace(network, buses=network.buses.assign(zone=undivided))
