@@ -71,33 +71,20 @@ class Network:
     def flow_model(self) -> tuple[sparse.csr_array, np.ndarray]:
         """Return the flows in MW as ``matrix @ angles + offset``, for buses - islands free angles.
 
-        Angles are scaled so that a typical line carries one MW for each unit of them. Buses that
-        ties join share one angle; all but one of them also have their own, which only ties see.
+        Angles are scaled so that a typical line carries one MW for each unit of them.
         """
         susceptance = self.lines["susceptance_mw_per_rad"].to_numpy()
-        is_tie, incidence = np.isinf(susceptance), self.incidence()
-        susceptance = np.where(is_tie, 0.0, susceptance)
+        is_tie = np.isinf(susceptance)
         typical = 1.0 if is_tie.all() else np.median(np.abs(susceptance[~is_tie]))
-        node = connected_groups(self.buses.index, self.lines[is_tie])
-        reference = node[~self.islands().duplicated().to_numpy()]
-        shared = sparse.eye_array(node.max() + 1, format="csr")[node]
-        shared = shared[:, np.setdiff1d(node, reference)]
-        own = np.flatnonzero(pd.Index(node).duplicated())
-        matrix = sparse.hstack(
-            [
-                sparse.diags_array(susceptance / typical) @ incidence @ shared,
-                sparse.diags_array(is_tie.astype(float)) @ incidence[:, own],
-            ],
-            format="csr",
-        )
-        return matrix, -susceptance * self._shifts(is_tie)
+        offset = -np.where(is_tie, 0.0, susceptance) * self._shifts(is_tie)
+        return self._flows_by_angle(typical), offset
 
     def flows(self, injections: np.ndarray) -> np.ndarray:
         """Return the flows (lines, k) in MW that injections (buses, k) add.
 
         The injections must balance within each island.
         """
-        by_angle = self.flow_model()[0]
+        by_angle = self._flows_by_angle()
         if not by_angle.shape[1]:
             return np.zeros((len(self.lines), injections.shape[1]))
         others = np.flatnonzero(self.islands().duplicated())
@@ -148,6 +135,19 @@ class Network:
         totals = weights.groupby(zone).transform("sum")
         shares = (weights / totals).where(totals != 0, self.load_shares(), axis=0)
         return shares * exposure.loc[zone].to_numpy()
+
+    def _flows_by_angle(self, scale: float = 1.0) -> sparse.csr_array:
+        """Buses that ties join share an angle. All but one also have their own, for the ties."""
+        susceptance = self.lines["susceptance_mw_per_rad"].to_numpy()
+        is_tie, incidence = np.isinf(susceptance), self.incidence()
+        node = connected_groups(self.buses.index, self.lines[is_tie])
+        reference = node[~self.islands().duplicated().to_numpy()]
+        shared = sparse.eye_array(node.max() + 1, format="csr")[node]
+        shared = shared[:, np.setdiff1d(node, reference)]
+        own = np.flatnonzero(pd.Index(node).duplicated())
+        on_lines = sparse.diags_array(np.where(is_tie, 0.0, susceptance) / scale) @ incidence @ shared
+        on_ties = sparse.diags_array(is_tie.astype(float)) @ incidence[:, own]
+        return sparse.hstack([on_lines, on_ties], format="csr")
 
     def _shifts(self, is_tie: np.ndarray) -> np.ndarray:
         """Return the lines' phase shifts in radians, with those of ties moved onto the others."""
