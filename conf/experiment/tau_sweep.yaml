@@ -1,5 +1,6 @@
 # @package _global_
 # The paper's sweep: shapes trained at 0.95, and only the radius calibrated again.
+# For the paper's own figures, add data=paper system=paper.
 defaults:
   - override /dispatch: decoupled
 

@@ -145,7 +145,9 @@ class Network:
         shared = sparse.eye_array(node.max() + 1, format="csr")[node]
         shared = shared[:, np.setdiff1d(node, reference)]
         own = np.flatnonzero(pd.Index(node).duplicated())
-        on_lines = sparse.diags_array(np.where(is_tie, 0.0, susceptance) / scale) @ incidence @ shared
+        on_lines = (
+            sparse.diags_array(np.where(is_tie, 0.0, susceptance) / scale) @ incidence @ shared
+        )
         on_ties = sparse.diags_array(is_tie.astype(float)) @ incidence[:, own]
         return sparse.hstack([on_lines, on_ties], format="csr")
 

@@ -10,7 +10,7 @@ from reserve_learning.grid.system import System
 from reserve_learning.layer.readout import Readout
 from reserve_learning.programs.demand import Demand, load_at_units
 from reserve_learning.programs.feasibility import require_bounded
-from reserve_learning.programs.rows import Rows, blocks, membership
+from reserve_learning.programs.rows import Rows, membership, selectors
 
 # How far below zero a renewable forecast may go, as a share of the fleet's capacity.
 _STANDBY_SHARE = 0.01
@@ -29,7 +29,7 @@ class Fleet:
         links: How many free variables the builder needs to move power between nodes.
 
     Attributes:
-        pick: The matrices that pick ``"up"``, ``"down"`` and ``"links"`` from the variables.
+        select: The matrices that select ``"up"``, ``"down"`` and ``"links"`` from the variables.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Fleet:
         self._steps, self._base, self._constant = _cost_steps(system)
         self._renewable = np.flatnonzero(demand.available + demand.available_shift.sum(axis=1))
         self._hourly = demand.conditions is not None
-        self.pick = blocks(
+        self.select = selectors(
             {
                 "steps": len(self._steps),
                 "up": up.shape[1],
@@ -56,11 +56,11 @@ class Fleet:
             }
         )
         owners = membership(self._steps["unit"].to_numpy(), len(self._units))
-        self._output = owners @ self.pick["steps"]
-        self._up, self._down = up @ self.pick["up"], down @ self.pick["down"]
-        self._renewables = self.pick["renewables"]
+        self._output = owners @ self.select["steps"]
+        self._up, self._down = up @ self.select["up"], down @ self.select["down"]
+        self._renewables = self.select["renewables"]
         if self._hourly:
-            self._renewables = self._renewables - self.pick["standby"]
+            self._renewables = self._renewables - self.select["standby"]
         self._at = membership(demand.nodes.get_indexer(self._units[location]), len(demand.nodes))
 
     def objective(self) -> dict[str, Any]:
@@ -68,14 +68,14 @@ class Fleet:
         offers = self._units["reserve_max_mw"].fillna(np.inf).to_numpy()
         capacity = self._units["p_max_mw"].clip(lower=0.0).sum()
         lower, upper = np.zeros(self._output.shape[1]), np.full(self._output.shape[1], np.inf)
-        lower[self.pick["links"].indices] = -np.inf
-        lower[self.pick["steps"].indices] = self._steps["lower"]
-        upper[self.pick["steps"].indices] = self._steps["upper"]
-        upper[self.pick["standby"].indices] = _STANDBY_SHARE * capacity
+        lower[self.select["links"].indices] = -np.inf
+        lower[self.select["steps"].indices] = self._steps["lower"]
+        upper[self.select["steps"].indices] = self._steps["upper"]
+        upper[self.select["standby"].indices] = _STANDBY_SHARE * capacity
         if not self._hourly:
-            upper[self.pick["renewables"].indices] = self._demand.available[self._renewable]
+            upper[self.select["renewables"].indices] = self._demand.available[self._renewable]
         for kind, held in (("up", self._up.tocoo()), ("down", self._down.tocoo())):
-            upper[np.setdiff1d(self.pick[kind].indices, held.col)] = 0.0
+            upper[np.setdiff1d(self.select[kind].indices, held.col)] = 0.0
             np.minimum.at(upper, held.col, offers[held.row] / held.data)
         cost = self._cost_parts().sum(axis=0)
         return {"cost": cost, "constant": self._constant, "bounds": (lower, upper)}
@@ -148,7 +148,9 @@ class Fleet:
     def _cost_parts(self) -> np.ndarray:
         slopes = self._steps["slope"].to_numpy()
         # A negative forecast is drawn from the grid. The surcharge keeps that from being a choice.
-        energy = slopes @ self.pick["steps"] + np.abs(slopes).max() * self.pick["standby"].sum(0)
+        energy = slopes @ self.select["steps"] + np.abs(slopes).max() * self.select["standby"].sum(
+            0
+        )
         up, down = (
             self._units[offer].fillna(0.0).to_numpy()
             for offer in ("reserve_cost", "down_reserve_cost")

@@ -16,7 +16,7 @@ from reserve_learning.programs.directions import zone_directions
 from reserve_learning.programs.feasibility import require_balance
 from reserve_learning.programs.fleet import Fleet
 from reserve_learning.programs.line_limits import line_directions, line_limits
-from reserve_learning.programs.rows import RobustRows, membership, pick, stack
+from reserve_learning.programs.rows import RobustRows, membership, select_prices, stack_rows
 
 
 def network_program(
@@ -66,7 +66,7 @@ def network_program(
     rated = islands.isin(islands[network.lines["from_bus"][network.lines["rating_mw"] > 0]])
     fleet.require_bounded(np.where(rated, len(buses) + np.arange(len(buses)), islands))
 
-    flows = by_angle @ fleet.pick["links"]
+    flows = by_angle @ fleet.select["links"]
     leaving = network.incidence().T.tocsr()
     rows = fleet.rows(leaving @ flows, leaving @ shifted)
 
@@ -80,23 +80,23 @@ def network_program(
     loading = sparse.vstack([limits.weights, -limits.weights], format="csr")
     room = np.tile(limits.ratings, 2) - loading @ shifted
     robust = {
-        "up": RobustRows(-fleet.pick["up"], all_zones),
-        "down": RobustRows(-fleet.pick["down"], len(zones) + all_zones),
+        "up": RobustRows(-fleet.select["up"], all_zones),
+        "down": RobustRows(-fleet.select["down"], len(zones) + all_zones),
         "lines": RobustRows(loading @ flows, 2 * len(zones) + direction_of_limit, room, lazy=True),
     }
 
     in_zone = membership(zones.get_indexer(network.buses["zone"]), len(zones))
-    export, nodal_price = in_zone @ leaving, pick(rows, "balance")
+    export, nodal_price = in_zone @ leaving, select_prices(rows, "balance")
     energy_price = in_zone @ sparse.diags_array(network.load_shares().to_numpy()) @ nodal_price
     count = len(limits.names)
-    limit_price = membership(np.tile(np.arange(count), 2), count) @ pick(robust, "lines")
+    limit_price = membership(np.tile(np.arange(count), 2), count) @ select_prices(robust, "lines")
     line_price = membership(limits.lines, len(lines)) @ limit_price
     directions, labels = zone_directions(system, all_zones)
     if system.zones["transfer_limit_mw"].notna().any():
         notes.append("The lines' ratings take the place of the zones' transfer limits.")
     return RobustProgram(
         **fleet.objective(),
-        **stack(rows, robust, demand.conditions),
+        **stack_rows(rows, robust, demand.conditions),
         directions=np.vstack([directions, limit_directions]),
         labels=pd.concat([labels, line_labels]),
         series=list(system.exposure.columns),
@@ -104,12 +104,14 @@ def network_program(
         notes=(*notes, *limits.notes),
         tables={
             **fleet.tables(),
-            "zone_reserves": Readout(list(zones), "variables", fleet.pick["up"]),
-            "zone_down_reserves": Readout(list(zones), "variables", fleet.pick["down"]),
+            "zone_reserves": Readout(list(zones), "variables", fleet.select["up"]),
+            "zone_down_reserves": Readout(list(zones), "variables", fleet.select["down"]),
             "net_export": Readout(list(zones), "variables", export @ flows, export @ shifted),
             "energy_price": Readout(list(zones), "row_prices", energy_price),
-            "reserve_price": Readout(list(zones), "robust_prices", pick(robust, "up")),
-            "down_reserve_price": Readout(list(zones), "robust_prices", pick(robust, "down")),
+            "reserve_price": Readout(list(zones), "robust_prices", select_prices(robust, "up")),
+            "down_reserve_price": Readout(
+                list(zones), "robust_prices", select_prices(robust, "down")
+            ),
             "nodal_price": Readout(list(buses), "row_prices", nodal_price),
             "flows": Readout(list(lines), "variables", flows, shifted),
             "line_price": Readout(list(lines), "robust_prices", line_price),

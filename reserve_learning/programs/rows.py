@@ -31,7 +31,7 @@ class RobustRows:
     lazy: bool = False
 
 
-def stack(
+def stack_rows(
     rows: dict[str, Rows], robust: dict[str, RobustRows], conditions: pd.Series | None
 ) -> dict[str, Any]:
     """Return the arguments of ``RobustProgram`` that state these rows, in this order."""
@@ -60,12 +60,12 @@ def stack(
     }
 
 
-def pick(families: dict[str, Rows] | dict[str, RobustRows], key: str) -> sparse.csr_array:
+def select_prices(families: dict[str, Rows] | dict[str, RobustRows], key: str) -> sparse.csr_array:
     """Return the matrix that picks one family's prices from those of all the families."""
-    return blocks({name: each.matrix.shape[0] for name, each in families.items()})[key]
+    return selectors({name: each.matrix.shape[0] for name, each in families.items()})[key]
 
 
-def blocks(sizes: dict[str, int]) -> dict[str, sparse.csr_array]:
+def selectors(sizes: dict[str, int]) -> dict[str, sparse.csr_array]:
     """Cut a vector into named blocks, and return the matrix that picks each."""
     identity = sparse.eye_array(sum(sizes.values()), format="csr")
     ends = np.cumsum(list(sizes.values()))

@@ -10,7 +10,7 @@ from reserve_learning.programs.demand import nodal_demand
 from reserve_learning.programs.directions import zone_directions
 from reserve_learning.programs.feasibility import require_transfers
 from reserve_learning.programs.fleet import Fleet
-from reserve_learning.programs.rows import RobustRows, Rows, membership, pick, stack
+from reserve_learning.programs.rows import RobustRows, Rows, membership, select_prices, stack_rows
 
 
 def zonal_program(
@@ -54,9 +54,9 @@ def zonal_program(
         require_transfers(*fleet.export_range(), limits, islands)
     fleet.require_bounded(np.where(np.isnan(limits), islands, count + np.arange(count)))
 
-    export = fleet.pick["links"]
-    up = membership(home, count) @ fleet.pick["up"]
-    down = membership(home[offering], count) @ fleet.pick["down"]
+    export = fleet.select["links"]
+    up = membership(home, count) @ fleet.select["up"]
+    down = membership(home[offering], count) @ fleet.select["down"]
     rows = fleet.rows(export, np.zeros(count))
     total = membership(islands.to_numpy(), islands.max() + 1) @ export
     rows["exports"] = Rows(["the balance of the zones' exports"] * total.shape[0], total, 0.0, 0.0)
@@ -67,12 +67,14 @@ def zonal_program(
         "export": RobustRows(export[limited], down_direction[limited], limits[limited]),
     }
 
-    down_price = membership(reserving, count) @ pick(robust, "down")
-    transfer_price = membership(limited, count) @ (pick(robust, "import") + pick(robust, "export"))
+    down_price = membership(reserving, count) @ select_prices(robust, "down")
+    transfer_price = membership(limited, count) @ (
+        select_prices(robust, "import") + select_prices(robust, "export")
+    )
     directions, labels = zone_directions(system, hedged_down)
     return RobustProgram(
         **fleet.objective(),
-        **stack(rows, robust, demand.conditions),
+        **stack_rows(rows, robust, demand.conditions),
         directions=directions,
         labels=labels,
         series=list(system.exposure.columns),
@@ -83,8 +85,8 @@ def zonal_program(
             "zone_reserves": Readout(list(zones), "variables", up),
             "zone_down_reserves": Readout(list(zones), "variables", down),
             "net_export": Readout(list(zones), "variables", export),
-            "energy_price": Readout(list(zones), "row_prices", pick(rows, "balance")),
-            "reserve_price": Readout(list(zones), "robust_prices", pick(robust, "up")),
+            "energy_price": Readout(list(zones), "row_prices", select_prices(rows, "balance")),
+            "reserve_price": Readout(list(zones), "robust_prices", select_prices(robust, "up")),
             "down_reserve_price": Readout(list(zones), "robust_prices", down_price),
             "transfer_price": Readout(list(zones), "robust_prices", transfer_price),
         },

@@ -36,10 +36,9 @@ def count_dispatchable_loads(case: Case) -> None:
         case.costs[name] = _cost_of_cutting_back(case.costs[name], mw)
     case.units["reserve_max_mw"] = np.where(loads, 0.0, np.nan)
     case.notes.append(
-        f"The dispatchable load {listed(served.index)} takes {abs(served.sum()):,.6g} MW in merit "
-        "order, which counts as load. It holds no reserve, and its dispatch is the MW that it "
-        f"gives up, at its bid. The case's own objective is {value:,.2f} $/h lower, which is the "
-        "value of that load."
+        f"Dispatchable loads hold no reserve: {listed(served.index)}. In merit order they take "
+        f"{abs(served.sum()):,.6g} MW, which counts as load; their dispatch is the MW that they "
+        f"give up. The case's own objective is {value:,.2f} $/h lower, by the value of that load."
     )
 
 
