@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 from reserve_learning.errors import InputError, unknown_name
 
-_UNIT = r"(?:[kmg]wh?|megawatt(?:[ -]?hour)?s?)"
+_UNIT = r"(?:万?[kmg]wh?|megawatt(?:[ -]?hour)?s?)"
 _BRACKETED = r"[\[(]\s*(?:in\s+)?(?:" + _UNIT + r"|%|[^\[\]()]{0,4}/\s*mwh?(?:/h)?)\s*[\])]"
 _UNITS = re.compile(rf"{_BRACKETED}|(?<=\w)[\s_,]+(?:in\s+)?{_UNIT}\s*$", re.IGNORECASE)
 _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?<=\d)(?=[A-Z]{2})")
@@ -16,8 +16,14 @@ _ROLES = {
     "actual": r"actual[ _]aggregated|actuals?|measured|metered|observed|outturn|reali[sz]ed"
     r"|real(?:[ _-]?time)?|realisierte?r?|tatsächliche?r?|hochrechnung|rzeczywist[aey]|consuntivo",
 }
+_ROLES_UNSPACED = {  # Japanese, Chinese and Korean set no spaces around them
+    "forecast": "予[測想]値?|[预預][测測]值?|예측",
+    "actual": "(?:当日)?実績値?|[实實][际際测測]值?|실적",
+}
 _ROLE = {
-    role: re.compile(rf"(?<![^\W\d_])(?:{pattern})(?![^\W\d_])", re.IGNORECASE)
+    role: re.compile(
+        rf"(?<![^\W\d_])(?:{pattern})(?![^\W\d_])|{_ROLES_UNSPACED[role]}", re.IGNORECASE
+    )
     for role, pattern in _ROLES.items()
 }
 

@@ -78,6 +78,8 @@ def test_two_files(write, forecast, actual, options, expected):
         ),
         (wide("Demand Forecast (MW),Demand (MW),Net (MW)", 1, 3, 9), {}, {"Demand": 2}),
         (wide("forecast,actual", 1, 3), {}, {"value": 2}),
+        (wide("实际负荷,负荷预测", 3, 1), {}, {"负荷": 2}),
+        (wide("当日実績(万kW),予測値(万kW)", 3, 1), {}, {"value": 20}),
         (
             wide("DA,RT,x", 1, 3, 0),
             {"forecast_columns": {"load": "DA"}, "actual_columns": {"load": "RT"}},

@@ -1,6 +1,7 @@
 """Tell the columns that hold a table's values from the keys, whose cells name its series."""
 
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -80,7 +81,7 @@ def key_cell(table: Table, column: int, row: int) -> str:
     """Return what a key says in a row. Column -1 stands for the sheet or the file."""
     if column < 0:
         return _source_names(table)[table.source[row]]
-    return " ".join(table.cells(column, [row])[0].split())
+    return " ".join(unicodedata.normalize("NFC", table.cells(column, [row])[0]).split())
 
 
 def find_keys(

@@ -99,11 +99,9 @@ def _dates_across(rows: Rows, filled: list[int]) -> Header | None:
         if not days or not days[0]:
             continue
         below = [i for i in filled[position + 1 :] if not _is_subtitle(rows[i][days[0]])]
-        if (
-            below
-            and "number" in (first := {kind_of(rows[below[0]][i]) for i in days})
-            and "text" not in first
-            and not any("date" in map(kind_of, rows[i][: days[0] + 1]) for i in below[:40])
+        cells = ({kind_of(rows[i][day]) for day in days} - {"gap"} for i in below)
+        if next(filter(None, cells), None) == {"number"} and not any(
+            "date" in map(kind_of, rows[i][: days[0] + 1]) for i in below[:40]
         ):
             start = below[0]
             width = max(i + 1 for i, cell in enumerate(rows[index]) if cell)

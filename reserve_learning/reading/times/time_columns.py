@@ -73,6 +73,9 @@ def find_time_columns(table: Table, options: Options) -> TimeColumns:
         )
     }
 
+    if len(table) == 1 and "stamp" in kinds.values():  # a lone interval may start at midnight
+        kinds |= {i: "stamp" for i in kinds if kinds[i] == "date" and ":" in samples[i][0]}
+
     def having(*wanted: str) -> list[int]:
         return [i for i in picked or kinds if kinds.get(i) in wanted]
 

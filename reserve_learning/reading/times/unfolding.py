@@ -39,6 +39,8 @@ def with_days_in_rows(table: Table) -> Table:
     others = [i for i in range(len(table.names)) if i not in days]
     if not days or any(_kind(table, i) in _DATED for i in others):
         return table
+    filled = np.any([table.columns[i].is_valid().to_numpy() for i in days], axis=0)
+    table = table.take(np.flatnonzero(filled))
     others = [
         i
         for i in others

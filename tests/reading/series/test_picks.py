@@ -42,6 +42,15 @@ def test_columns_without_a_header_are_picked_by_position(read, pick):
     assert str(frame.index[0]) == "2024-01-14 23:00:00+00:00"
 
 
+def test_a_lone_row_at_midnight_starts_then(read):
+    frame = read(HEADLESS.splitlines(True)[0], "UTC", columns=[5])
+    assert str(frame.index[0]) == "2024-01-15 00:00:00+00:00"
+
+
+def test_accents_in_cells_are_composed(read):
+    assert list(read(f"time,zone,mw\n{A},Su\u0308d,1\n{A},Nord,2\n")) == ["S\u00fcd", "Nord"]
+
+
 def test_both_sides_are_picked_by_position(write):
     picks = {"forecast_columns": [5], "actual_columns": [3]}
     history = rl.read_history(write(HEADLESS), timezone="UTC", **picks)

@@ -32,6 +32,18 @@ def test_a_column_for_each_day(read, days):
     assert frame.index[0] == pd.Timestamp(f"2024-02-{days[0]} 05:00Z")
 
 
+def test_blank_hours_and_a_repeated_one(read):
+    hours = ["01", "02", "02X", *(f"{hour:02}" for hour in range(3, 25))]
+    rows = [
+        f'"D",,{hour},{n if n > 9 else ""},{100 + n if n else ""}' for n, hour in enumerate(hours)
+    ]
+    head = ['"H","",,"Day 1","Day 2"', '"D","Date","Hour Ending","11/02/2024","11/03/2024"']
+    frame = read("\n".join([*head, *rows, '"T","25 lines"', ""]), "America/New_York")
+    long_day = frame["value"]["2024-11-03 04:00Z":]
+    assert long_day.tolist() == list(range(101, 125))
+    assert list(long_day.index) == list(pd.date_range("2024-11-03 05:00Z", periods=24, freq="h"))
+
+
 def test_overlapping_reports_are_issues(write):
     write(report([25, 26], "02/24/2024 09:25 EST"), "wind/b.csv")
     folder = write(report([26], "02/25/2024 10:25 EST", 50), "wind/a.csv").parent
