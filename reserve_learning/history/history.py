@@ -190,6 +190,8 @@ class History:
         result.forecast = forecast[columns].set_axis(wanted, axis=1, copy=False)
         result.actual = actual[columns].set_axis(wanted, axis=1, copy=False)
         result.notes += (note,) if unused else ()
+        if totals := [name for name in columns if name not in self.series]:
+            result.notes += (f"Used {listed(totals)} after all, as asked for by name.",)
         return result
 
     def without_totals(self, keep: Iterable[str] = ()) -> "History":

@@ -55,7 +55,9 @@ def test_what_is_no_schedule_is_refused(write, content, message):
 
 
 @pytest.mark.parametrize("start", ["2024-03-30", "2024-03-31", "2024-10-26", "2024-10-27"])
-@pytest.mark.parametrize(("hours", "days"), [(2, 1), (4, 1), (4, 3), (12, 1), (12, 2), (24, 3)])
+@pytest.mark.parametrize(
+    ("hours", "days"), [(2, 1), (4, 1), (4, 3), (12, 1), (12, 2), (24, 1), (24, 3)]
+)
 def test_blocks_hold_across_clock_changes(write, start, hours, days):
     times = pd.date_range(start, periods=4 * 24 * 4, freq="15min", tz=BERLIN)
     wall = times.tz_localize(None)

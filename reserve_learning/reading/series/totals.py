@@ -108,6 +108,9 @@ def _regressed(gram: np.ndarray, column: int, others: list[int]) -> tuple[int, l
 def _adds_up(total: np.ndarray, parts: np.ndarray, name: str) -> bool:
     """Tell whether (n,) is the sum of (n, k) in nearly all rows, and not by chance."""
     summed, size = parts.sum(axis=1), np.abs(total).mean()
+    misses = np.abs(total - summed)
+    if (misses > _CLOSE_IF_NAMED * size + parts.shape[1]).mean() > _MOST_ROWS_OFF:
+        return False  # as nearly all guesses are, and the rest is slow
     rounding = 0.5 * (np.column_stack([total, parts]) % 1 == 0).all(axis=0).sum()
     named = bool(_TOTAL & set(words(name)))
 
@@ -120,7 +123,6 @@ def _adds_up(total: np.ndarray, parts: np.ndarray, name: str) -> bool:
         differences = np.linalg.svd(parts, compute_uv=False)[1] / np.sqrt(len(total))
         return bool(differences > times * np.median(misses) + 1e-6 * size)
 
-    misses = np.abs(total - summed)
     if within(misses, _CLOSE):
         return named or (len(total) >= 4 and follows(misses, 3))
     if not named or len(total) < 24 or not within(misses, _CLOSE_IF_NAMED):
