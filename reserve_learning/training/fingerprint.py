@@ -1,6 +1,7 @@
 """A hash of what an object holds, which is the same in every process."""
 
 import hashlib
+import inspect
 import sys
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -85,13 +86,23 @@ def _definition(value: type | FunctionType | CodeType | ModuleType) -> Iterator[
         yield f"{value.__module__}.{value.__qualname__}"
         for base in value.__mro__:
             if not _in_library(base):
-                methods = vars(base).items()
-                yield {name: f.__code__ for name, f in methods if isinstance(f, FunctionType)}
+                yield dict(_members(base))
     else:
         yield f"{value.__module__}.{value.__qualname__}"
         yield [cell.cell_contents for cell in value.__closure__ or ()]
         if not _in_library(value):
             yield from (value.__code__, value.__defaults__, value.__kwdefaults__)
+
+
+def _members(kind: type) -> Iterator[tuple[str, Any]]:
+    """The code of a class's own methods and properties, and a torch module's constants."""
+    for name, member in vars(kind).items():
+        inner = member.fget if isinstance(member, property) else member
+        if isinstance(inner, FunctionType | staticmethod | classmethod):
+            code = getattr(inspect.unwrap(inner), "__code__", None)  # type: ignore[arg-type]
+            yield name, (type(member), code)
+        elif type(member) in _PLAIN and issubclass(kind, torch.nn.Module) and name[:2] != "__":
+            yield name, member
 
 
 def _in_library(value: type | FunctionType) -> bool:

@@ -44,12 +44,14 @@ def test_stays_finite_through_a_burst_and_recovers():
     excess[1000:1168] = 1e8
     found = corrections(excess)
     assert found.max() <= 0.03 * 168 + 0.5
-    assert found[1168 + 49 + 336 :].max() < 2  # once the burst has left the memory
+    # Once the burst has left the memory, only ordinary scores set the cap.
+    assert found[1168 + 49 + 336 :].max() <= excess[1168:].max() + 0.5
     assert abs(found[3000:].mean()) < 0.2
 
 
 def test_uses_no_outcome_younger_than_the_lag():
     excess = calibrated(600)
+    excess[300] = -50  # no miss, so that changing it must show
     changed = excess.copy()
     changed[300:] = 50
     before, after = corrections(excess), corrections(changed)

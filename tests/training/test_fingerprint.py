@@ -54,6 +54,9 @@ def distinct_values():
         np.random.default_rng(1),
     )
     yield from (layer_with(lambda self, x: x.relu()), layer_with(lambda self, x: x.tanh()))
+    for wrap in (staticmethod, property, torch.no_grad()):
+        yield from (layer_with(wrap(lambda x: 1)), layer_with(wrap(lambda x: 2)))
+    yield from (layer_with(1), layer_with(2))
 
 
 def test_what_differs_at_any_depth_has_another_fingerprint_and_a_copy_the_same():
@@ -75,6 +78,12 @@ def test_layout_in_memory_and_caches_do_not_count(program):
     assert used.text
     used.held.solve(torch.ones(len(program.directions)))
     assert fingerprint(used) == before
+
+
+def test_solving_a_network_program_leaves_its_fingerprint(small_system):
+    used, new = (rl.network_program(small_system, hourly=True) for _ in range(2))
+    assert rl.DispatchLayer(used).solve(np.ones(len(used.directions))).flows.any()
+    assert fingerprint(used) == fingerprint(new)
 
 
 def test_an_object_may_hold_itself():

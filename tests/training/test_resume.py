@@ -139,7 +139,7 @@ def test_a_run_in_a_terminal_shows_a_bar_and_resumes_exactly_after_an_interrupt(
     assert "Traceback" not in text
     assert not (tmp_path / "cut/results.csv").exists()
 
-    name, *again = shlex.split(text.partition("To resume, run:")[2])
+    name, *again = shlex.split(text.partition("To resume, run:")[2].strip().splitlines()[0])
     assert name == "reserve-learning"
     resumed = subprocess.run([*program, *again], cwd=tmp_path, capture_output=True, text=True)
     assert resumed.returncode == 0, resumed.stderr
@@ -168,7 +168,7 @@ def test_fit_goes_on_from_the_last_whole_epoch(fit, quick, tmp_path, name):
 @pytest.mark.parametrize(
     ("trainer", "first"),
     [
-        ({"limit_train_batches": 4}, 28),
+        ({"limit_train_batches": 4, "min_steps": 35}, 28),
         ({"val_check_interval": 20}, 25),
         ({"check_val_every_n_epoch": 2}, 25),
     ],
@@ -176,7 +176,7 @@ def test_fit_goes_on_from_the_last_whole_epoch(fit, quick, tmp_path, name):
 def test_other_epochs_and_validations_resume_exactly_too(fit, tmp_path, trainer, first):
     stage = {"steps": 35, "patience": 25, "batch_size": 4}
     method = rl.Method.named("contextual_polytope", static={"steps": 0}, contextual=stage)
-    options = {"method": method, "trainer": trainer | {"min_steps": 35}}
+    options = {"method": method, "trainer": trainer}
     with pytest.raises(KeyboardInterrupt):
         fit(sending(signal.SIGINT, 30), **options, folder=tmp_path)
     watcher = Watcher()
