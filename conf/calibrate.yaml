@@ -7,4 +7,6 @@ defaults:
 model: ???
 plugins: []  # modules that hold the model's own family or encoder
 tau: null
+tau_up: null
+tau_down: null
 calibrate_on: null

@@ -10,11 +10,17 @@ defaults:
   - _self_
 
 tau: 0.95
+tau_up: null  # a level for each direction apart, in place of tau
+tau_down: null
+max_uncovered_mw: null
 taus: []  # further levels to evaluate, with each shape fixed
 seed: 0
 calibrate_on: coverage
 split: [0.6, 0.2, 0.1, 0.1]  # train, tune, calibration, test
-delay_hours: 48
+gate: null  # 10:00 on the day before, or a lead such as 6h
+delay_hours: null  # 48, or 0 with a gate
+trips: null  # a table: name, mw, probability, zone
+block_hours: null
 shortage_weight: 1.0
 keep_glitches: false
 floor:

@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from reserve_learning.calibration.calibrator import Calibrator
     from reserve_learning.calibration.conformal import conformal_radius
     from reserve_learning.calibration.quantile import smoothed_quantile
     from reserve_learning.errors import InfeasibleError, InputError, ReserveWarning, SolverError
@@ -24,11 +25,9 @@ if TYPE_CHECKING:
     from reserve_learning.layer.program import RobustProgram
     from reserve_learning.layer.readout import Readout
     from reserve_learning.layer.solution import Solution
-    from reserve_learning.model.file import load_model
     from reserve_learning.model.fit import fit
     from reserve_learning.model.method import Method
-    from reserve_learning.model.model import ReserveModel
-    from reserve_learning.model.radius import Calibrator
+    from reserve_learning.model.model import ReserveModel, load_model
     from reserve_learning.programs.network import network_program
     from reserve_learning.programs.zonal import zonal_program
     from reserve_learning.reading.series.read import read_series
@@ -36,11 +35,11 @@ if TYPE_CHECKING:
     from reserve_learning.sets.ellipsoid import Ellipsoid
     from reserve_learning.sets.family import SetFamily
     from reserve_learning.sets.polytope import Polytope
-    from reserve_learning.study.evaluation import evaluate
+    from reserve_learning.study.evaluate import evaluate
     from reserve_learning.training.profiled import ProfiledCost
 
 _HOMES = {
-    "Calibrator": "model.radius",
+    "Calibrator": "calibration.calibrator",
     "DispatchLayer": "layer.layer",
     "Ellipsoid": "sets.ellipsoid",
     "History": "history.history",
@@ -59,10 +58,10 @@ _HOMES = {
     "System": "grid.system",
     "UncertaintySet": "sets.base",
     "conformal_radius": "calibration.conformal",
-    "evaluate": "study.evaluation",
+    "evaluate": "study.evaluate",
     "fit": "model.fit",
     "ieee118_system": "grid.ieee118",
-    "load_model": "model.file",
+    "load_model": "model.model",
     "megawatts_system": "grid.megawatts",
     "network_program": "programs.network",
     "read_history": "history.read",

@@ -1,5 +1,6 @@
 """The errors that a user can act on. The command line prints them without a traceback."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -18,6 +19,11 @@ class SolverError(RuntimeError):
 
 class ReserveWarning(UserWarning):
     """A result stands, but deserves less trust than usual. The message says why."""
+
+
+def warn(message: str) -> None:
+    """Issue a ``ReserveWarning``."""
+    warnings.warn(message, ReserveWarning, stacklevel=4)
 
 
 def unknown_name(what: str, name: object, known: Iterable[object]) -> str:

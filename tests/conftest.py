@@ -121,11 +121,11 @@ def parts(small_history, cuts):
 
 
 @pytest.fixture(scope="session")
-def contextual(parts, program, quick):
+def contextual(parts, program):
     """A contextual polytope with recent errors, not yet calibrated."""
-    model = rl.fit(parts[0], program, quick("contextual_polytope", 100))
-    assert not model.provenance["curves"]["contextual"]["kept_start"]
-    return model
+    every_step = {"steps": 25, "patience": None}  # so that the encoder has moved
+    method = rl.Method.named("contextual_polytope", static=every_step, contextual=every_step)
+    return rl.fit(parts[0], program, method)
 
 
 @pytest.fixture(scope="session")

@@ -1,3 +1,3 @@
 kind: online
-gain: 0.03
-memory_days: 14.0
+gain: null  # 0.007 for a method that forecasts quantiles, and 0.03 for any other
+memory_days: 4.0

@@ -2,3 +2,4 @@
 family:
   _target_: reserve_learning.sets.ellipsoid.NormalisedEllipsoids
   diagonal: true
+uses_tune_rows: false  # as in the paper

@@ -1,4 +1,5 @@
-# Baseline: the family and encoder of contextual_polytope, trained by pinball loss.
+# Baseline: a network with outputs for each direction, trained by pinball loss. Its level is
+# chosen on held-out rows.
 family:
   _target_: reserve_learning.sets.polytope.Polytopes
 encoder:

@@ -1,11 +1,11 @@
-"""Split and block conformal radii."""
+"""The conformal radius of a sample of scores."""
 
 import math
 from fractions import Fraction
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from reserve_learning.calibration.inputs import Array, check_scores, check_tau
@@ -28,30 +28,13 @@ def conformal_radius(
     if weights is None:
         rank = math.ceil((values.size + 1) * _exact(tau))
         if rank > values.size:
-            raise _too_few(values.size, tau, "samples")
+            raise too_few(values.size, tau, "samples")
         radius = float(np.partition(values, rank - 1)[rank - 1])
     else:
         radius = _risk_controlled(values, mass / mass.max(), tau, "samples of the largest weight")
     if isinstance(scores, Tensor) and scores.is_floating_point():
         return scores.new_tensor(radius)
     return torch.tensor(radius, dtype=torch.float64)
-
-
-def block_radius(
-    scores: ArrayLike, tau: float, blocks: NDArray[np.int64], weights: ArrayLike | None = None
-) -> float:
-    """The smallest radius whose mean miss rate by block is at most ``1 - tau``, with a further
-    block counted as wholly missed.
-
-    This is conformal risk control. If blocks are exchangeable, a new block's expected coverage
-    is at least ``tau``, whatever the dependence inside a block.
-
-    Args:
-        blocks: The block that each score belongs to.
-    """
-    values, mass = check_scores(scores, weights)
-    _, member = np.unique(blocks, return_inverse=True)
-    return _risk_controlled(values, mass / np.bincount(member, mass)[member], tau, "blocks")
 
 
 def samples_needed(tau: float) -> int:
@@ -66,7 +49,7 @@ def _risk_controlled(values: Array, mass: Array, tau: float, unit: str) -> float
     covered = np.cumsum(mass[order])
     place = np.searchsorted(covered, check_tau(tau) * (covered[-1] + 1) * (1 - 1e-11))
     if place == values.size:
-        raise _too_few(int(covered[-1] + 1e-6), tau, unit)
+        raise too_few(int(covered[-1] + 1e-6), tau, unit)
     return float(values[order[place]])
 
 
@@ -77,7 +60,8 @@ def _exact(tau: float) -> Fraction:
     return simple if 0 < simple < 1 else level
 
 
-def _too_few(count: int, tau: float, unit: str) -> InputError:
+def too_few(count: int, tau: float, unit: str) -> InputError:
+    """The complaint that ``count`` exchangeable units cannot certify ``tau``."""
     return InputError(
         f"Calibrating at tau={tau} needs at least {samples_needed(tau)} {unit}, but there are "
         f"{count}. Give more calibration data, or lower tau."

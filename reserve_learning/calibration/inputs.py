@@ -12,12 +12,12 @@ from reserve_learning.errors import InputError
 Array = NDArray[np.float64]
 
 
-def check_tau(tau: object) -> float:
+def check_tau(tau: object, name: str = "tau") -> float:
     """Return ``tau`` as a float, if it is a level strictly between 0 and 1."""
     if not isinstance(tau, Real) or not 0 < float(tau) < 1:
         raise InputError(
-            f"tau is {tau!r}, but must be a number strictly between 0 and 1. "
-            "For 95% reliability, set tau=0.95."
+            f"{name} is {tau!r}, but must be a number strictly between 0 and 1. "
+            f"For 95% reliability, set {name}=0.95."
         )
     return float(str(tau) if isinstance(tau, np.floating) else tau)  # a float32's 0.99 is 0.99
 

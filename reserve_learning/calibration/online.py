@@ -1,62 +1,117 @@
-"""Online recalibration: follow the target under drift, from actuals that arrive late."""
+"""Online calibration: follow the target under drift, from actuals that arrive late."""
 
-from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
+from reserve_learning.calibration.calibrator import Calibrator, State
 from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.risk import Risk, RiskCurve
+from reserve_learning.errors import InputError
+
+_HOUR = 3.6e12  # nanoseconds
+
+# Corrections are in units: the distance from the median score to the calibrated radius.
+_GENTLE_GAIN = 0.007  # for a set that follows drift by itself
+_BRISK_GAIN = 0.03  # for any other, and for a correction that chance cannot explain
+_NOISE = 0.35  # the largest correction that it can
+_BURST = 0.3  # how far above its usual level a correction must stand to be dropped back,
+_FEWEST_MISSES = 20  # and the hours of misses behind that, at the least
+_USUAL_HOURS = 30 * 24  # the usual level takes this long to move by as much
+_REPAY_HOURS = 365 * 24  # what a drop forgave is made up for over this long,
+_MOST_REPAID = 0.25  # out of at most this share of the allowed loss
+
+# A row of the account, after an interval. All are in hours of misses beyond those allowed.
+_BALANCE, _USUAL, _DEFERRED, _AT_USUAL = range(4)
 
 
-def track(
-    hours: Array,
-    excess: Array,
-    weights: Array,
-    floored: NDArray[np.bool_],
-    *,
-    tau: float,
-    lag: float,
-    gain: float,
-    memory: float,
-    headroom: float = 0.5,
-) -> Array:
-    """The correction to add to the calibrated radius at each time.
+@dataclass(frozen=True)
+class Online(Calibrator):
+    """Keeps an account of the misses beyond those allowed, and corrects the radius by it.
 
-    Once an outcome is known, the correction moves by ``gain * weight * (miss - (1 - tau))``.
-    It never stands more than ``headroom`` above the largest excess of the last ``memory``
-    hours (or above zero, if that is more). So it stays finite through a burst of misses, and
-    comes down when the burst has left the memory rather than after twenty times its length.
+    The correction is gentle while the balance could be chance, since a radius that chases noise
+    costs MW, and brisk beyond that. After a burst, the balance drops back to its usual level as
+    soon as that level would have been enough for ``memory_days``. The difference is deferred and
+    made up for slowly, so over any period
 
-    Args:
-        hours: (n,) increasing times.
-        excess: (n,) score less the calibrated radius, in the correction's units. NaN where the
-            outcome is not known.
-        weights: (n,) how much each outcome counts.
-        floored: (n,) whether floors alone held the error. Its excess is then that of the radius
-            at which every margin is at its floor.
-        lag: An outcome at time s is used from time ``s + lag`` on. Positive.
+        misses beyond those allowed = change in the balance + change in what is deferred.
 
-    Returns:
-        (n,) corrections. Each depends only on outcomes at least ``lag`` hours older.
+    Attributes:
+        gain: How far an hour of misses moves the radius, as a share of the distance from the
+            median score to the calibrated radius. By default 0.007 for a set that stands on
+            forecast quantiles, which follow drift by themselves, and 0.03 for any other.
+        memory_days: How long the radius stays up after a burst of large errors.
     """
-    known = np.searchsorted(hours, hours - lag + 1e-6, side="right")
-    corrections = np.zeros(len(hours))
-    peaks: deque[int] = deque()  # recent outcomes that no later one exceeds, oldest first
-    correction, taken = 0.0, 0
-    for now, available in enumerate(known):
-        for past in range(taken, available):
-            if np.isnan(excess[past]):
-                continue
-            beyond = bool(excess[past] > corrections[past])
-            # At the floors, a lower radius would save nothing, and only delay a later rise.
-            if not (beyond and floored[past]):
-                correction += gain * weights[past] * (beyond - (1 - tau))
-            while peaks and excess[peaks[-1]] <= excess[past]:
-                peaks.pop()
-            peaks.append(past)
-            while hours[peaks[0]] <= hours[past] - memory:
-                peaks.popleft()
-            correction = min(correction, max(excess[peaks[0]], 0.0) + headroom)
-        taken = available
-        corrections[now] = correction
-    return corrections
+
+    follows_actuals = True
+    remedy = "Raise calibration.gain, or refit on more recent data."
+
+    gain: float | None = None
+    memory_days: float = 4.0
+
+    def __post_init__(self) -> None:
+        self._require_positive()
+
+    def radius(self, risk: Risk) -> float:
+        return risk.plain_radius()
+
+    def start(
+        self, risk: Risk, known: pd.Timestamp, earlier: RiskCurve | None
+    ) -> tuple[float, State]:
+        """The state has the ``times`` and rows of the ``account``, ``unit`` and ``gain``."""
+        if (past := risk.until(known)) is None:
+            if earlier is None:
+                raise InputError(
+                    "No actual of the calibration data is known yet when the next reserves are "
+                    "set. Give a longer period, or use calibration=split."
+                )
+            curve = earlier
+        else:
+            curve = RiskCurve.of(past).pooled(earlier)
+        # The guarantee does not rest on the start, but a level beyond the rows would be a guess.
+        risk.require_enough(curve.weight)
+        radius = curve.radius(risk.allowed)
+        state = {"times": np.zeros(0, np.int64), "account": np.zeros((0, 4))}
+        gain = self.gain or (_BRISK_GAIN if earlier is None else _GENTLE_GAIN)
+        return radius, state | {"unit": np.array(curve.unit(radius)), "gain": np.array(gain)}
+
+    def follow(self, state: State, risk: Risk, radii: Array, known: pd.DatetimeIndex) -> State:
+        old = len(state["times"])
+        first = int(np.searchsorted(risk.times.asi8, state["times"].max(initial=-(2**62)), "right"))
+        times = np.concatenate([state["times"], risk.times.asi8[first:]])
+        # Row k + 1 is the account after interval k; row 0 is the empty one.
+        account = np.vstack([np.zeros(4), state["account"], np.zeros((len(times) - old, 4))])
+        available = np.searchsorted(times, known.asi8[first:], "right")
+        recent = np.searchsorted(times, times - round(24 * self.memory_days * _HOUR), "right")
+        hours = risk.step / pd.Timedelta(hours=1)
+        most_repaid = _MOST_REPAID * risk.allowed * risk.in_misses * hours
+        burst, done = max(_BURST / float(state["gain"]), _FEWEST_MISSES), 0
+        while done < len(available):
+            # These intervals use only outcomes that are booked, so their radii are settled.
+            end = max(done + 1, int(np.searchsorted(available, old + done, "right")))
+            rows, then = slice(first + done, first + end), account[available[done:end]]
+            tried = radii[rows] + _correction(state, then[:, [_BALANCE, _USUAL]].T)
+            surplus = [(hours * risk.surplus(each, rows)).tolist() for each in tried]
+            balance, usual, deferred, at_usual = account[old + done].tolist()
+            for row, own, other in zip(range(old + done, old + end), *surplus, strict=True):
+                repaid = min(deferred * hours / _REPAY_HOURS, most_repaid)
+                balance, deferred = balance + own + repaid, deferred - repaid
+                at_usual += other
+                if balance > usual + burst and at_usual <= account[recent[row], _AT_USUAL]:
+                    balance, deferred = usual, deferred + balance - usual
+                usual += min(max(balance - usual, -burst), burst) * hours / _USUAL_HOURS
+                account[row + 1] = balance, usual, deferred, at_usual
+            done = end
+        return {**state, "times": times, "account": account[1:]}
+
+    def corrections(self, state: State, known: pd.DatetimeIndex) -> Array:
+        balance = np.append(0.0, state["account"][:, _BALANCE])
+        available = np.searchsorted(state["times"], known.asi8, "right")
+        return _correction(state, balance[available])
+
+
+def _correction(state: State, balance: Array) -> Array:
+    gain = float(state["gain"])
+    drift = balance - balance.clip(-_NOISE / gain, _NOISE / gain)
+    return float(state["unit"]) * (gain * balance + max(_BRISK_GAIN - gain, 0.0) * drift)

@@ -5,18 +5,18 @@ from typing import Any
 
 import yaml
 
+from reserve_learning.calibration.calibrator import calibrator_from
 from reserve_learning.cli.console import Console
 from reserve_learning.errors import InputError
 from reserve_learning.history.history import History
-from reserve_learning.model.file import load_model
-from reserve_learning.model.instantiate import build
-from reserve_learning.model.model import ReserveModel
-from reserve_learning.model.radius import Calibrator
+from reserve_learning.instantiate import build
+from reserve_learning.model.model import ReserveModel, load_model
 from reserve_learning.names import counted
 from reserve_learning.outputs import write_csv, write_file
 from reserve_learning.reading.files.paths import find_files
 
-_NOT_READING = ("_target_", "forecast", "actual", "start", "end", "step")
+_FILES = ("forecast", "actual", "imbalance", "features")
+_NOT_READING = ("_target_", *_FILES, "start", "end", "step")
 
 
 def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
@@ -35,7 +35,7 @@ def _predict(
 ) -> None:
     if out.is_dir() or out.suffix.lower() not in (".csv", ".txt", ""):
         raise InputError(f"out={out}: the schedule is a CSV file. Name one: out=schedule.csv.")
-    sides = [config["data"].get(side) for side in ("forecast", "actual")]
+    sides = [config["data"].get(side) for side in _FILES]
     inputs = [file.resolve() for paths in sides if paths for file in find_files(paths, [])]
     if out.resolve() in (*inputs, Path(str(config["model"])).expanduser().resolve()):
         raise InputError(f"out={out} is an input, and would be overwritten. Name another file.")
@@ -52,7 +52,7 @@ def _predict(
     print(
         f"Wrote {out}: {counted(len(up), 'time')} from {times.min():%Y-%m-%d %H:%M} to "
         f"{times.max():%Y-%m-%d %H:%M} UTC, for {counted(schedule['zone'].nunique(), 'zone')}, "
-        f"at tau={model.calibrated().tau:g}. Up reserve totals {up.min():,.0f} to "
+        f"at {model.calibrated().rules.describe()}. Up reserve totals {up.min():,.0f} to "
         f"{up.max():,.0f} MW."
     )
 
@@ -63,9 +63,9 @@ def _calibrate(
     settings = config.get("calibration")
     new = model.calibrate(
         history,
-        calibration=None if settings is None else Calibrator.from_settings(settings),
+        calibration=None if settings is None else calibrator_from(settings),
         calibrate_on=config["calibrate_on"],
-        tau=config["tau"],
+        **{key: config[key] for key in ("tau", "tau_up", "tau_down")},
         start=start,
     )
     path = out
@@ -76,7 +76,7 @@ def _calibrate(
     done, last = new.calibrated(), model.calibration
     unused = len(history.between(start)) - done.rows
     print(
-        f"Calibrated ({done.calibrator.kind}, on {done.on}) at tau={done.tau:g} on "
+        f"Calibrated ({done.calibrator.kind}, on {done.on}) at {done.rules.describe()} on "
         f"{counted(done.rows, 'row')}; left out {unused:,} with gaps or glitches. The radius is "
         f"{done.radius:.4f}{'' if last is None else f', and was {last.radius:.4f}'}.\nWrote {path}"
     )
@@ -100,7 +100,7 @@ def _read(data: dict[str, Any], model: ReserveModel, console: Console) -> Histor
     failures = []
     for used in (each for at, each in enumerate(attempts) if each not in attempts[:at]):
         try:
-            history: History = build("data", data | used)
+            history: History = build("data", data | used, gate=model.rules.gate)
             history.select(series)
         except InputError as error:
             failures.append(error)

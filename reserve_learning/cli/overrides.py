@@ -10,13 +10,24 @@ from hydra.errors import HydraException, MissingConfigException
 
 from reserve_learning.errors import InputError, unknown_name
 
-_PATHS = ("out", "model", "data.forecast", "data.actual", "system.path")
+_PATHS = (
+    "out",
+    "model",
+    "data.forecast",
+    "data.actual",
+    "data.imbalance",
+    "data.features",
+    "system.path",
+    "trips",
+)
 _FLAGS_WITH_VALUE = ("--config-dir", "-cd", "--cfg", "-c", "--package", "-p", "--info", "-i")
 _FLAGS = ("-m", "--multirun", "--resolve", *_FLAGS_WITH_VALUE)
 # Keys that exist only once another choice has been made.
 _NEEDS = {
     "data.forecast": "data=files",
     "data.actual": "data=files",
+    "data.imbalance": "data=files",
+    "data.features": "data=files",
     "data.timezone": "data=files",
     "system.path": "system=file",
     "system.generation": "system=megawatts",

@@ -1,6 +1,6 @@
 """The verbs that fit models: compare, train and backtest."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +9,15 @@ import yaml
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from reserve_learning.calibration.calibrator import calibrator_from
 from reserve_learning.cli.configs import methods_of
 from reserve_learning.cli.console import Console
 from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import complete_times, holdout, rolling
-from reserve_learning.model.fit import check_numbers
-from reserve_learning.model.instantiate import build
-from reserve_learning.model.radius import Calibrator
+from reserve_learning.instantiate import build
+from reserve_learning.model.rules import Rules
 from reserve_learning.names import counted
 from reserve_learning.outputs import write_file
 from reserve_learning.report.files import write_tables
@@ -31,24 +31,27 @@ _UNFINISHED = "unfinished.yaml"
 def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     """Read the inputs, run the study, and write all that it found under ``out``."""
     methods = methods_of(config, verb)
-    check_numbers(config["seed"], config["shortage_weight"], config["delay_hours"])
-    calibrator = Calibrator.from_settings(config["calibration"])
+    rules = Rules(**{each.name: config[each.name] for each in fields(Rules) if each.name in config})
     plan = Plan(
-        config["tau"],
+        rules,
         config["seed"],
-        calibrator,
+        calibrator_from(config["calibration"]),
         config["calibrate_on"],
         config["taus"],
         config["report"],
+        lambda: _trainer(config["trainer"]),
     )
     history, system = _inputs(config, console)
+    timing = rules.timing(history)
     if verb == "backtest":
         first, days = config["backtest"]["start"], config["backtest"]["refit_days"]
-        folds = rolling(history, config["split"], first, days, config["delay_hours"])
+        folds = rolling(history, config["split"], first, days, timing)
     else:
-        folds = [holdout(history, config["split"])]
+        folds = [holdout(history, config["split"], timing)]
+    if rules.gate is not None or rules.block_hours is not None:
+        console.note(f"The gate and the blocks follow the clock of {timing.timezone}.")
     if config["system"].get("paper_limits") and config["dispatch"].get("transfers"):
-        system, _ = with_paper_limits(system, history, folds[0], plan.tau)
+        system, _ = with_paper_limits(system, history, folds[0], rules.tau)
     console.note(*system.notes)
     program = build("dispatch", config["dispatch"], system)
     console.note(*program.notes)
@@ -60,12 +63,9 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     text = yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True)
     # Until the run is done, an earlier run's results keep their own config.
     write_file(out / _UNFINISHED, text)
-    fitting = {
-        **{key: config[key] for key in ("shortage_weight", "delay_hours", "keep_glitches")},
-        **{f"floor_{key}": _floor(value, system) for key, value in config["floor"].items()},
-        "trainer": lambda: _trainer(config["trainer"]),
-    }
-    study = run_study(history, program, methods, folds, replace(plan, fitting=fitting), out)
+    floors = {f"floor_{key}": _floor(value, system) for key, value in config["floor"].items()}
+    plan = replace(plan, rules=replace(rules, **floors))
+    study = run_study(history, program, methods, folds, plan, out)
 
     source = {key: resolved[key] for key in ("data", "system", "dispatch")}
     for name, evaluation in study.main.items():
@@ -98,7 +98,7 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
 def _inputs(config: dict[str, Any], console: Console) -> tuple[History, System]:
     data = dict(config["data"])
     start, end, step = (data.pop(key, None) for key in ("start", "end", "step"))
-    history = build("data", data).between(start, end)
+    history = build("data", data, gate=config["gate"]).between(start, end)
     if history.actual.isna().all(axis=None):
         raise InputError("There are no actuals to learn from. Set data.actual=FILE.")
     if step is not None:

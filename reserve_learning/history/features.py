@@ -65,13 +65,12 @@ def forecast_features(forecast: Array, local: pd.DatetimeIndex, scales: Scales) 
 
 
 def recent_features(
-    times: pd.DatetimeIndex, errors: pd.DataFrame, lag: pd.Timedelta, scales: Scales
+    last_known: pd.DatetimeIndex, errors: pd.DataFrame, scales: Scales
 ) -> tuple[Array, NDArray[np.bool_]]:
     """Statistics of the errors of the last known week, and of its last day.
 
-    The row for time t uses only errors of intervals that start at or before ``t - lag``.
-
     Args:
+        last_known: (n,) the last interval whose error each row may use.
         errors: Every error on record, NaN for gaps.
 
     Returns:
@@ -86,10 +85,10 @@ def recent_features(
         np.vstack([np.zeros(values.shape[1]), each.cumsum(0)])
         for each in (known, values, values**2)
     ]
-    last = errors.index.searchsorted(times - lag, side="right")
+    last = errors.index.searchsorted(last_known, side="right")
 
     def within(span: pd.Timedelta) -> tuple[Array, Array, Array]:
-        first = errors.index.searchsorted(times - lag - span, side="right")
+        first = errors.index.searchsorted(last_known - span, side="right")
         count, total, squares = (each[last] - each[first] for each in totals)
         return count, total / count.clip(min=1), squares / count.clip(min=1)
 

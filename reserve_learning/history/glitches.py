@@ -10,12 +10,16 @@ from reserve_learning.names import counted
 Array = NDArray[np.float64]
 
 
-def glitch_limits(forecast: Array, errors: Array) -> Array:
-    """The (2, d) largest forecast and error that are taken for real, from (n, d) rows.
+def glitch_limits(forecast: Array, errors: Array, generation: NDArray[np.bool_]) -> Array:
+    """(4, d), from (n, d) rows: the largest forecast and error that are taken for real, then the
+    range in which a series may take any value, whatever its forecast.
 
     An error must pass ten times the series' 99th percentile of errors, and half its 99th
     percentile of forecasts. A forecast must pass ten times the largest series. The limits are
     wide because leaving out a real error would overstate the reliability.
+
+    Args:
+        generation: (d,) which series are generation.
     """
     sizes = np.abs([forecast, errors])
     # A feed that fails for days reaches the 99th percentile, so first set aside what is gross
@@ -24,30 +28,48 @@ def glitch_limits(forecast: Array, errors: Array) -> Array:
     rough[1] = np.where(rough[1] > 0, rough[1], rough[0])
     gross = (sizes > rough[:, None]).any(0) & (rough[0] > 0)
     limits = _limits(*np.nanquantile(np.where(gross, np.nan, sizes), 0.99, axis=1))
-    return np.where(limits > 0, limits, limits.max() or np.inf)
+    limits = np.where(limits > 0, limits, limits.max() or np.inf)
+    sound = ~(sizes > limits[:, None]).any(0)
+    return np.vstack([limits, _real_range(np.where(sound, forecast, np.nan), errors, generation)])
 
 
 def find_glitches(forecast: pd.DataFrame, errors: pd.DataFrame, limits: Array) -> pd.DataFrame:
     """Which values are past their limit, as a table of booleans.
 
-    An error under half of both its forecast and its actual is real: the series has grown.
+    An error under half of both its forecast and its actual is real: the series has grown. So is
+    one whose forecast and actual both lie in the series' range, as when a plant trips.
     """
-    smaller = np.minimum(forecast.abs(), (forecast + errors).abs())
-    return (forecast.abs() > limits[0]) | (
-        errors.abs() > (smaller / 2).clip(lower=limits[1], axis=1)
-    )
+    actual = forecast + errors
+    smaller = np.minimum(forecast.abs(), actual.abs())
+    large = errors.abs() > (smaller / 2).clip(lower=limits[1], axis=1)
+    real = (np.minimum(forecast, actual) >= limits[2]) & (np.maximum(forecast, actual) <= limits[3])
+    return (forecast.abs() > limits[0]) | (large & ~real)
 
 
 def describe_glitches(glitches: pd.DataFrame, history: History) -> str:
     """Count the rows with a glitch, and name the first."""
     rows, columns = np.nonzero(glitches.to_numpy())
-    times, first = glitches.index, (rows[0], columns[0])
+    times = glitches.index
+    first = (times[rows[0]], glitches.columns[columns[0]])
     return (
         f"Left out {counted(len(set(rows)), 'row')} with a glitch from {times[0]:%Y-%m-%d} to "
         f"{times[-1]:%Y-%m-%d}, the first at {times[rows[0]]:%Y-%m-%d %H:%M} UTC in "
-        f"'{glitches.columns[columns[0]]}' (forecast {history.forecast.iat[first]:,.6g} MW, actual "
-        f"{history.actual.iat[first]:,.6g} MW). To keep them, train with keep_glitches=true."
+        f"'{glitches.columns[columns[0]]}' (forecast {history.forecast.at[first]:,.6g} MW, actual "
+        f"{history.actual.at[first]:,.6g} MW). To keep them, train with keep_glitches=true."
     )
+
+
+def _real_range(forecast: Array, errors: Array, generation: NDArray[np.bool_]) -> Array:
+    """(2, d). A plant, a cable or a smelter can go to zero; a system's whole load cannot."""
+    forecast = np.where(np.isnan(forecast).all(0), 0.0, forecast)
+    low, high = np.nanquantile(forecast, [0.001, 0.999], axis=0)
+    typical = np.nanmedian(forecast, axis=0)
+    can_stop = generation | (typical < typical[~generation].clip(min=0).sum() / 4) | (high <= 0)
+    low, high = np.where(can_stop, low.clip(max=0), low), np.where(can_stop, high.clip(0), high)
+    # A series with no forecast, such as an imbalance, shows nothing of how large its units are.
+    unforecast = 50 * np.quantile(np.abs(errors), 0.9, axis=0).max()
+    slack = np.where((low == 0) & (high == 0), unforecast, np.maximum(high, -low) / 4)
+    return np.stack([low - slack, high + slack])
 
 
 def _limits(forecast: Array, error: Array) -> Array:

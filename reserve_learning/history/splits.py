@@ -9,6 +9,7 @@ import pandas as pd
 
 from reserve_learning.errors import InputError
 from reserve_learning.history.history import History
+from reserve_learning.history.timing import Timing
 
 _FEWEST_ROWS = 10
 
@@ -27,15 +28,21 @@ class Fold:
     test_end: pd.Timestamp
 
 
-def holdout(history: History, shares: Sequence[float]) -> Fold:
-    """One cut into train, tune, calibration and test, by their shares of the complete rows."""
+def holdout(history: History, shares: Sequence[float], timing: Timing | None = None) -> Fold:
+    """One cut into train, tune, calibration and test, by their shares of the complete rows.
+
+    As in the paper, calibration runs right up to the test, unless ``timing`` has a gate.
+    """
     times = complete_times(history)
     tune, calibration, test = split_times(times, _four(shares))
-    return Fold(tune, calibration, test, test, times[-1] + history.step)
+    end = test = test if timing is None else timing.next_block(test)
+    if timing is not None and timing.gate is not None:
+        end = times[times > timing.known_at(test)][0]
+    return Fold(tune, calibration, end, test, times[-1] + history.step)
 
 
 def rolling(
-    history: History, shares: Sequence[float], first: float, refit_days: float, delay_hours: float
+    history: History, shares: Sequence[float], first: float, refit_days: float, timing: Timing
 ) -> list[Fold]:
     """A fold for each origin. It cuts all that is known by then, as the first three shares do.
 
@@ -49,10 +56,10 @@ def rolling(
         raise InputError(f"backtest.refit_days is {refit_days!r}, but must be from 1 to 36500.")
     times, past = complete_times(history), _four(shares)[:3]
     (origin,) = split_times(times, [first, 1 - first])
-    folds = []
+    origin, folds = timing.next_block(origin), []
     while origin <= times[-1]:
-        end = origin + pd.Timedelta(days=refit_days)
-        known = times[times + history.step <= origin - pd.Timedelta(hours=delay_hours)]
+        end = timing.next_block(origin + pd.Timedelta(days=refit_days))
+        known = times[times <= timing.known_at(origin)]
         tune, calibration = split_times(known, [share / sum(past) for share in past])
         folds.append(Fold(tune, calibration, known[-1] + history.step, origin, end))
         origin = times[times >= end][0] if end <= times[-1] else end

@@ -10,8 +10,9 @@ from torch import nn
 
 from reserve_learning.conf_folder import CONF
 from reserve_learning.errors import InputError, unknown_name
-from reserve_learning.model.instantiate import build, known_keys
+from reserve_learning.instantiate import build, known_keys
 from reserve_learning.sets.family import SetFamily
+from reserve_learning.sets.quantiles.base import QuantileForecaster
 from reserve_learning.training.stage import Stage
 
 #: The method that ``fit`` and the verb ``train`` use unless told otherwise.
@@ -37,7 +38,10 @@ class Method:
         quantile_on: The part that the quantile is taken over in training, ``train`` or
             ``tune``. The other part is held out to stop early on.
         bandwidth, kernel, relative_bandwidth: As in ``ProfiledCost``.
-        recent_errors: Whether the encoder also sees statistics of recent errors.
+        recent_errors: Whether the encoder and the quantiles may depend on known errors.
+        quantiles: ``_target_`` and the arguments of the forecaster of each direction's quantiles,
+            for a family that stands on them.
+        uses_tune_rows: Whether a method that trains nothing is measured on the tuning rows too.
     """
 
     name: str
@@ -51,6 +55,8 @@ class Method:
     kernel: str = "gaussian"
     relative_bandwidth: bool = True
     recent_errors: bool = False
+    quantiles: Mapping[str, Any] | None = None
+    uses_tune_rows: bool = True
 
     def __post_init__(self) -> None:
         if self.quantile_on not in ("train", "tune"):
@@ -96,6 +102,16 @@ class Method:
             values["encoder"] = {"module": type(self.encoder).__qualname__}
         return values | {"static": asdict(self.static), "contextual": asdict(self.contextual)}
 
+    @property
+    def forecasts_quantiles(self) -> bool:
+        """Whether its sets stand on quantiles, which ``fit`` forecasts out of sample."""
+        return self.quantiles is not None and self.new_family().reads_quantiles
+
+    @property
+    def measures_all_rows(self) -> bool:
+        """Whether nothing is held out, since nothing is trained."""
+        return self.objective is None and self.uses_tune_rows
+
     def new_family(self) -> SetFamily:
         """The family, before it has seen data."""
         family = build("method.family", self.family)
@@ -104,6 +120,16 @@ class Method:
                 f"The family of {self.name} is a {type(family).__name__}. Subclass SetFamily."
             )
         return family
+
+    def new_forecaster(self) -> QuantileForecaster:
+        """The forecaster of quantiles, before it has seen data."""
+        forecaster = build("method.quantiles", self.quantiles)
+        if not isinstance(forecaster, QuantileForecaster):
+            raise InputError(
+                f"The quantiles of {self.name} are a {type(forecaster).__name__}. Name a class of "
+                "reserve_learning.sets.quantiles."
+            )
+        return forecaster
 
     def new_encoder(self, inputs: int) -> nn.Module:
         """A fresh encoder for that many features. A given module is copied, not changed."""

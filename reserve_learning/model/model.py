@@ -1,62 +1,49 @@
 """A fitted model, and its life after training: calibrate, predict, save."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from reserve_learning.calibration.calibrator import Calibrator
 from reserve_learning.calibration.inputs import Array
-from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.errors import InputError
 from reserve_learning.history.history import History
 from reserve_learning.model import checks, schedule
-from reserve_learning.model.directions import Directions, Floor
-from reserve_learning.model.preprocessor import Intervals, Preprocessor
-from reserve_learning.model.radius import Calibration, Calibrator, Scored
+from reserve_learning.model.calibrate import CalibrationRows
+from reserve_learning.model.calibration import Calibration
+from reserve_learning.model.file.read import read_model
+from reserve_learning.model.file.write import write_model
+from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.model.parts import ModelParts
 from reserve_learning.sets.base import UncertaintySet
-from reserve_learning.sets.family import Context
-from reserve_learning.sets.model import SetModel
+from reserve_learning.targets.base import Target, radii_by_face
+from reserve_learning.targets.directions import Floor
 
 Time = str | datetime | None
-RELIABILITIES = ("coverage", "adequacy")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ReserveModel:
+class ReserveModel(ModelParts):
     """A learned set with all that it needs to give reserves, from ``fit`` or ``load_model``.
 
-    Attributes:
-        method: The settings of the method, as plain values.
-        tau: The level that the shape was trained for.
-        fitted: The first and the last interval that the shape has seen.
-        provenance: Versions, seed, a digest of the data, and the training curves.
-        calibration: None until ``calibrate`` has been called.
+    ``provenance`` has the versions, the seed, a digest of the data and the training curves.
+    ``calibration`` is None until ``calibrate`` has been called.
     """
 
-    method: dict[str, Any]
-    sets: SetModel
-    directions: Directions
-    preprocessor: Preprocessor
-    tau: float
-    shortage_weight: float
-    fitted: tuple[pd.Timestamp, pd.Timestamp]
-    provenance: dict[str, Any]
-    calibration: Calibration | None = None
-
     def __repr__(self) -> str:
-        done = self.calibration
-        state = (
-            "not calibrated"
-            if done is None
-            else f"{done.calibrator.kind} on {done.on}, tau={done.tau:g}, radius={done.radius:.4g}"
-        )
-        return (
-            f"ReserveModel({self.method['name']}, {len(self.preprocessor.series)} series, {state})"
-        )
+        done, series = self.calibration, len(self.preprocessor.series)
+        state = "not calibrated"
+        if done is not None:
+            how = f"{done.calibrator.kind} on {done.on}"
+            state = f"{how}, {done.rules.describe()}, radius={done.radius:.4g}"
+        return f"ReserveModel({self.method['name']}, {series} series, {state})"
 
     def calibrate(
         self,
@@ -65,6 +52,8 @@ class ReserveModel:
         calibration: str | Calibrator | None = None,
         calibrate_on: str | None = None,
         tau: float | None = None,
+        tau_up: float | None = None,
+        tau_down: float | None = None,
         start: Time = None,
     ) -> Self:
         """Return this model with its radius set from new actuals. The shape does not change.
@@ -76,32 +65,19 @@ class ReserveModel:
             calibration: ``"split"``, ``"block"``, ``"online"``, or a ``Calibrator``.
             calibrate_on: ``"coverage"``, or ``"adequacy"`` for the smallest radius at which the
                 margins hold.
+            tau, tau_up, tau_down: Other levels than the last.
             start: Calibrate on the rows from this time. Earlier ones serve only as recent errors.
         """
         last = self.calibration
         if calibration is None:
-            calibration = Calibrator() if last is None else last.calibrator
-        on = calibrate_on or ("coverage" if last is None else last.on)
-        if tau is None:
-            tau = self.tau if last is None else last.tau
-        if on not in RELIABILITIES:
-            raise InputError(unknown_name("calibrate_on", on, RELIABILITIES))
-
+            calibration = Calibrator() if last is None else last.calibrator.renewed()
+        calibrator = calibration if isinstance(calibration, Calibrator) else Calibrator(calibration)
+        rules = (self.rules if last is None else last.rules).at(tau, tau_up, tau_down)
+        on = rules.calibrate_on(calibrate_on or ("coverage" if last is None else last.on))
         history = self.preprocessor.conform(history)
-        seen = self.preprocessor.intervals(history)
-        seen = seen[seen.known & (seen.times >= first_time(history, start))]
-        self.refuse_fitted(seen, "calibrate")
-        scored = self.scored(seen, on)
-        checks.of_calibration(seen, self.preprocessor)
-        blind = (
-            self.scored(self.preprocessor.blind(seen), on)
-            if self.preprocessor.recent_errors
-            else scored
-        )
-        calibrator = Calibrator(calibration) if isinstance(calibration, str) else calibration
-        done = Calibration.measure(
-            calibrator, on, tau, scored, blind.scores, self.preprocessor.delay
-        )
+        first = first_time(history, start)
+        rows = self.preprocessor.intervals(history, first).between(first)
+        done = CalibrationRows.of(self, history, rows).calibrate(calibrator, on, rules)
         return replace(self, calibration=done, preprocessor=self.preprocessor.remembering(history))
 
     def predict(
@@ -112,41 +88,67 @@ class ReserveModel:
         block_hours: int | None = None,
         floor_up_mw: Floor = None,
         floor_down_mw: Floor = None,
+        explain: bool = False,
     ) -> pd.DataFrame:
         """The schedule ``time, zone, up_mw, down_mw`` for each interval that has a forecast.
 
         A direction that the model does not hedge is NaN.
 
         Args:
-            history: The forecasts. Actuals of past intervals are optional; those older than the
-                delay feed the recent errors and the online calibrator.
+            history: The forecasts. Actuals of past intervals are optional; those known in time
+                feed the recent errors and the online calibrator.
             start: The first time to schedule. Earlier rows serve only as that record.
             block_hours: Give each block's largest requirement, in blocks from local midnight.
             floor_up_mw, floor_down_mw: Floors beyond those that the model was trained with.
+            explain: Add ``up_rule`` and ``down_rule``: ``level``, ``uncovered`` or ``floor``.
         """
-        hedge = self.directions.with_floors(floor_up_mw, floor_down_mw)
-        history = self.preprocessor.conform(history)
-        seen = self.preprocessor.intervals(history)
-        wanted = seen.times >= first_time(history, start)
-        if not wanted.any():
-            raise InputError("No interval to schedule has a forecast. Check the file and start.")
-        radii, outcomes = self.radii(seen)
-        seen, radii = seen[wanted], radii[wanted]
-        checks.of_forecasts(seen, history.between(start), self.preprocessor, self.sets.varies)
-        checks.of_actuals(seen, history, self.preprocessor, self.calibrated(), outcomes)
-        parts = [
-            self.margins(seen.context[rows], radii[rows]).clamp(min=hedge.floor)[:, hedge.zonal]
-            for rows in self.sets.slices(len(seen), hedge.matrix)
-        ]
-        margins = pd.DataFrame(torch.cat(parts).numpy(), seen.times, hedge.zonal_columns)
+        floor = self.directions.with_floors(floor_up_mw, floor_down_mw).floor
+        rows, radii, wanted = self._scheduled(history, start)
+        zonal, columns = self.directions.zonal, self.directions.zonal_columns
+        parts = [margins.clamp(min=floor)[:, zonal] for _, _, margins in self.margins(rows, radii)]
+        margins = pd.DataFrame(torch.cat(parts).numpy(), rows.times, columns)[wanted]
+        rules = None
+        if explain:
+            rules = schedule.binding_rules(margins, radii[wanted], self.targets(), floor)
         if block_hours is not None:
-            zone = (
-                history.timezone
-                if self.preprocessor.timezone == "UTC"
-                else self.preprocessor.timezone
+            timing = self.preprocessor.timing
+            local = timing.timezone != "UTC" or timing.block_hours is not None
+            zone = timing.timezone if local else history.timezone
+            blocks = replace(timing, block_hours=block_hours, timezone=zone)
+            margins, rules = schedule.block_maxima(margins, rules, blocks)
+        return schedule.by_zone(margins, rules)
+
+    def demand_curve(
+        self,
+        history: History,
+        value_of_lost_load: float,
+        levels: Sequence[float] | None = None,
+        *,
+        start: Time = None,
+    ) -> pd.DataFrame:
+        """``time, zone, level, up_mw, price``: what one more MW of up reserve is worth.
+
+        At each level, ``up_mw`` holds that zone's error and trips with that chance. The price is
+        the value of lost load times the chance that they pass it. Floors play no part.
+
+        Args:
+            history, start: As for ``predict``.
+            value_of_lost_load: In $/MWh.
+            levels: By default from 0.5 to 0.999, as far as the calibration rows reach.
+        """
+        done = self.calibrated()
+        steps = schedule.demand_steps(done.tails, value_of_lost_load, levels)
+        rows, radii, wanted = self._scheduled(history, start)
+        # The first target is the level that governs the up margins.
+        shift = torch.tensor(radii[:, 0] - next(iter(done.radii.values())).value)
+        up, parts = torch.tensor(self.directions.of_kind("up")), []
+        for part, shape in self.shapes.parts(rows):
+            offsets, spreads = (
+                each[..., up, None] for each in shape.support(self.directions.matrix)
             )
-            margins = schedule.block_maxima(margins, block_hours, self.preprocessor.step, zone)
-        return schedule.by_zone(margins)
+            parts.append(offsets + (shift[part, None, None] + steps.radii) * spreads)
+        zones = self.directions.labels["element"][up.numpy()].astype(str)
+        return steps.table(torch.cat(parts).numpy()[wanted], rows.times[wanted], zones)
 
     @torch.no_grad()
     def shape(self, history: History) -> UncertaintySet:
@@ -155,9 +157,7 @@ class ReserveModel:
 
     def save(self, path: str | Path) -> None:
         """Write one self-contained safetensors file, atomically."""
-        from reserve_learning.model.file import save_model
-
-        save_model(self, Path(path))
+        write_model(self, Path(path))
 
     # What follows is internal: it serves evaluation and the report as well as the methods above.
 
@@ -170,54 +170,68 @@ class ReserveModel:
             )
         return self.calibration
 
-    def refuse_fitted(self, seen: Intervals, verb: str) -> None:
-        """Insist on some rows, and on none that the shape has seen."""
-        if not len(seen):
-            raise InputError(
-                f"There is no row to {verb} on: none has a forecast and an actual for every "
-                "series, and no glitch. Check that both files cover the same times."
-            )
-        first, last = self.fitted
-        if overlap := int(((seen.times >= first) & (seen.times <= last)).sum()):
-            raise InputError(
-                f"{overlap:,} of the {len(seen):,} rows lie in the period that the shape was "
-                f"fitted on, {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC. To {verb} on "
-                "them would overstate the reliability. Give later data, or set start "
-                f"(data.start={last + self.preprocessor.step:%Y-%m-%dT%H:%M}Z)."
-            )
-
-    @torch.no_grad()
-    def scored(self, seen: Intervals, on: str) -> Scored:
-        """The rows as a calibrator sees them, for coverage or for adequacy."""
-        directions, floor = self.directions.matrix, self.directions.floor
-        scores, floored = np.full(len(seen), np.nan), np.zeros(len(seen), dtype=bool)
-        known = np.flatnonzero(seen.known)
-        for part in self.sets.slices(len(known), directions):
-            rows = seen[known[part]]
-            shape = self.sets(rows.context)
-            if on == "adequacy" or shape.faces_are_margins:
-                scores[known[part]] = shape.adequacy_score(rows.errors, directions, floor).numpy()
-                floored[known[part]] = (rows.errors @ directions.T <= floor).all(-1).numpy()
-            else:
-                scores[known[part]] = shape.score(rows.errors).numpy()
-        weights = self.directions.weights(seen.errors, self.shortage_weight).numpy()
-        typical = (1 + self.shortage_weight) / 2
-        return Scored(seen.times, scores, weights / typical, seen.informed, floored)
-
-    def radii(self, seen: Intervals) -> tuple[Array, pd.DataFrame]:
-        """The (n,) radius of each row, and the online calibrator's outcomes up to their end."""
+    def targets(self) -> list[Target]:
+        """What the model is calibrated to reach."""
         done = self.calibrated()
-        if done.calibrator.kind != "online":  # no actual moves the radius, so score none
-            return done.base(seen.informed), done.outcomes
-        return done.corrected(
-            self.scored(seen, done.on), self.preprocessor.step, self.preprocessor.lag
-        )
+        return done.rules.targets(self.directions, done.on, self.summary.largest_miss_mw)
 
-    @torch.no_grad()
-    def margins(self, context: Context, radii: Array) -> Tensor:
-        """(n, m) MW, floors included."""
-        margins = self.sets(context).margins(self.directions.matrix, torch.tensor(radii))
-        return margins.clamp(min=self.directions.floor)
+    def read(self, history: History, first: pd.Timestamp) -> Intervals:
+        """The intervals from the block of ``first``, and those before that move its radius."""
+        done = self.calibrated()
+        if done.calibrator.follows_actuals:
+            first = min(first, done.end + self.preprocessor.step)
+        return self.preprocessor.intervals(history, first)
+
+    def following(self, rows: Intervals) -> Self:
+        """The model after its calibrator has seen these intervals' actuals."""
+        done = self.calibrated()
+        if not done.calibrator.follows_actuals:
+            return self
+        if not (rows := rows.between(done.end + self.preprocessor.step)).known.any():
+            return self
+        risks = self.shapes.risks(rows, self.targets())
+        return replace(self, calibration=done.following(rows, risks, self.preprocessor.timing))
+
+    def radii(self, rows: Intervals) -> Array:
+        """(n, T) each target's radius, from the actuals that the calibrator has followed."""
+        return self.calibrated().radii_of(rows, self.preprocessor.timing)
+
+    def margins(
+        self, rows: Intervals, radii: Array
+    ) -> Iterator[tuple[slice, UncertaintySet, Tensor]]:
+        """Part by part, the sets and their (n, m) margins in MW, floors included."""
+        targets = self.targets()
+        for part, shape in self.shapes.parts(rows):
+            offsets, spreads = shape.support(self.directions.matrix)
+            by_face = radii_by_face(targets, torch.tensor(radii[part]).unbind(-1))
+            yield part, shape, (offsets + by_face * spreads).clamp(min=self.directions.floor)
+
+    def _scheduled(self, history: History, start: Time) -> tuple[Intervals, Array, np.ndarray]:
+        """Intervals with their radii, and which are asked for; the others complete a block."""
+        history = self.preprocessor.conform(history)
+        first = first_time(history, start)
+        rows = self.read(history, first)
+        if not (rows.times >= first).any():
+            raise InputError("No interval to schedule has a forecast. Check the file and start.")
+        model, timing = self.following(rows), self.preprocessor.timing
+        asked = rows.between(first)
+        checks.of_forecasts(asked, history.between(start), self.preprocessor, self.sets.varies)
+        checks.of_actuals(rows, first, history, self.preprocessor, self.calibrated())
+        rows = rows.between(timing.block_starts(asked.times[:1])[0])
+        return rows, model.radii(rows), np.asarray(rows.times >= first)
+
+
+def load_model(
+    path: str | Path, *, encoder: nn.Module | None = None, plugins: Iterable[str] = ()
+) -> ReserveModel:
+    """Read a model file. Nothing that the file names is ever imported or run.
+
+    Args:
+        encoder: For a model trained with a module of your own, a new instance of it.
+        plugins: For a model whose config named your own family, encoder or calibrator, their
+            modules.
+    """
+    return ReserveModel(**vars(read_model(Path(path).expanduser(), encoder, plugins)))
 
 
 def first_time(history: History, start: Time) -> pd.Timestamp:

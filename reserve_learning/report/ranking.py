@@ -30,7 +30,10 @@ class Ranking:
         weighted, so is this test. ``short``: some interval has shortfall.
         """
         study = self.study
-        below = [each.is_below_target("adequate", study.seed) for each in study.evaluations]
+        below = [
+            each.is_below("adequacy", each.model.calibrated().tau, study.seed)
+            for each in study.evaluations
+        ]
         short = [each.intervals["shortfall_mw"].max() > ROUNDING_MW for each in study.evaluations]
         return study.results.assign(below=below, short=short)
 

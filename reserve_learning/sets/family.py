@@ -3,6 +3,7 @@
 import importlib
 import pkgutil
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -21,21 +22,27 @@ class Context:
         features: (n, c) standardised inputs for an encoder.
         forecast: (n, d) MW.
         hour: (n,) the local hour of day, 0 to 23.
+        quantiles: (n, 2, P) forecast offsets and scales in MW, for a family that reads them.
     """
 
     features: Tensor
     forecast: Tensor
     hour: Tensor
+    quantiles: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.hour)
 
     def __getitem__(self, rows: Tensor | slice) -> Self:
-        return type(self)(self.features[rows], self.forecast[rows], self.hour[rows])
+        return self._mapped(lambda each: each[rows])
 
     def to(self, device: torch.device) -> Self:
         """The same context on another device."""
-        return type(self)(self.features.to(device), self.forecast.to(device), self.hour.to(device))
+        return self._mapped(lambda each: each.to(device))
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
+        tensors = {name: each for name, each in vars(self).items() if each is not None}
+        return type(self)(**{name: change(each) for name, each in tensors.items()})
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,7 @@ class Evidence:
         directions: (m, d) the program's directions.
         tau: The target level.
         series: The names of the d series.
+        forecast_directions: (P, d) those of the context's quantiles.
     """
 
     errors: Tensor
@@ -55,6 +63,7 @@ class Evidence:
     directions: Tensor
     tau: float
     series: tuple[str, ...]
+    forecast_directions: Tensor | None = None
 
 
 class SetFamily(nn.Module, ABC):
@@ -66,6 +75,8 @@ class SetFamily(nn.Module, ABC):
 
     #: Whether ``forward`` reads its context, and so gives a batch of sets with no encoder.
     reads_context: ClassVar[bool] = False
+    #: Whether it stands on the quantiles that ``method.quantiles`` forecasts.
+    reads_quantiles: ClassVar[bool] = False
 
     _known: ClassVar[dict[str, type["SetFamily"]]] = {}
 
@@ -85,8 +96,12 @@ class SetFamily(nn.Module, ABC):
         """The nearest valid (p,) parameters; called after each step of static training."""
         return parameters
 
+    def change_size(self, parameters: Tensor) -> int:
+        """How many values ``adapt`` takes from an encoder for each interval."""
+        return len(parameters)
+
     def adapt(self, parameters: Tensor, change: Tensor) -> Tensor:
-        """Move (p,) static parameters by an encoder's (n, p) output. Zero must change nothing."""
+        """Move (p,) static parameters by an encoder's (n, c) output. Zero must change nothing."""
         return parameters + change
 
 

@@ -47,7 +47,9 @@ class SetModel(nn.Module):
                 f"The encoder must map features of shape {shape} to one tensor of shape "
                 f"({shape[0]}, h). Wrap it in a module that does."
             )
-        head = nn.Linear(encoded.shape[1], len(self.static), dtype=torch.float32)
+        head = nn.Linear(
+            encoded.shape[1], self.family.change_size(self.static), dtype=torch.float32
+        )
         nn.init.zeros_(head.weight)
         nn.init.zeros_(head.bias)
         self.static.requires_grad_(False)

@@ -52,13 +52,9 @@ class Polytopes(SetFamily):
 
     def start(self, evidence: Evidence) -> Tensor:
         errors, directions = evidence.errors, evidence.directions
-        # The triangle of a QR has the errors' covariance, at the size of d rows.
-        root = torch.linalg.qr(errors - errors.mean(0), mode="r").R
-        deviation = (root @ directions.T).norm(dim=0) / (len(errors) - 1) ** 0.5
-        least = 1e-3 * (directions.abs() @ deviations(errors))
         self.register_buffer("directions", directions.clone())
         self.register_buffer("mean", directions @ errors.mean(0))
-        self.register_buffer("deviation", deviation.clamp(min=least + 1e-6 * least.max()))
+        self.register_buffer("deviation", direction_deviations(errors, directions))
         return errors.new_zeros(2 * len(directions))
 
     def forward(self, parameters: Tensor, context: Context) -> Polytope:
@@ -66,3 +62,12 @@ class Polytopes(SetFamily):
         return Polytope(
             self.directions, self.mean + self.deviation * shift, self.deviation * log_scale.exp()
         )
+
+
+def direction_deviations(errors: Tensor, directions: Tensor) -> Tensor:
+    """(m,) the standard deviation of (n, d) errors along each direction, kept above zero."""
+    # The triangle of a QR has the errors' covariance, at the size of d rows.
+    root = torch.linalg.qr(errors - errors.mean(0), mode="r").R
+    deviation = (root @ directions.T).norm(dim=0) / (len(errors) - 1) ** 0.5
+    least = 1e-3 * (directions.abs() @ deviations(errors))
+    return deviation.clamp(min=least + 1e-6 * least.max())

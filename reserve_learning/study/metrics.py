@@ -40,12 +40,16 @@ def summarise(intervals: pd.DataFrame, step: pd.Timedelta, seed: int) -> dict[st
         name: float(means[name])
         for name in ("cost", "uncertainty_cost", "reserve_mw", "shortfall_mw", "radius")
     }
-    for name, column in (("coverage", "covered"), ("adequacy", "adequate")):
+    for name, column in (("coverage", "covered"), ("adequacy", "adequacy")):
         row[name] = float(means[column])
         row[f"{name}_low"], row[f"{name}_high"] = block_bootstrap(intervals[column], step, seed)
-    row["delivered_adequacy"] = float(means["delivered"])
+    for name in ("delivered_adequacy", "adequacy_up", "adequacy_down", "uncovered_mw"):
+        row[name] = float(means[name])
+    load = intervals["net_load_mw"]
+    peak = intervals.loc[load >= load.quantile(0.9), "adequacy"]
+    row["peak_adequacy"] = float(peak.mean()) if load.nunique() > 1 else np.nan
     if intervals["weight"].ne(1).any():
-        for name, column in (("coverage", "covered"), ("adequacy", "adequate")):
+        for name, column in (("coverage", "covered"), ("adequacy", "adequacy")):
             weighted = np.average(intervals[column], weights=intervals["weight"])
             row[f"weighted_{name}"] = float(weighted)
     misses = intervals.loc[~intervals["adequate"], "exceedance_mw"]

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from reserve_learning.calibration.quantile import smoothed_quantile
 from reserve_learning.errors import InfeasibleError
@@ -40,12 +39,12 @@ def with_paper_limits(
     layer = DispatchLayer(zonal_program(system, transfers=False))
     history = history.between(None, fold.calibration_start)
     baseline = fit(history, layer.program, "covariance", tau=tau, tune_start=fold.tune_start)
-    seen = baseline.preprocessor.intervals(
-        baseline.preprocessor.conform(history.between(fold.tune_start))
+    tuning = baseline.preprocessor.intervals(
+        baseline.preprocessor.conform(history), fold.tune_start
     )
-    scores = baseline.scored(seen[seen.known], "coverage").scores
-    radius = smoothed_quantile(torch.from_numpy(scores), tau).reshape(1).numpy()
-    margins = baseline.margins(seen.context[:1], radius)[0].numpy()
+    shape = baseline.sets(tuning.context)
+    radius = smoothed_quantile(shape.score(tuning[tuning.known].errors), tau)
+    margins = shape.margins(layer.directions, radius).numpy()
     base = layer.solve(margins)
     used = base.net_export.abs() + margins
 

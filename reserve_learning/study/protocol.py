@@ -1,31 +1,38 @@
 """Put methods through the same folds: one for a comparison, many for a backtest."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
+from reserve_learning.calibration.calibrator import Calibrator
 from reserve_learning.calibration.inputs import check_tau
-from reserve_learning.errors import InputError, unknown_name
-from reserve_learning.history.features import WINDOW
+from reserve_learning.calibration.risk import Misses
+from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import Fold, complete_times
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.model.fit import fit
+from reserve_learning.model.calibrate import CalibrationRows
+from reserve_learning.model.calibration import Calibration
+from reserve_learning.model.fit import check_seed, fit, screen
 from reserve_learning.model.method import Method
-from reserve_learning.model.model import RELIABILITIES, ReserveModel
-from reserve_learning.model.radius import Calibration, Calibrator, Scored
-from reserve_learning.study.evaluation import Evaluation, Evaluator
+from reserve_learning.model.rules import Rules
+from reserve_learning.model.stages import TrainerOptions
+from reserve_learning.study.evaluate import Evaluator
+from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.results import Study
+from reserve_learning.targets.directions import Directions
 
 log = logging.getLogger(__name__)
 
 _FRONTIER = (0.8, 0.9, 0.95, 0.975, 0.99)
 _FRONTIER_SOLVES = 240  # for each method and level, over all folds
+_FEW_ROWS = pd.Timedelta(days=7)  # what a calibrator keeps that starts from the fit's own scores
 
 
 @dataclass(frozen=True)
@@ -35,24 +42,32 @@ class Plan:
     Attributes:
         taus: Further levels to calibrate and evaluate at, with each shape fixed.
         frontier: Whether to sketch cost against reliability, for the report.
-        fitting: Further keyword arguments of ``fit``.
     """
 
-    tau: float = 0.95
+    rules: Rules = field(default_factory=Rules)
     seed: int = 0
     calibrator: Calibrator = field(default_factory=Calibrator)
     calibrate_on: str = "coverage"
     taus: Sequence[float] = ()
     frontier: bool = True
-    fitting: Mapping[str, Any] = field(default_factory=dict)
+    trainer: TrainerOptions = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.taus, list | tuple):
             raise InputError(f"taus is {self.taus!r}, but must be a list, such as [0.9,0.99].")
-        for tau in (self.tau, *self.taus):
+        for tau in self.taus:
             check_tau(tau)
-        if self.calibrate_on not in RELIABILITIES:
-            raise InputError(unknown_name("calibrate_on", self.calibrate_on, RELIABILITIES))
+        check_seed(self.seed)
+        object.__setattr__(self, "calibrate_on", self.rules.calibrate_on(self.calibrate_on))
+
+    @property
+    def levels(self) -> list[float]:
+        """Those that are evaluated in full."""
+        return sorted({self.rules.tau, *self.taus})
+
+    def fits_latest_rows(self, method: Method) -> bool:
+        """Whether the method's own scores, made out of sample, can start the calibrator."""
+        return self.calibrator.follows_actuals and method.forecasts_quantiles
 
 
 def run_study(
@@ -68,75 +83,116 @@ def run_study(
     Args:
         folder: For logs and checkpoints.
     """
-    full = sorted({plan.tau, *plan.taus})
-    _check_calibration_rows(history, folds[0], plan, max(full))
-    levels = sorted({*full, *_FRONTIER}) if plan.frontier else full
-    evaluator, solves = Evaluator(program), max(24, _FRONTIER_SOLVES // len(folds))
+    usable, skipped_glitches = _usable_folds(history, program, methods, folds, plan)
+    levels = sorted({*plan.levels, *_FRONTIER}) if plan.frontier else plan.levels
+    evaluator, solves = Evaluator(program), max(24, _FRONTIER_SOLVES // len(usable))
     evaluations, points = [], []
     for method in methods:
-        parts: dict[float, list[Evaluation]] = {tau: [] for tau in full}
-        outcomes: dict[float, pd.DataFrame] = {}
-        for number, fold in enumerate(folds, start=1):
+        parts: dict[float, list[Evaluation]] = {tau: [] for tau in plan.levels}
+        earlier: dict[float, Calibration] = {}
+        for number, (fold, late_start) in enumerate(usable, start=1):
             several = len(folds) > 1
-            log.info(
-                "Fitting %s%s.",
-                method.name,
-                f", fold {number} of {len(folds)}" * several,
-                extra={"progress": True},
-            )
+            count = f", fold {number} of {len(usable)}" * several
+            log.info("Fitting %s%s.", method.name, count, extra={"progress": True})
+            start = late_start if plan.fits_latest_rows(method) else fold.calibration_start
             shape = fit(
-                history.between(None, fold.calibration_start),
+                history.between(None, start),
                 program,
                 method,
-                tau=plan.tau,
                 seed=plan.seed,
                 tune_start=fold.tune_start,
                 folder=folder and folder / (f"folds/{number}" if several else ""),
-                **plan.fitting,
+                trainer=plan.trainer,
+                **vars(plan.rules),
             )
-            known = history.between(fold.calibration_start, fold.calibration_end)
-            test = history.between(fold.test_start - WINDOW - shape.preprocessor.lag, fold.test_end)
+            recent = history.between(start - shape.preprocessor.lookback, fold.test_end)
+            rows = shape.preprocessor.intervals(recent, start)
+            ready = CalibrationRows.of(shape, recent, rows.between(start, fold.calibration_end))
+            known = history.between(start, fold.calibration_end)
+            shape = replace(shape, preprocessor=shape.preprocessor.remembering(known))
             for tau in tuple(levels):
                 try:
-                    model = shape.calibrate(
-                        known, calibration=plan.calibrator, calibrate_on=plan.calibrate_on, tau=tau
-                    )
+                    done = ready.calibrate(plan.calibrator, plan.calibrate_on, plan.rules.at(tau))
                 except InputError:
-                    if tau in full:
+                    if tau in parts:
                         raise
                     levels.remove(tau)  # the frontier ends where the rows cannot certify it
                     continue
-                if several and plan.calibrator.kind == "online":
-                    model, outcomes[tau] = _carry_over(model, outcomes.get(tau), test)
-                if tau in full:
-                    parts[tau].append(evaluator.run(model, test, fold.test_start))
-                    point = _point(parts[tau][-1])
+                if plan.calibrator.follows_actuals and tau in earlier:
+                    done = done.continuing(earlier[tau])
+                model = replace(shape, calibration=done)
+                followed = model.following(rows)
+                earlier[tau] = followed.calibrated()
+                if tau in parts:
+                    result = evaluator.run(followed, rows, fold.test_start)
+                    parts[tau].append(replace(result, model=model))
+                    point = _point(result)
                 else:
-                    point = evaluator.sketch(model, test, fold.test_start, solves)
+                    point = evaluator.sketch(followed, rows, fold.test_start, solves)
                 points.append({"method": method.name, "tau": tau, **point})
-        evaluations += [Evaluation.join(parts[tau]) for tau in full]
-    return Study(history, tuple(folds), plan.tau, plan.seed, evaluations, _frontier(points))
-
-
-def _carry_over(
-    model: ReserveModel, outcomes: pd.DataFrame | None, test: History
-) -> tuple[ReserveModel, pd.DataFrame]:
-    """Keep the online calibrator's account of misses across a refit, and extend it by a fold."""
-    if outcomes is not None:
-        model = replace(model, calibration=replace(model.calibrated(), outcomes=outcomes))
-    seen = model.preprocessor.intervals(model.preprocessor.conform(test))
-    return model, model.radii(seen)[1]
-
-
-def _check_calibration_rows(history: History, fold: Fold, plan: Plan, tau: float) -> None:
-    """Find out before any training whether the calibration rows are enough for ``tau``."""
-    times = complete_times(history.between(fold.calibration_start, fold.calibration_end))
-    ones = np.ones(len(times))
-    delay = pd.Timedelta(hours=plan.fitting.get("delay_hours", 48))
-    try:
-        Calibration.measure(
-            plan.calibrator, "", tau, Scored(times, ones, ones, ones > 0, ones < 0), ones, delay
+        for joined in map(Evaluation.join, parts.values()):
+            evaluations.append(replace(joined, glitch_rows=joined.glitch_rows + skipped_glitches))
+    if late := [method.name for method in methods if plan.fits_latest_rows(method)]:
+        log.info(
+            f"{', '.join(late)}: fitted on the calibration part too, but for its last "
+            f"{_FEW_ROWS.days} days. The online radius starts from scores made out of sample."
         )
+    kept = tuple(fold for fold, _ in usable)
+    frontier = _frontier([point for point in points if point["tau"] in levels])
+    return Study(history, kept, plan.rules.tau, plan.seed, evaluations, frontier)
+
+
+def _usable_folds(
+    history: History,
+    program: RobustProgram,
+    methods: Sequence[Method],
+    folds: Sequence[Fold],
+    plan: Plan,
+) -> tuple[list[tuple[Fold, pd.Timestamp]], int]:
+    """Find out before any training which folds have the rows that they need.
+
+    Returns:
+        Each such fold with the start of its last few calibration rows, and the number of
+        glitches in the test periods of the others.
+    """
+    directions = Directions.of(torch.tensor(program.directions), program.labels)
+    usable, glitches, failures = [], 0, []
+    for fold in folds:
+        sound = screen(history, directions, plan.rules, fold.tune_start)[1]
+        known = sound[sound < fold.calibration_end]
+        own = known[known >= fold.calibration_start]
+        try:
+            if not len(own) or not len(_within(sound, fold)):
+                part = "test period" if len(own) else "calibration part"
+                raise InputError(
+                    f"Its {part} has no usable row: all are gaps or glitches. Check the data."
+                )
+            pooled = all(map(plan.fits_latest_rows, methods))
+            _check_calibration_rows(known if pooled else own, history, plan)
+        except InputError as error:
+            failures.append((fold, error))
+            glitches += len(_within(complete_times(history), fold)) - len(_within(sound, fold))
+            continue
+        usable.append((fold, own[-min(len(own), max(_FEW_ROWS // history.step, 2))]))
+    if not usable:
+        raise failures[0][1]
+    for fold, failure in failures:
+        warn(
+            f"Skipped the fold that is tested from {fold.test_start:%Y-%m-%d %H:%M} UTC. {failure}"
+        )
+    return usable, glitches
+
+
+def _within(times: pd.DatetimeIndex, fold: Fold) -> pd.DatetimeIndex:
+    return times[(times >= fold.test_start) & (times < fold.test_end)]
+
+
+def _check_calibration_rows(times: pd.DatetimeIndex, history: History, plan: Plan) -> None:
+    rules, ones = plan.rules.at(max(plan.levels)), np.ones(len(times))
+    tau = max(rules.tau, rules.tau_up or 0, rules.tau_down or 0)
+    risk = Misses(times, history.step, ones, ones.cumsum(), ones < 0, 1 - tau, 1.0)
+    try:
+        plan.calibrator.start(risk, rules.timing(history).known_at(times[-1] + history.step), None)
     except InputError as error:
         raise InputError(f"Too few rows in the calibration part. {error}") from error
 
@@ -146,7 +202,7 @@ def _point(evaluation: Evaluation) -> dict[str, float]:
     return {
         **means[["uncertainty_cost", "reserve_mw", "shortfall_mw"]],
         "coverage": means["covered"],
-        "adequacy": means["adequate"],
+        **means[["adequacy", "uncovered_mw"]],
         "test_rows": len(evaluation.intervals),
     }
 

@@ -1,4 +1,4 @@
-"""A finished study, and the tables and cautions that are read off it."""
+"""A finished study, and the tables and warnings that are read off it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +14,8 @@ from reserve_learning.study.metrics import block_bootstrap
 
 #: MW of shortfall that are only the solver's rounding.
 ROUNDING_MW = 1e-6
+
+_REFERENCES = ("rolling_percentile", "covariance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,8 @@ class Study:
 
     @property
     def reference(self) -> str:
-        """The method that costs are compared with: ``covariance``, or else the first."""
-        return "covariance" if "covariance" in self.main else next(iter(self.main))
+        """What costs are compared with: the rolling rule, ``covariance``, or the first."""
+        return next(name for name in (*_REFERENCES, *self.main) if name in self.main)
 
     @cached_property
     def results(self) -> pd.DataFrame:
@@ -79,7 +81,7 @@ class Study:
         for method, each in self.main.items():
             local = local_times(each.intervals.index, self.history.timezone)
             held = each.beyond <= 0
-            adequate = each.intervals["adequate"]
+            adequate = each.intervals["adequacy"]
             groups = {
                 "month": adequate.groupby(local.strftime("%Y-%m")),
                 "hour": adequate.groupby(local.hour),
@@ -125,27 +127,31 @@ class Study:
         said = []
         for each in self.evaluations:
             done, intervals = each.model.calibrated(), each.intervals
-            remedy = (
-                "Raise calibration.gain, or refit on more recent data."
-                if done.calibrator.kind == "online"
-                else "The errors may have drifted: use calibration=online."
-            )
-            checks = [
-                (done.on, "covered" if done.on == "coverage" else "adequate", remedy),
-                (
-                    "adequacy after shortfall",
-                    "delivered",
-                    "Add units or line capacity, or lower tau.",
-                ),
-            ]
-            for what, column, advice in checks:
-                if each.is_below_target(column, self.seed):
+            name, rules, remedy = each.model.method["name"], done.rules, done.calibrator.remedy
+            checks = [(done.on, "covered" if done.on == "coverage" else done.on, "tau", remedy)]
+            if rules.tau_up is not None:
+                checks = [
+                    (f"adequacy {way}", f"adequacy_{way}", f"tau_{way}", remedy)
+                    for way in ("up", "down")
+                ]
+            advice = "Add units or line capacity, or lower tau."
+            checks.append(("adequacy after shortfall", "delivered_adequacy", "tau", advice))
+            for what, column, key, advice in checks:
+                level = getattr(rules, key)
+                if each.is_below(column, level, self.seed):
                     share = np.average(intervals[column], weights=intervals["weight"])
                     said.append(
-                        f"{each.model.method['name']}: test {what} is {share:.3f}, "
-                        f"significantly below tau={done.tau:g}. {advice}"
+                        f"{name}: test {what} is {share:.{3 + (level > 0.995)}f}, significantly "
+                        f"below {key}={level:g}. {advice}"
                     )
                     break
+            uncovered, cap = intervals["uncovered_mw"], rules.max_uncovered_mw
+            if cap and block_bootstrap(uncovered, self.history.step, self.seed)[0] > cap:
+                said.append(
+                    f"{name}: {uncovered.mean():,.2f} MW are uncovered on average, significantly "
+                    f"above max_uncovered_mw={cap:g}. {remedy}"
+                )
+            said += filter(None, [each.glitch_warning])
         return said
 
     @property
@@ -160,7 +166,7 @@ class Study:
                     f"system cannot hold the margins in {short.mean():.1%} of the intervals. The "
                     f"shortfall averages {intervals['shortfall_mw'].mean():,.2f} MW and adds "
                     f"{intervals['shortage_cost'].mean():,.0f} $/h to the cost; counting it, "
-                    f"adequacy is {intervals['delivered'].mean():.3f}."
+                    f"adequacy is {intervals['delivered_adequacy'].mean():.3f}."
                 )
         return said
 

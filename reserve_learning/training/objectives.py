@@ -1,6 +1,8 @@
 """What training minimises: the dispatch cost, or a baseline's statistical loss."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -8,10 +10,12 @@ from torch import Tensor
 from reserve_learning.errors import InputError
 from reserve_learning.sets.ellipsoid import CholeskyEllipsoid
 from reserve_learning.sets.model import SetModel
+from reserve_learning.targets.base import Target, radii_by_face
 from reserve_learning.training.profiled import ProfiledCost
 from reserve_learning.training.samples import Ranks, Sample
 
 _HELD_OUT_SOLVES = 512
+_MISS_SHARES = (1, 2, 5, 10)
 
 
 class Objective(ABC):
@@ -20,8 +24,8 @@ class Objective(ABC):
     #: Whether the loss is a cost in $/h.
     is_cost = False
 
-    def __init__(self, profiled: ProfiledCost) -> None:
-        self.profiled = profiled
+    def __init__(self, profiled: ProfiledCost, targets: Sequence[Target]) -> None:
+        self.profiled, self.targets = profiled, targets
         self.directions = profiled.layer.directions
 
     @abstractmethod
@@ -33,6 +37,10 @@ class Objective(ABC):
         parts = [sample[rows] for rows in model.slices(len(sample), self.directions)]
         losses = [len(part) * self.loss(model, part, part, Ranks()) for part in parts]
         return torch.stack(losses).sum() / len(sample)
+
+    def variants(self) -> list[Self]:
+        """The settings of this objective to choose among, by their cost on held-out rows."""
+        return [self]
 
     def unit(self, model: SetModel, sample: Sample) -> float:
         """What to divide the loss by, so that steps do not depend on the units of the data."""
@@ -46,20 +54,18 @@ class Profiled(Objective):
 
     def loss(self, model: SetModel, batch: Sample, scored: Sample, ranks: Ranks) -> Tensor:
         share = ranks.share(scored)
-        scores = ranks.pool(self.profiled.scores(model(share.context), share.errors), len(scored))
-        radius = self.profiled.radius(scores, scored.weights)
-        return self.profiled.cost(model(batch.context), radius, batch.conditions)
+        measured = [ranks.pool(each, len(scored)) for each in self._measure(model, share)]
+        return self._cost(model, batch, self._radii(measured, scored))
 
     def held_out(self, model: SetModel, sample: Sample) -> Tensor:
-        radius = self.profiled.radius(self._scores(model, sample), sample.weights)
+        parts = [sample[rows] for rows in model.slices(len(sample), self.directions)]
+        measured = zip(*(self._measure(model, part) for part in parts), strict=True)
+        radii = self._radii([torch.cat(each) for each in measured], sample)
         solved = sample.spaced(_HELD_OUT_SOLVES)
         if not model.varies and solved.conditions is None:
             solved = solved[:1]
         parts = [solved[rows] for rows in model.slices(len(solved), self.directions)]
-        costs = [
-            len(part) * self.profiled.cost(model(part.context), radius, part.conditions)
-            for part in parts
-        ]
+        costs = [len(part) * self._cost(model, part, radii) for part in parts]
         return torch.stack(costs).sum() / len(solved)
 
     def unit(self, model: SetModel, sample: Sample) -> float:
@@ -68,9 +74,23 @@ class Profiled(Objective):
         certain = self.profiled.layer(torch.zeros_like(self.directions[:, 0]), conditions).mean()
         return 1e-4 * max(float(self.held_out(model, sample) - certain), 0.0) or 1.0
 
-    def _scores(self, model: SetModel, sample: Sample) -> Tensor:
-        parts = [sample[rows] for rows in model.slices(len(sample), self.directions)]
-        return torch.cat([self.profiled.scores(model(part.context), part.errors) for part in parts])
+    def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
+        shape = model(sample.context)
+        return [target.measure(shape, sample.errors) for target in self.targets]
+
+    def _radii(self, measured: list[Tensor], sample: Sample) -> Tensor:
+        """(m,) the radius of each direction."""
+        radii = [
+            target.smooth_radius(each, sample.weights, self.profiled.radius)
+            for target, each in zip(self.targets, measured, strict=True)
+        ]
+        return radii_by_face(self.targets, radii)
+
+    def _cost(self, model: SetModel, sample: Sample, radii: Tensor) -> Tensor:
+        offsets, spreads = model(sample.context).support(self.directions)
+        floor = self.targets[0].directions.floor.to(spreads)
+        margins = (offsets + radii.to(spreads) * spreads).clamp(min=floor)
+        return self.profiled.layer(margins, sample.conditions).mean()
 
 
 class SharedSensitivity(Profiled):
@@ -112,12 +132,27 @@ class Likelihood(Objective):
 
 
 class Pinball(Objective):
-    """Quantile regression in each direction: the median at radius 0, and ``tau`` at radius 1."""
+    """Quantile regression in each direction: the median at radius 0, and ``level`` at radius 1."""
+
+    def __init__(
+        self, profiled: ProfiledCost, targets: Sequence[Target], level: float | None = None
+    ) -> None:
+        super().__init__(profiled, targets)
+        self.level = max(profiled.tau if level is None else level, 0.75)
+
+    def __str__(self) -> str:
+        return f"the quantile level {self.level:.6g}"
+
+    def variants(self) -> list[Self]:
+        """All directions must hold together, so each may need a level far above ``tau``."""
+        shares = [each for each in _MISS_SHARES if each <= len(self.directions)][-3:]
+        levels = [1 - (1 - self.profiled.tau) / each for each in shares]
+        return [type(self)(self.profiled, self.targets, level) for level in levels]
 
     def loss(self, model: SetModel, batch: Sample, scored: Sample, ranks: Ranks) -> Tensor:
         offsets, spreads = model(batch.context).support(self.directions)
         above = batch.errors @ self.directions.to(offsets).T - offsets
-        level = max(self.profiled.tau, 0.75)
+        level = self.level
         # Each level's loss is weighted by how steep it is near its optimum, so both count.
         upper = torch.maximum(level * (above - spreads), (level - 1) * (above - spreads))
         return (above.abs() / 2 + upper / (2 * (level * (1 - level)) ** 0.5)).mean()

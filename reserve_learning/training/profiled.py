@@ -82,14 +82,16 @@ class ProfiledCost(nn.Module):
             return shape.adequacy_score(errors, self.layer.directions, self.floor)
         return shape.score(errors)
 
-    def radius(self, scores: Tensor, weights: Tensor | None = None) -> Tensor:
-        """The smoothed quantile of the scores."""
+    def radius(
+        self, scores: Tensor, weights: Tensor | None = None, tau: float | None = None
+    ) -> Tensor:
+        """The smoothed quantile of the scores, at ``tau`` if another level is wanted."""
         unit: Tensor | float = 1.0
         if self.relative:
             spread = (scores - scores.mean()).abs().mean()
             unit = spread if spread > 1e-9 * scores.abs().max() else 1.0
         return unit * smoothed_quantile(
-            scores / unit, self.tau, self.bandwidth, kernel=self.kernel, weights=weights
+            scores / unit, tau or self.tau, self.bandwidth, kernel=self.kernel, weights=weights
         )
 
     def cost(

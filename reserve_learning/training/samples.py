@@ -64,11 +64,11 @@ class Ranks:
         return sample if self.count == 1 else sample[self.rank :: self.count]
 
     def pool(self, scores: Tensor, total: int) -> Tensor:
-        """The scores of all ``total`` rows, from each process's share. Gradients flow back."""
+        """The (total, ...) values of all rows, from each process's share. Gradients flow back."""
         if self.count == 1:
             return scores
         rows = torch.arange(self.rank, total, self.count, device=scores.device)
-        return _Sum.apply(scores.new_zeros(total).index_copy(0, rows, scores))
+        return _Sum.apply(scores.new_zeros(total, *scores.shape[1:]).index_copy(0, rows, scores))
 
     def weight(self, total: int) -> float:
         """The factor that makes the processes' average of means the mean of all rows."""

@@ -1,9 +1,18 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import reserve_learning as rl
-from reserve_learning.calibration.conformal import block_radius
+from reserve_learning.calibration.risk import Misses
+
+HOUR = pd.Timedelta(hours=1)
+
+
+def block_radius(scores, tau, blocks):
+    ones, times = np.ones(len(scores)), pd.date_range("2024", periods=len(scores), freq=HOUR)
+    risk = Misses(times, HOUR, ones, scores, ones < 0, 1 - tau, 1.0)
+    return rl.Calibrator("block", block_hours=int((blocks == 0).sum())).radius(risk)
 
 
 @pytest.mark.parametrize("percent", [7, 55, 90, 93, 95, 99])

@@ -1,16 +1,27 @@
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 
-from reserve_learning.calibration.online import track
+import reserve_learning as rl
+from reserve_learning.calibration.risk import Misses, RiskCurve
 
-SETTINGS = {"tau": 0.95, "lag": 49, "gain": 0.03, "memory": 336}
+HOUR = pd.Timedelta(hours=1)
+DAY = 24
+EMPTY = {"times": np.zeros(0, np.int64), "account": np.zeros((0, 4)), "unit": np.array(1.0)}
 
 
-def corrections(excess, **changes):
-    hours = np.arange(len(excess), dtype=float)
-    return track(
-        hours, excess, np.ones(len(excess)), np.zeros(len(excess), bool), **SETTINGS | changes
-    )
+def misses(scores, tau=0.95, step=HOUR, weights=1.0):
+    times, ones = pd.date_range("2024", periods=len(scores), freq=step), np.ones(len(scores))
+    return Misses(times, step, weights * ones, np.asarray(scores, float), ones < 0, 1 - tau, 1.0)
+
+
+def follow(risk, lag=49, state=EMPTY, gain=0.007):
+    """The correction of each interval to a radius of zero, and the last state."""
+    online, known = rl.Calibrator("online"), risk.times - lag * risk.step
+    state = online.follow(state | {"gain": np.array(gain)}, risk, np.zeros(len(known)), known)
+    return online.corrections(state, known), state
 
 
 def calibrated(count, seed=0):
@@ -19,8 +30,25 @@ def calibrated(count, seed=0):
 
 
 def test_follows_the_stated_update():
-    found = corrections(np.array([9.0, -9, 9, -9, -9]), lag=2, gain=1.0, tau=0.75)
-    np.testing.assert_allclose(found, [0, 0, 0.75, 0.5, 1.25])
+    found, _ = follow(misses([9.0, -9, 9, -9, -9], tau=0.75), lag=2, gain=0.1)
+    np.testing.assert_allclose(found, [0, 0, 0.075, 0.05, 0.125])
+
+
+def test_a_miss_counts_by_its_weight():
+    risk = misses([9.0, 9, -9, 0], tau=0.75, weights=np.array([2, 0.5, 4, 1]))
+    found, _ = follow(risk, lag=1, gain=0.1)
+    np.testing.assert_allclose(found, [0, 0.15, 0.1875, 0.0875])
+
+
+def test_an_hour_of_misses_moves_it_as_far_at_any_step():
+    hours, quarters = (follow(misses([9] * (2 * n + 1), step=HOUR / n), lag=1)[0] for n in (1, 4))
+    assert hours[-1] == pytest.approx(2 * 0.95 * 0.007)
+    assert quarters[-1] == pytest.approx(hours[-1])
+
+
+def test_is_gentle_with_chance_and_brisk_with_drift():
+    found, _ = follow(misses([99.0] * 200), lag=1)
+    np.testing.assert_allclose(np.diff(found)[[0, 40, 60, 190]] / 0.95, [0.007, 0.007, 0.03, 0.03])
 
 
 @pytest.mark.parametrize("tau", [0.95, 0.99])
@@ -28,38 +56,67 @@ def test_follows_the_stated_update():
 def test_tracks_the_target_when_the_scale_drifts(tau, drift):
     excess = (calibrated(17_000) + 1) * np.linspace(1, drift, 17_000) - 1
     assert abs(np.mean(excess <= 0) - tau) > 0.01
-    assert np.mean(excess <= corrections(excess, tau=tau)) == pytest.approx(tau, abs=0.01)
+    assert np.mean(excess <= follow(misses(excess, tau))[0]) == pytest.approx(tau, abs=0.01)
 
 
-def test_misses_obey_the_accounting_identity():
-    excess = calibrated(5000) + 0.4
-    found = corrections(excess, headroom=np.inf)
-    counted = slice(0, 5000 - 49)
-    surplus = np.sum(excess[counted] > found[counted]) - 0.05 * len(excess[counted])
-    assert surplus == pytest.approx(found[-1] / 0.03)
+@pytest.mark.parametrize("seed", range(3))
+def test_every_miss_is_on_the_account(seed):
+    excess = calibrated(5000, seed) + 0.2
+    excess[1000:1100] = excess[3000:3200] = 50
+    found, state = follow(misses(excess))
+    balance, _, deferred, _ = state["account"][-1]
+    assert deferred > 100
+    assert np.sum(excess > found) - 0.05 * len(excess) == pytest.approx(balance + deferred)
 
 
-def test_stays_finite_through_a_burst_and_recovers():
-    excess = calibrated(4000)
-    excess[1000:1168] = 1e8
-    found = corrections(excess)
-    assert found.max() <= 0.03 * 168 + 0.5
-    # Once the burst has left the memory, only ordinary scores set the cap.
-    assert found[1168 + 49 + 336 :].max() <= excess[1168:].max() + 0.5
-    assert abs(found[3000:].mean()) < 0.2
+@pytest.mark.parametrize("gain", [0.007, 0.03])
+@pytest.mark.parametrize("days", [3, 7, 14])
+def test_recovers_from_a_burst_within_days(days, gain):
+    excess = np.tile(
+        np.append(np.full(23, -0.5), 0.1), 250
+    )  # a miss a day, a little under the level
+    end = 1000 + days * DAY
+    excess[1000:end] = 1e8
+    found, _ = follow(misses(excess), gain=gain)
+    assert 0.3 < found[end + 49] < 0.03 * days * DAY + 0.3
+    assert found[end + 49 + 4 * DAY :].max() < 0.25
+
+
+def test_a_lasting_rise_is_not_taken_for_a_burst():
+    excess = np.append(calibrated(1000), calibrated(3000) + 2)
+    found, state = follow(misses(excess))
+    assert np.mean(excess[2000:] <= found[2000:]) == pytest.approx(0.95, abs=0.015)
+    assert state["account"][-1, 2] == 0
 
 
 def test_uses_no_outcome_younger_than_the_lag():
-    excess = calibrated(600)
-    excess[300] = -50  # no miss, so that changing it must show
-    changed = excess.copy()
-    changed[300:] = 50
-    before, after = corrections(excess), corrections(changed)
+    excess = np.full(600, -1.0)
+    changed = np.where(np.arange(600) < 300, excess, 50)
+    before, after = (follow(misses(each))[0] for each in (excess, changed))
     np.testing.assert_array_equal(before[:349], after[:349])
     assert after[349] > before[349]
 
 
-def test_holds_still_without_outcomes():
-    excess = calibrated(600)
-    excess[200:] = np.nan
-    assert np.ptp(corrections(excess)[248:]) == 0
+def test_in_parts_or_twice_gives_the_same_as_at_once():
+    excess = calibrated(3000)
+    excess[1000:1100] = 9
+    risk, state = misses(excess), EMPTY
+    for end in (700, 700, 1130, 2999):
+        _, state = follow(risk.until(risk.times[end]), state=state)
+    np.testing.assert_array_equal(state["account"], follow(risk)[1]["account"])
+
+
+def test_does_not_sink_while_the_floors_alone_hold():
+    risk = replace(misses(np.full(500, 0.1)), floored=np.ones(500, bool))
+    assert not follow(risk)[0].any()
+
+
+def test_starts_from_known_rows_pooled_with_those_of_the_fit():
+    own, online = misses([*np.linspace(0, 1, 1000), *[50] * 48]), rl.Calibrator("online")
+    known = own.times[999]
+    assert online.start(own, known, None)[0] == pytest.approx(0.95, abs=0.002)
+    earlier = RiskCurve.of(misses(np.linspace(0, 2, 3000)))
+    assert online.start(own, known, earlier)[0] == pytest.approx(2 - 2 * 200 / 3000, abs=0.002)
+    assert [online.start(own, known, each)[1]["gain"] for each in (None, earlier)] == [0.03, 0.007]
+    with pytest.raises(rl.InputError, match="at least 19 samples"):
+        online.start(own, own.times[10], None)

@@ -90,7 +90,7 @@ def test_calibrate_changes_the_level_and_refuses_fitted_rows(analyst, command, t
         rl.load_model(analyst / run / "models/contextual_polytope.safetensors")
         for run in ("run", "new")
     )
-    assert (new.calibration.tau, new.calibration.rows) == (0.99, 800)
+    assert (new.calibration.tau, new.calibration.rows) == (0.99, 400 + 7 * 24)  # all unfitted
     assert new.calibration.calibrator.kind == "online"
     assert new.calibration.radius > old.calibration.radius
     assert new.sets.static.equal(old.sets.static)

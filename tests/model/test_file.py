@@ -48,7 +48,7 @@ def test_holds_its_provenance(path):
         (lambda raw: pickle.dumps({"a": 1}), "not a model"),
         (lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]), "checksum"),
         (lambda raw: safetensors.torch.save({"w": torch.ones(1)}), "not a reserve-learning model"),
-        (lambda raw: raw.replace(b'"format_version":"1"', b'"format_version":"2"'), "Upgrade"),
+        (lambda raw: raw.replace(b'"format_version":"2"', b'"format_version":"3"'), "Upgrade"),
     ],
 )
 def test_a_bad_file_gets_a_clear_error(path, spoil, complaint):

@@ -84,7 +84,7 @@ def test_an_encoder_that_does_not_help_leaves_the_static_set(parts, program, qui
                 module.model.encoder[-1].bias.data[0] = 100
 
     model = rl.fit(parts[0], program, quick("contextual_polytope"), trainer={"callbacks": Harm()})
-    static = rl.fit(parts[0], program, quick("polytope"))
+    static = rl.fit(parts[0], program, quick("contextual_polytope", encoder=None))
     assert model.provenance["curves"]["contextual"]["kept_start"]
     pd.testing.assert_frame_equal(*(outcome(m, program, parts).margins for m in (model, static)))
 
@@ -186,7 +186,7 @@ def test_oracle_whitens_the_synthetic_errors():
 
 def test_rules_of_thumb_are_what_they_say(small_history, parts, program):
     percentile = rl.fit(small_history, program, "percentile", tune_start=parts[1].actual.index[0])
-    train = parts[0].errors
+    train = small_history.errors  # it trains nothing, so it has the tuning rows too
     noon = train[train.index.tz_convert("Europe/Berlin").hour == 12] @ program.directions[0]
     family = percentile.sets.family
     assert (family.median + family.reach)[12, 0].item() == pytest.approx(noon.quantile(0.95))

@@ -75,7 +75,7 @@ def test_without_actuals_it_uses_the_radius_calibrated_for_that(contextual, part
     along = (parts[2].errors[400:] @ model.directions.matrix.numpy().T).to_numpy()
     margins = np.hstack([blind[side].to_numpy().reshape(-1, 2) for side in ("up_mw", "down_mw")])
     assert (along <= margins).all(1).mean() == pytest.approx(0.95, abs=0.035)
-    assert model.calibration.blind_radius != model.calibration.radius
+    assert model.calibration.radii["level"].without_recent != model.calibration.radius
 
 
 def test_calibrate_again_keeps_settings_and_shape(contextual, parts):

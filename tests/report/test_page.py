@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from reserve_learning.calibration.calibrator import Calibrator
 from reserve_learning.grid.megawatts import megawatts_system
 from reserve_learning.grid.network import Network
 from reserve_learning.grid.system import System
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import holdout, rolling
 from reserve_learning.model.method import Method
-from reserve_learning.model.radius import Calibrator
+from reserve_learning.model.rules import Rules
 from reserve_learning.programs.network import network_program
 from reserve_learning.programs.zonal import zonal_program
 from reserve_learning.report.blocks import amounts, percent
@@ -68,7 +69,9 @@ def history_of(series, rows=1200, step="1h"):
 
 def study_of(history, program, names, **plan):
     methods = [Method.named(name) for name in names]
-    return run_study(history, program, methods, [holdout(history, SHARES)], Plan(0.9, **plan))
+    return run_study(
+        history, program, methods, [holdout(history, SHARES)], Plan(Rules(0.9), **plan)
+    )
 
 
 def page_of(study, folder, **options):
@@ -78,8 +81,9 @@ def page_of(study, folder, **options):
 
 def with_intervals(study, **changes):
     """The study with some columns of some methods' intervals set."""
+    chance = {"adequacy": lambda table: table["adequate"].astype(float)}
     evaluations = [
-        replace(each, intervals=each.intervals.assign(**changes.get(name, {})))
+        replace(each, intervals=each.intervals.assign(**changes.get(name, {})).assign(**chance))
         for name, each in study.main.items()
     ]
     return replace(study, evaluations=evaluations)
@@ -264,8 +268,10 @@ def test_a_backtest_in_megawatts_shows_no_money(tmp_path):
     history.actual.iloc[2300, 0] = 1e8
     program = zonal_program(megawatts_system(history.series, generation=["wind", "solar"]))
     methods = [Method.named(name) for name in ("covariance", "row_space")]
-    plan = Plan(0.9, calibrator=Calibrator("online"), frontier=False)
-    study = run_study(history, program, methods, rolling(history, SHARES, 0.5, 7, 48), plan)
+    plan = Plan(Rules(0.9), calibrator=Calibrator("online"), frontier=False)
+    study = run_study(
+        history, program, methods, rolling(history, SHARES, 0.5, 7, Rules().timing(history)), plan
+    )
     settings = dict(mpl.rcParams)
     page = page_of(study, tmp_path, money=False)
     assert dict(mpl.rcParams) == settings

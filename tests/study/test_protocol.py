@@ -7,6 +7,7 @@ from scipy import stats
 
 import reserve_learning as rl
 from reserve_learning.history.splits import holdout, rolling
+from reserve_learning.model.rules import Rules
 from reserve_learning.study.metrics import block_bootstrap, longest_run
 from reserve_learning.study.paper_limits import PAPER_SPLIT, paper_program, with_paper_limits
 from reserve_learning.study.protocol import Plan, run_study
@@ -14,10 +15,12 @@ from reserve_learning.study.protocol import Plan, run_study
 HOUR = pd.Timedelta(hours=1)
 
 
-def study(history, program, names=("covariance", "moment_polytope"), folds=None, **plan):
+def study(history, program, names=("covariance", "moment_polytope"), folds=None, tau=0.95, **plan):
     methods = [rl.Method.named(n) if isinstance(n, str) else n for n in names]
     folds = folds or [holdout(history, PAPER_SPLIT)]
-    return run_study(history, program, methods, folds, Plan(**{"frontier": False} | plan))
+    return run_study(
+        history, program, methods, folds, Plan(**{"frontier": False, "rules": Rules(tau)} | plan)
+    )
 
 
 def test_the_split_counts_only_complete_rows(small_history, program, changed):
@@ -78,7 +81,7 @@ def test_calibration_and_test_data_never_reach_the_shape(small_history, program,
 @pytest.mark.parametrize("row", [1960, 2700, 2900])  # the origins are rows 2000, 2720 and 3440
 def test_a_backtest_never_looks_ahead(small_history, program, quick, changed, kind, row):
     later = changed(small_history, slice(row, None), small_history.actual[row:] + 30)
-    folds = rolling(small_history, PAPER_SPLIT, 0.5, 30, 48)
+    folds = rolling(small_history, PAPER_SPLIT, 0.5, 30, Rules().timing(small_history))
     before, after = (
         study(
             history,

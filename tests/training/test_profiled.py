@@ -157,7 +157,7 @@ def contextual(layer):
 def test_algorithm_2_passes_the_shared_task_gradient_upstream(layer, contextual):
     model, sample = contextual
     batch, bias = sample[:8], model.encoder[1].bias
-    loss = SharedSensitivity(rl.ProfiledCost(layer, 0.95)).loss(model, batch, sample, Ranks())
+    loss = SharedSensitivity(rl.ProfiledCost(layer, 0.95), []).loss(model, batch, sample, Ranks())
     tuning = model(sample.context).factor.detach().numpy()
     shared = quantile_and_sensitivity(tuning, sample.errors.numpy())
     task = torch.tensor(np.stack([boxed(layer, factor, *shared) for factor in tuning[:8]]))
@@ -169,7 +169,7 @@ def test_algorithm_2_passes_the_shared_task_gradient_upstream(layer, contextual)
 
 def test_likelihood_is_the_gaussian_one(layer, contextual):
     model, sample = contextual
-    loss = Likelihood(rl.ProfiledCost(layer, 0.95)).loss(model, sample, sample, Ranks())
+    loss = Likelihood(rl.ProfiledCost(layer, 0.95), []).loss(model, sample, sample, Ranks())
     gaussian = torch.distributions.MultivariateNormal(
         torch.zeros(3).double(), scale_tril=model(sample.context).factor
     )

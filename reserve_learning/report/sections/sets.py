@@ -8,7 +8,6 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from reserve_learning.history.features import WINDOW
 from reserve_learning.names import counted
 from reserve_learning.report.blocks import (
     Gallery,
@@ -32,7 +31,7 @@ _DOT = "#a3adb8"
 
 @dataclass(frozen=True, eq=False)
 class _Snapshot:
-    """The set of one interval, with its (m,) margins."""
+    """The set of one interval, with the zones' margins."""
 
     shape: UncertaintySet
     radius: float
@@ -102,28 +101,29 @@ def shapes_section(ranking: Ranking) -> Section:
 
 def _scene(study: Study, each: Evaluation) -> _Scene:
     model, fold = each.model, study.folds[-1]
-    test = study.history.between(fold.test_start - WINDOW - model.preprocessor.lag, fold.test_end)
-    seen = model.preprocessor.intervals(model.preprocessor.conform(test))
-    seen = seen[seen.times.isin(each.intervals.index) & (seen.times >= fold.test_start)]
-    intervals = each.intervals.loc[seen.times]
+    preprocessor = model.preprocessor
+    test = study.history.between(fold.test_start - preprocessor.lookback, fold.test_end)
+    all_rows = preprocessor.intervals(preprocessor.conform(test), fold.test_start)
+    tested = all_rows[all_rows.times.isin(each.intervals.index)].between(fold.test_start)
+    intervals = each.intervals.loc[tested.times]
     order = np.argsort(intervals["reserve_mw"].to_numpy(), kind="stable")
     rows = [int(order[round(share * (len(order) - 1))]) for share in (0.5, 0.05, 0.95)]
     sets = []
     for row in rows if np.ptp(intervals["reserve_mw"].iloc[rows]) > 1e-9 else rows[:1]:
-        context, radius = seen.context[row : row + 1], float(intervals["radius"].iloc[row])
-        margins = model.margins(context, np.array([radius]))[0].numpy()
-        sets.append(_Snapshot(model.sets(context), radius, margins))
-    return _Scene(seen.errors, ~intervals["adequate"].to_numpy(dtype=bool), sets)
+        ((_, shape),) = model.shapes.parts(tested[row : row + 1])
+        margins = each.margins.loc[tested.times[row]].to_numpy()
+        sets.append(_Snapshot(shape, float(intervals["radius"].iloc[row]), margins))
+    return _Scene(tested.errors, ~intervals["adequate"].to_numpy(dtype=bool), sets)
 
 
 def _view(each: Evaluation, errors: Tensor) -> tuple[Tensor, tuple[str, str], str]:
     """The (2, d) or (1, d) axes to look along, their labels, and the words that name them."""
-    hedge, series = each.model.directions, each.model.preprocessor.series
-    rows = pd.Series(hedge.zonal, hedge.zonal_columns)["up"]
+    directions, series = each.model.directions, each.model.preprocessor.series
+    rows = pd.Series(directions.zonal, directions.zonal_columns)["up"]
     zone, *others = zones_by_spread(each)
-    first = hedge.matrix[int(rows[zone])]
+    first = directions.matrix[int(rows[zone])]
     for other in others:
-        pair = torch.stack([first, hedge.matrix[int(rows[other])]])
+        pair = torch.stack([first, directions.matrix[int(rows[other])]])
         if torch.linalg.matrix_rank(pair, rtol=1e-6) == 2:
             words = (
                 f"Each plot shows the test errors. Across is the net error of {zone_name(zone)}, "
@@ -153,8 +153,8 @@ def _in_plane(
 ) -> dict[str, Axes]:
     spread = (scenes[ranking.featured].errors @ along.T).std(0, correction=0)
     plane = Plane(along, spread.clamp(min=1e-3 * float(spread.max()) or 1.0))
-    hedge = ranking.study.main[ranking.featured].model.directions
-    found, normals = plane.normals(hedge.matrix[hedge.zonal])
+    directions = ranking.study.main[ranking.featured].model.directions
+    found, normals = plane.normals(directions.matrix[directions.zonal])
     drawn = {}
     for name, scene in scenes.items():
         axes, colour = new_axes(*labels, _SIZE), ranking.keys[name].colour
@@ -163,10 +163,10 @@ def _in_plane(
         for rows, tint in ((~scene.missed, _DOT), (scene.missed, MISS)):
             axes.plot(*points[rows].T, ".", color=tint, ms=size, mew=0, rasterized=True)
         typical = scene.sets[0]
-        if (corners := plane.outline(typical.shape, typical.radius, hedge.matrix)) is not None:
+        if (corners := plane.outline(typical.shape, typical.radius, directions.matrix)) is not None:
             axes.fill(*corners.T, facecolor=(colour, 0.16), edgecolor=colour, lw=0.6, zorder=1)
         for each in scene.sets:
-            for normal, margin in zip(normals, each.margins[hedge.zonal[found]], strict=True):
+            for normal, margin in zip(normals, each.margins[found], strict=True):
                 foot = normal * margin / (normal @ normal)
                 onward = foot + np.array([-normal[1], normal[0]]) * float(plane.spread.min())
                 style, width = ("-", 1.3) if each is typical else ("--", 0.7)
@@ -179,8 +179,8 @@ def _on_line(
     ranking: Ranking, scenes: dict[str, _Scene], along: Tensor, labels: tuple[str, str]
 ) -> dict[str, Axes]:
     each = ranking.study.main[ranking.featured]
-    hedge, zone = each.model.directions, zones_by_spread(each)[0]
-    rows = pd.Series(hedge.zonal, hedge.zonal_columns).xs(zone, level="zone")
+    directions, zone = each.model.directions, zones_by_spread(each)[0]
+    rows = pd.Series(range(len(directions.zonal)), directions.zonal_columns).xs(zone, level="zone")
     drawn = {}
     for name, scene in scenes.items():
         axes, colour = new_axes(*labels, _SIZE), ranking.keys[name].colour

@@ -31,6 +31,9 @@ class QuantileForecaster(nn.Module, ABC):
     Both are saved with the model, so that it needs no code for saving or loading.
     """
 
+    #: Whether it makes use of the record's ``features``.
+    reads_features: ClassVar[bool] = False
+
     _known: ClassVar[dict[str, type["QuantileForecaster"]]] = {}
 
     def __init_subclass__(cls, **kwargs: Any) -> None:

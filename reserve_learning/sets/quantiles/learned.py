@@ -42,6 +42,8 @@ class Samples(NamedTuple):
 class LearnedForecaster(AxisForecaster):
     """A forecaster with one model for all axes, on the inputs of ``features``."""
 
+    reads_features = True
+
     @property
     def window(self) -> pd.Timedelta:
         return WINDOW

@@ -1,6 +1,7 @@
 """A fingerprint of text and tensors. Saved models hold one, so it must never change."""
 
 import hashlib
+from collections.abc import Mapping
 
 from torch import Tensor
 
@@ -11,3 +12,8 @@ def digest(*parts: str | Tensor) -> str:
     for part in parts:
         total.update(part.encode() if isinstance(part, str) else part.numpy(force=True).tobytes())
     return total.hexdigest()
+
+
+def checksum(text: str, tensors: Mapping[str, Tensor]) -> str:
+    """The digest of a file's header and tensors."""
+    return digest(text, *(tensors[name] for name in sorted(tensors)))

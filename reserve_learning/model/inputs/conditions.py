@@ -9,10 +9,10 @@ from torch import Tensor
 from reserve_learning.errors import InfeasibleError, InputError, unknown_name
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.model.preprocessor import Intervals
+from reserve_learning.model.inputs.intervals import Intervals
 
 
-def conditions_of(seen: Intervals, program: RobustProgram) -> Tensor | None:
+def conditions_of(intervals: Intervals, program: RobustProgram) -> Tensor | None:
     """The (n, k) forecasts that the program takes as its hourly conditions, if it takes any."""
     if program.conditions is None:
         return None
@@ -22,20 +22,20 @@ def conditions_of(seen: Intervals, program: RobustProgram) -> Tensor | None:
                 "A program's conditions must be forecasts of its series. "
                 + unknown_name("condition", name, program.series)
             )
-    return torch.tensor(seen.forecast[program.conditions.index].to_numpy())
+    return torch.tensor(intervals.forecast[program.conditions.index].to_numpy())
 
 
 @contextmanager
-def naming_the_interval(seen: Intervals, program: RobustProgram) -> Iterator[None]:
+def naming_the_interval(intervals: Intervals, program: RobustProgram) -> Iterator[None]:
     """If some batch of these rows cannot be served, say at what time that first happens."""
     try:
         yield
     except InfeasibleError as error:
-        conditions = conditions_of(seen, program)
+        conditions = conditions_of(intervals, program)
         if conditions is None:
             raise
         layer, zero = DispatchLayer(program), torch.zeros(len(program.directions)).double()
-        first, last, cause = 0, len(seen), error
+        first, last, cause = 0, len(intervals), error
         while last - first > 1:
             middle = (first + last) // 2
             try:
@@ -48,6 +48,6 @@ def naming_the_interval(seen: Intervals, program: RobustProgram) -> Iterator[Non
         except InfeasibleError as own:
             cause = own
         raise InfeasibleError(
-            f"The forecasts for {seen.times[first]:%Y-%m-%d %H:%M} UTC are the first that cannot "
-            f"be served. {cause} To leave such intervals out, blank them in the data."
+            f"The forecasts for {intervals.times[first]:%Y-%m-%d %H:%M} UTC are the first that "
+            f"cannot be served. {cause} To leave such intervals out, blank them in the data."
         ) from error

@@ -1,13 +1,15 @@
-"""What a model hedges: a program's directions, their names, and the least margin of each."""
+"""A program's directions, their names, and the least margin of each."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from reserve_learning.errors import InputError
@@ -31,10 +33,25 @@ class Directions:
     labels: pd.DataFrame
     floor: Tensor
 
+    @classmethod
+    def of(cls, matrix: Tensor, labels: pd.DataFrame) -> Self:
+        """A program's, with floors of zero."""
+        return cls(matrix, labels[["kind", "element"]], matrix.new_zeros(len(matrix)))
+
     @property
+    def net(self) -> Tensor:
+        """(d,) how each series counts in the net load of all zones together."""
+        return self.matrix[torch.tensor(self.of_kind("up"))].sum(0)
+
+    @property
+    def generation(self) -> NDArray[np.bool_]:
+        """(d,) which series are generation."""
+        return np.asarray((self.net < 0).numpy())
+
+    @cached_property
     def zonal(self) -> np.ndarray:
         """The positions of the directions that are a zone's up or down margin."""
-        return np.flatnonzero(self.labels["kind"].isin(["up", "down"]))
+        return np.flatnonzero(self.of_kind("up", "down"))
 
     @property
     def zonal_columns(self) -> pd.MultiIndex:
@@ -42,13 +59,17 @@ class Directions:
         labels = self.labels.iloc[self.zonal][["kind", "element"]].astype(str)
         return pd.MultiIndex.from_frame(labels, names=["direction", "zone"])
 
+    def of_kind(self, *kinds: str) -> NDArray[np.bool_]:
+        """(m,) which directions are of these kinds, such as ``up`` and ``down``."""
+        return np.asarray(self.labels["kind"].isin(kinds))
+
     def with_floors(self, up_mw: Floor, down_mw: Floor) -> Self:
         """Raise the floors of the zones' up and down margins."""
         floor = self.floor.clone()
         for kind, given in (("up", up_mw), ("down", down_mw)):
             if given is None:
                 continue
-            rows = np.flatnonzero(self.labels["kind"] == kind)
+            rows = np.flatnonzero(self.of_kind(kind))
             zones = [str(zone) for zone in self.labels["element"].iloc[rows]]
             if not zones:
                 raise InputError(
@@ -71,6 +92,5 @@ class Directions:
 
     def weights(self, errors: Tensor, shortage_weight: float) -> Tensor:
         """(n,) ``shortage_weight`` where the zones together are short, and 1 elsewhere."""
-        up = torch.from_numpy((self.labels["kind"] == "up").to_numpy())
-        short = errors @ self.matrix[up].sum(0) > 0
+        short = errors @ self.net > 0
         return torch.ones_like(errors[:, 0]).masked_fill(short, shortage_weight)

@@ -1,0 +1,127 @@
+"""What every calibrator can do."""
+
+import importlib
+import pkgutil
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.risk import Risk, RiskCurve
+from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.instantiate import build
+
+#: What a calibrator keeps between calls. A model file saves it as it is.
+State: TypeAlias = Mapping[str, NDArray[Any]]
+
+# ``Calibrator(kind, ...)`` takes these in this order, whichever of them the kind has.
+_SHARED_KEYS = ("block_hours", "gain", "memory_days")
+
+
+class _ByKind(type):
+    """Makes ``Calibrator("block")`` give the subclass of that kind."""
+
+    def __call__(cls, *arguments: Any, **settings: Any) -> Any:
+        if cls is not Calibrator:
+            return super().__call__(*arguments, **settings)
+        settings |= zip(("kind", *_SHARED_KEYS), arguments, strict=False)
+        kinds = {each.kind: each for each in known_calibrators().values() if each.offered}
+        if not isinstance(kind := settings.pop("kind", "split"), str) or kind not in kinds:
+            raise InputError(unknown_name("calibration", kind, kinds))
+        own = [each.name for each in fields(kinds[kind])]
+        for name in settings.keys() - {*own, *_SHARED_KEYS}:
+            raise InputError(unknown_name("key of calibration", name, ["kind", *own]))
+        return kinds[kind](**{name: settings[name] for name in own if name in settings})
+
+
+@dataclass(frozen=True, init=False)
+class Calibrator(metaclass=_ByKind):
+    """Turns the losses of past intervals into a radius.
+
+    ``Calibrator("online", gain=0.01)`` gives the calibrator of that kind: ``split``, ``block``
+    or ``online``. To add one, subclass it as a frozen dataclass whose fields are its settings,
+    and define ``radius``. One that moves the radius as actuals arrive also defines ``start`` and
+    ``follow``. The settings and the state are saved with the model.
+    """
+
+    #: Its name in configs and results; by default that of its class, in lower case.
+    kind: ClassVar[str]
+    #: Whether ``follow`` needs the actuals that come after calibration.
+    follows_actuals: ClassVar[bool] = False
+    #: What to tell a user whose result is below its level.
+    remedy: ClassVar[str] = "The errors may have drifted: use calibration=online."
+    #: False for a rule that only saved models still use.
+    offered: ClassVar[bool] = True
+
+    _known: ClassVar[dict[str, type["Calibrator"]]] = {}
+
+    def __init__(self, kind: str = "split", *arguments: float, **settings: Any) -> None:
+        """Only a subclass without settings gets here."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.kind = cls.__dict__.get("kind", cls.__name__.lower())
+        Calibrator._known[cls.__name__] = cls
+
+    def radius(self, risk: Risk) -> float:
+        """The radius, from intervals that the shape has not seen."""
+        raise InputError(f"The calibrator {type(self).__name__} must define radius(self, risk).")
+
+    def start(
+        self, risk: Risk, known: pd.Timestamp, earlier: RiskCurve | None
+    ) -> tuple[float, State]:
+        """The radius, and the state to follow it from.
+
+        Args:
+            known: The last interval whose actual is known when the next reserves are set.
+            earlier: The losses that the fit measured out of sample, if it did.
+        """
+        return self.radius(risk), {}
+
+    def follow(self, state: State, risk: Risk, radii: Array, known: pd.DatetimeIndex) -> State:
+        """The state after further intervals, some of which it may hold already.
+
+        Args:
+            radii: (n,) the radius of each, before any correction.
+            known: (n,) the last interval whose actual each may use.
+        """
+        return state
+
+    def corrections(self, state: State, known: pd.DatetimeIndex) -> Array:
+        """What to add to the radius of intervals that may use the actuals up to ``known``."""
+        return np.zeros(len(known))
+
+    def settings(self) -> dict[str, Any]:
+        """As plain values."""
+        return asdict(self)
+
+    def renewed(self) -> "Calibrator":
+        """The calibrator to use when a model that has this one is calibrated again."""
+        return self
+
+    def _require_positive(self) -> None:
+        for name, value in self.settings().items():
+            if value is None and getattr(type(self), name) is None:
+                continue
+            if not isinstance(value, int | float) or not 0 < value < np.inf:
+                raise InputError(f"calibration.{name} is {value!r}, but must be above 0.")
+
+
+def calibrator_from(settings: Mapping[str, Any]) -> Calibrator:
+    """From a config, which has a ``kind``, or the ``_target_`` of a subclass of one's own."""
+    made = build("calibration", settings) if "_target_" in settings else Calibrator(**settings)
+    if not isinstance(made, Calibrator):
+        raise InputError(f"calibration is a {type(made).__name__}. Subclass Calibrator.")
+    return made
+
+
+def known_calibrators() -> dict[str, type[Calibrator]]:
+    """By class name: this package's, and every other one whose module has been imported."""
+    package = importlib.import_module(__package__)
+    for module in pkgutil.iter_modules(package.__path__):
+        importlib.import_module(f"{__package__}.{module.name}")
+    return dict(Calibrator._known)

@@ -1,0 +1,74 @@
+"""Calibrate a fitted model on unseen intervals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from reserve_learning.calibration.calibrator import Calibrator
+from reserve_learning.calibration.risk import RiskCurve
+from reserve_learning.history.history import History
+from reserve_learning.model import checks
+from reserve_learning.model.calibration import Calibration, Radius
+from reserve_learning.model.fit_summary import WITHOUT_RECENT, up_tails
+from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.model.parts import ModelParts
+from reserve_learning.model.rules import Rules
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationRows:
+    """Intervals that have been read and checked once, to calibrate at any number of levels.
+
+    Attributes:
+        without_recent: The same, with the recent errors withheld.
+    """
+
+    model: ModelParts
+    intervals: Intervals
+    without_recent: Intervals
+
+    @classmethod
+    def of(cls, model: ModelParts, history: History, intervals: Intervals) -> Self:
+        """From intervals of ``history``."""
+        preprocessor, without = model.preprocessor, intervals
+        checks.unseen(intervals[intervals.known], model.fitted, preprocessor.step, "calibrate")
+        checks.of_calibration(intervals, preprocessor)
+        if preprocessor.recent_errors:
+            without = preprocessor.without_recent_errors(history, intervals.times)
+        return cls(model, intervals, without)
+
+    def calibrate(self, calibrator: Calibrator, on: str, rules: Rules) -> Calibration:
+        """Set each target's radius."""
+        model, timing = self.model, self.model.preprocessor.timing
+        targets = rules.targets(model.directions, on, model.summary.largest_miss_mw)
+        risks = others = model.shapes.risks(self.intervals, targets)
+        if self.without_recent is not self.intervals:
+            others = model.shapes.risks(self.without_recent, targets)
+        times, curves = risks[0].times, model.summary.curves
+        known, radii = timing.known_at(times[-1] + timing.step), {}
+        for target, risk, other in zip(targets, risks, others, strict=True):
+            value, state = calibrator.start(risk, known, curves.get(target.name))
+            without = value
+            if other is not risk:
+                earlier = curves.get(WITHOUT_RECENT.format(target.name))
+                without, _ = calibrator.start(other, known, earlier)
+            radii[target.name] = Radius(float(value), float(without), state)
+        missed = [
+            risk.losses(radii[target.name].value)
+            for target, risk in zip(targets, risks, strict=True)
+            if target.rule == "level"
+        ]
+        rate = float((1 - np.sum(missed, axis=0).clip(max=1)).mean())
+        done = Calibration(
+            calibrator, on, rules, radii, rate, len(times), times[0], times[-1], self._tails
+        )
+        return done.following(self.intervals, risks, timing)
+
+    @cached_property
+    def _tails(self) -> list[RiskCurve]:
+        own = up_tails(self.model.shapes, self.intervals, self.model.rules)
+        if not (earlier := self.model.summary.tails):
+            return own
+        return [each.pooled(other) for each, other in zip(own, earlier, strict=True)]

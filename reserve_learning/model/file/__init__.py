@@ -1,0 +1,1 @@
+"""The model file: safetensors, with the rest as JSON in its header. It holds no code."""

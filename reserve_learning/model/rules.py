@@ -1,0 +1,169 @@
+"""The operator's rules that a model is fitted, calibrated and used under."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from reserve_learning.calibration.inputs import check_tau
+from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.history.history import History
+from reserve_learning.history.timing import Timing
+from reserve_learning.instantiate import known_keys
+from reserve_learning.reading.gate import Gate
+from reserve_learning.targets.base import Target
+from reserve_learning.targets.directions import Directions, Floor
+from reserve_learning.targets.level import Adequacy, Coverage
+from reserve_learning.targets.trips import Trips, trips_table
+from reserve_learning.targets.zonal import AdequacyWithTrips, UncoveredCap
+
+#: What a level can be calibrated on.
+LEVELS: dict[str, type[Adequacy]] = {"coverage": Coverage, "adequacy": Adequacy}
+
+_DELAY_HOURS = 48.0
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """Each field is a keyword of ``fit`` and a key of the studies, and is saved with the model.
+
+    Attributes:
+        tau: The share of intervals in which all margins hold. With levels by direction, it is
+            the share that they imply.
+        tau_up, tau_down: A level for each direction apart. One that is not given is ``tau``.
+        max_uncovered_mw: A cap on the mean MW of error beyond the zones' margins.
+        trips: A file or table ``name, mw, probability``, with ``zone`` if there are several.
+        block_hours: Requirements are constant in blocks of so many hours from local midnight.
+        floor_up_mw, floor_down_mw: The least requirement, for every zone or by zone.
+        shortage_weight: How many times more an interval counts toward the level when the zones
+            together are short: the paper's cost-weighted quantile.
+        gate: When reserves are set: ``"10:00"`` on the day before, or a lead such as ``"6h"``.
+        delay_hours: How long after its interval an actual is known: 48, or 0 with a gate.
+        keep_glitches: Take every value for real.
+    """
+
+    tau: float = 0.95
+    tau_up: float | None = None
+    tau_down: float | None = None
+    max_uncovered_mw: float | None = None
+    trips: Any = None
+    block_hours: int | None = None
+    floor_up_mw: Floor = None
+    floor_down_mw: Floor = None
+    shortage_weight: float = 1.0
+    gate: Any = None
+    delay_hours: float | None = None
+    keep_glitches: bool = False
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {"tau": check_tau(self.tau), "trips": trips_table(self.trips)}
+        if self.tau_up is not None or self.tau_down is not None:
+            for name in ("tau_up", "tau_down"):
+                given = getattr(self, name)
+                checked[name] = checked["tau"] if given is None else check_tau(given, name)
+            checked["tau"] = round(checked["tau_up"] + checked["tau_down"] - 1, 12)
+            if checked["tau"] <= 0:
+                raise InputError("tau_up and tau_down must add up to more than 1. Raise them.")
+        checked["gate"] = None if self.gate is None else Gate.parse(self.gate)
+        for name in ("shortage_weight", "max_uncovered_mw"):
+            value = getattr(self, name)
+            if value is None and name == "max_uncovered_mw":
+                continue
+            if not _is_number(value) or not 0 < value < np.inf:
+                raise InputError(f"{name} is {value!r}, but must be above 0.")
+            checked[name] = float(value)
+        delay = self.delay_hours
+        if delay is not None and not (_is_number(delay) and 0 <= delay <= 24 * 366):
+            raise InputError(f"delay_hours is {delay!r}, but must be from 0 to a year's hours.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        """From keyword arguments or plain values, with a clear error for an unknown one."""
+        return cls(**known_keys("fit", cls, settings))
+
+    def settings(self) -> dict[str, Any]:
+        """As plain values."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        for name in ("floor_up_mw", "floor_down_mw"):
+            if isinstance(floor := values[name], Mapping | pd.Series):
+                values[name] = {str(zone): float(mw) for zone, mw in floor.items()}
+            elif floor is not None:
+                values[name] = float(floor)
+        return values | {
+            "gate": self.gate and str(self.gate),
+            "block_hours": self.block_hours and int(self.block_hours),
+            "delay_hours": None if self.delay_hours is None else float(self.delay_hours),
+            "trips": None if self.trips is None else self.trips.to_dict("list"),
+        }
+
+    def at(
+        self, tau: float | None, tau_up: float | None = None, tau_down: float | None = None
+    ) -> Self:
+        """At other levels. A new ``tau`` alone keeps the directions' shares of the misses."""
+        if tau_up is not None or tau_down is not None:
+            up, down = (
+                given or tau or own
+                for given, own in ((tau_up, self.tau_up), (tau_down, self.tau_down))
+            )
+            return replace(self, tau_up=up, tau_down=down)
+        if tau is None or check_tau(tau) == self.tau:
+            return self
+        if self.tau_up is None or self.tau_down is None:
+            return replace(self, tau=tau)
+        up = round(1 - (1 - self.tau_up) * (1 - tau) / (1 - self.tau), 12)
+        return replace(self, tau_up=up, tau_down=round(1 + tau - up, 12))
+
+    def timing(self, history: History) -> Timing:
+        """When actuals are known, for data at this step and in this zone."""
+        usual = _DELAY_HOURS if self.gate is None else 0.0
+        delay = pd.Timedelta(hours=usual if self.delay_hours is None else self.delay_hours)
+        return Timing(history.step, history.timezone, delay, self.gate, self.block_hours)
+
+    def calibrate_on(self, asked: str) -> str:
+        """What the level is calibrated on. Rules about margins leave no meaning to coverage."""
+        if not isinstance(asked, str) or asked not in LEVELS:
+            raise InputError(unknown_name("calibrate_on", asked, LEVELS))
+        about_margins = self.tau_up or self.block_hours or self.trips is not None
+        return "adequacy" if about_margins and asked == "coverage" else asked
+
+    def targets(self, directions: Directions, on: str, bound: float = 0.0) -> list[Target]:
+        """What the radii must reach.
+
+        Args:
+            on: A key of ``LEVELS``.
+            bound: The most uncovered MW in one interval that the cap's guarantee reckons with.
+        """
+        trips, down = Trips(directions, self.trips), directions.of_kind("down")
+        levels = {"level": (np.ones_like(down), self.tau)}
+        if self.tau_up is not None and self.tau_down is not None:
+            levels, on = {"up": (~down, self.tau_up), "down": (down, self.tau_down)}, "adequacy"
+        targets: list[Target] = [
+            AdequacyWithTrips(name, "level", directions, faces, tau, trips)
+            if trips
+            else LEVELS[on](name, "level", directions, faces, tau)
+            for name, (faces, tau) in levels.items()
+            if faces.any()
+        ]
+        if (cap := self.max_uncovered_mw) is not None:
+            zonal = directions.of_kind("up", "down")
+            if not zonal.any():
+                raise InputError(
+                    "max_uncovered_mw counts the zones' margins, but no direction of this program "
+                    "is of kind up or down. Leave it out, or label the directions."
+                )
+            targets.append(UncoveredCap("cap", "uncovered", directions, zonal, cap, bound, trips))
+        return targets
+
+    def describe(self) -> str:
+        """The levels, as they would be typed."""
+        if self.tau_up is None:
+            return f"tau={self.tau:g}"
+        return f"tau_up={self.tau_up:g} and tau_down={self.tau_down:g}"
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)

@@ -1,0 +1,63 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import reserve_learning as rl
+from reserve_learning.calibration.risk import ExpectedMisses, Misses, MissSizes
+
+HOUR = pd.Timedelta(hours=1)
+
+
+def rows(scores):
+    ones = np.ones(len(scores))
+    return pd.date_range("2024", periods=len(scores), freq=HOUR), HOUR, ones, scores, ones < 0
+
+
+def test_a_kind_names_its_class_and_takes_any_kinds_keys():
+    assert rl.Calibrator().kind == "split"
+    assert rl.Calibrator("block", 12.0, gain=0.5).block_hours == 12
+    assert rl.Calibrator(kind="online", block_hours=6, gain=0.5).gain == 0.5
+    assert isinstance(rl.Calibrator("online"), rl.Calibrator)
+
+
+@pytest.mark.parametrize(
+    ("settings", "complaint"),
+    [
+        ({"kind": "onlin"}, "Did you mean 'online'"),
+        ({"kind": "online", "gian": 1}, "Did you mean 'gain'"),
+        ({"kind": "online", "gain": 0}, "above 0"),
+        ({"kind": "block", "block_hours": "day"}, "above 0"),
+    ],
+)
+def test_refuses(settings, complaint):
+    with pytest.raises(rl.InputError, match=complaint):
+        rl.Calibrator(**settings)
+
+
+@pytest.mark.parametrize("kind", ["split", "block"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_loss_given_as_a_function_calibrates_as_its_scores_do(kind, seed):
+    scores = np.random.default_rng(seed).normal(size=1199)
+    exact = Misses(*rows(scores), 0.1, 1.0)
+    general = ExpectedMisses(*rows(scores), 0.1, 1.0, exact.losses)
+    calibrator = rl.Calibrator(kind)
+    assert calibrator.radius(general) == pytest.approx(calibrator.radius(exact), abs=1e-9)
+
+
+def test_the_cap_on_a_bounded_loss_holds_in_simulation():
+    means = []
+    for errors in np.random.default_rng(0).uniform(size=(400, 120)):
+
+        def loss(radii, part, errors=errors):
+            return (errors[part] - radii).clip(0, 1)
+
+        radius = MissSizes(*rows(errors), 0.03, 1.0, loss).radius()
+        assert (loss(radius, slice(None)).sum() + 1) / 121 == pytest.approx(0.03)
+        means.append((1 - radius) ** 2 / 2)
+    assert 0.015 < np.mean(means) < 0.03
+
+
+def test_a_cap_says_how_many_rows_it_needs():
+    risk = MissSizes(*rows(np.arange(50.0)), 2.0, 500.0, None)
+    with pytest.raises(rl.InputError, match=r"at least 249 samples.*500 MW.*there are 50"):
+        risk.radius()
