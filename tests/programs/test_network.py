@@ -149,6 +149,18 @@ def test_no_reactance_is_the_limit_of_a_small_one(system, ties, outages):
     np.testing.assert_allclose(solution.flows, expected, atol=0.01)
 
 
+def test_the_flow_of_a_lost_tie_goes_around_where_there_is_a_way(system):
+    lines = system.network.lines
+    ties = lines.index.isin(["ab", "ef"])
+    tied = with_lines(
+        system, susceptance_mw_per_rad=lines.susceptance_mw_per_rad.mask(ties, np.inf)
+    )
+    factors, splits = tied.network.outage_factors(np.flatnonzero(ties))
+    assert splits.tolist() == [False, True]
+    # From a to c, and on to b: directly at 500 MW/rad, or through e and d at 240.
+    np.testing.assert_allclose(factors[:3, 0], [-1, 1, -500 / 740])
+
+
 def test_a_phase_shift_in_a_loop_with_no_reactance_is_refused(system):
     with pytest.raises(InputError, match="loop with a phase shift"):
         network_program(with_lines(system, susceptance_mw_per_rad=np.inf))
