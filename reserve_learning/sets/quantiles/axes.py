@@ -72,14 +72,14 @@ class AxisForecaster(QuantileForecaster):
         scales = np.maximum(bands.scales[:, axis, side], LEAST_SCALE)
         return bands.offsets[:, axis, side] * size, scales * size
 
-    def _reserve(self, bands: Bands, errors: Array, tau: float) -> tuple[float, float]:
-        """The mean MW with which bands hold a share tau of (n, d) errors, and their radius."""
+    def _reserve(self, bands: Bands, errors: Array, tau: float) -> float:
+        """The mean MW with which bands hold a share tau of (n, d) errors."""
         offsets, scales = self._directed(bands)
         along = errors @ self._kept("axes").T
         sides = np.stack([along, -along], -1)[:, self._kept("axis_of"), self._kept("side_of")]
         scores = (sides * self._kept("megawatts") - offsets) / scales
         radius = float(np.quantile(scores.max(1), tau))
-        return float(np.maximum(offsets + radius * scales, 0).sum(1).mean()), radius
+        return float(np.maximum(offsets + radius * scales, 0).sum(1).mean())
 
 
 def _deviation(values: Array) -> Array:

@@ -1,15 +1,25 @@
 """The inputs of the learned forecasters, for each row and axis.
 
-They say where recent errors lay, how widely they spread, what shape the forecast has, and what
-time it is. Errors and forecasts are measured from a *centre*, the recent mean error at that time
-of day, and in a *unit*, the recent deviation from such means. What is learned therefore carries
-over to a bias and a spread that the fit never saw, and from one axis to another.
+Errors and forecasts are measured from a *centre*, the mean error of the last 28 days at that time
+of day, and in a *unit*, the last 28 days' deviation from such means. What is learned therefore
+carries over to a bias and a spread that the fit never saw, and from one axis to another.
+
+An input is named ``group/name``. The groups are:
+
+- ``bias``: mean errors over 7 and 56 days at that time of day, and on that kind of day.
+- ``error``: the last known errors, and the last at that time of day.
+- ``shape``: the forecast's slope and curvature, and its distances from earlier days' forecasts.
+- ``level``: how high the forecast stands, in the year and in the last weeks.
+- ``spread``: recent deviations, overall and at that time of day, and how restless the forecast is.
+- ``calendar`` and ``season``: the time of day, the weekday, common holidays; the time of year.
+- ``user``: the user's features, and their distances from the last week.
+
+Where load, wind and solar meet, each kind adds its own level, shape and errors.
 
 Each mean is drawn towards a longer one, and the longest towards the fit's. A gap thus needs no
 rule of its own, and with no known error the inputs are those of an ordinary day.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,15 +28,14 @@ from numpy.typing import NDArray
 
 from reserve_learning.history.record import Record
 from reserve_learning.sets.quantiles.base import Array, Rows
-from reserve_learning.sets.quantiles.kinds import kinds_of
+from reserve_learning.sets.quantiles.kinds import KINDS, kinds_of
+from reserve_learning.sets.quantiles.past import Means, Past
 from reserve_learning.sets.quantiles.windows import by_hour
 
-#: No input reaches further back from the last known actual.
-WINDOW = pd.Timedelta(days=72)
-#: Errors count for no more than this many deviations of the fit.
+#: An error counts for no more than this many deviations of the fit.
 LARGEST_ERROR = 40.0
 
-_TICKS = 2.0**20
+Columns = dict[str, Array]
 
 
 class Norms(NamedTuple):
@@ -48,11 +57,24 @@ class Norms(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The (c, m) inputs of m pairs of a row and an axis, and their (m,) centres and units."""
+    """The (c, m) inputs of m pairs of a row and an axis, their (m,) centres and units, c names."""
 
     values: NDArray[np.float32]
     centre: Array
     unit: Array
+    names: tuple[str, ...]
+
+    def column(self, name: str) -> Array:
+        """The (m,) values of one input."""
+        return self.values[self.names.index(name)].astype(np.float64)
+
+    def groups(self, *groups: str) -> NDArray[np.float32]:
+        """The (k, m) values of the inputs in some groups."""
+        return self.values[[name.split("/")[0] in groups for name in self.names]]
+
+    def where(self, kept: NDArray[np.bool_]) -> "Inputs":
+        """The inputs of some of the pairs."""
+        return Inputs(self.values.compress(kept, 1), self.centre[kept], self.unit[kept], self.names)
 
 
 def measure(record: Record, rows: Rows, errors: Array, axes: Array) -> Norms:
@@ -79,271 +101,207 @@ def measure(record: Record, rows: Rows, errors: Array, axes: Array) -> Norms:
     )
 
 
-class _Means:
-    """Means of (N, A) values over spans of rows, with NaN left out.
-
-    The sums are of integers, so a mean is the same to the last bit wherever the record starts.
-    """
-
-    def __init__(self, values: Array, stride: int = 1) -> None:
-        self.stride = stride
-        present = np.isfinite(values)
-        ticks = np.rint(np.where(present, values, 0.0).clip(-1e8, 1e8) * _TICKS)
-        self.sums, self.counts = self._running(ticks), self._running(present[:, :1])
-
-    def _running(self, values: NDArray[np.generic]) -> Rows:
-        count, width = values.shape
-        padded = np.zeros((-(-count // self.stride) + 1, self.stride, width), np.int64)
-        padded.reshape(-1, width)[self.stride : self.stride + count] = values
-        return padded.cumsum(0).reshape(-1, width)
-
-    def __call__(self, last: Rows, count: int, prior: Array | float, weight: float = 1e-6) -> Array:
-        """The (n, A) means of ``count`` rows, a stride apart, that end at the (n,) last rows.
-
-        The prior counts for a share ``weight`` of a full span.
-        """
-        end = np.maximum(last + self.stride, 0)
-        start = np.maximum(end - count * self.stride, 0)
-        present = self.counts.take(end, 0) - self.counts.take(start, 0)
-        total = (self.sums.take(end, 0) - self.sums.take(start, 0)) / _TICKS
-        return (total + weight * count * prior) / (present + weight * count)
-
-
-class _Past:
-    """The part of a record that some rows can depend on, and where each row stands in it."""
-
-    def __init__(self, record: Record, rows: Rows) -> None:
-        self.step = record.step
-        start = max(min(record.known[rows[0]], rows[0]) - WINDOW // record.step, 0)
-        self.part = slice(start, rows[-1] + 1)
-        self.rows = rows - start
-        self.last = np.minimum(record.known[rows], rows) - 1 - start
-        self.all = np.arange(rows[-1] + 1 - start)
-        self.hours = record.local.hour.to_numpy()[self.part]
-        self.hour, self.day = self.steps(1), self.steps(24)
-
-    def steps(self, hours: float) -> int:
-        return max(round(pd.Timedelta(hours=hours) / self.step), 1)
-
-    def latest(self, period: int, ahead: int = 0) -> Rows:
-        """The last known row that lies whole periods before each row, moved ahead by some steps."""
-        return self.last - (self.last - self.rows - ahead) % period
-
-    def smoothed(self, values: Array, hours: float) -> Array:
-        """The mean of (N, A) values over the hours that end at each row; NaN if there are none."""
-        count = self.steps(hours)
-        if count == 1:
-            return values
-        return np.where(np.isnan(values), np.nan, _Means(values)(self.all, count, 0.0))
-
-    def before(self, values: Array, last: Rows, otherwise: Array) -> Array:
-        """The values at (n,) rows, or others where they are missing."""
-        found = values.take(np.maximum(last, 0), 0)
-        return np.where((last < 0)[:, None] | np.isnan(found), otherwise, found)
-
-    @cached_property
-    def same_time(self) -> Rows:
-        return self.latest(self.day)
-
-    @cached_property
-    def around(self) -> Rows:
-        """Where the last known three hours end that are centred on each row's time of day."""
-        return self.latest(self.day, self.steps(3) // 2)
-
-
 def inputs(record: Record, rows: Rows, axes: Array, norms: Norms, chosen: slice) -> Inputs:
     """The inputs of (n,) rows along the chosen ones of (A, d) axes. The axis runs fastest."""
-    past = _Past(record, rows)
+    past = Past(record, rows)
+    hours = past.local.hour.to_numpy()
     axes, spread = axes[chosen], norms.forecast_spread[chosen]
-    usual = norms.usual_errors[:, chosen][past.hours]
+    usual, deviation = np.moveaxis(norms.usual_errors[:, chosen], -1, 0)
     errors, forecast = record.errors[past.part], record.forecast[past.part]
-    along = usual[..., 0] + (errors @ axes.T - usual[..., 0]).clip(-LARGEST_ERROR, LARGEST_ERROR)
+    along = usual[hours] + (errors @ axes.T - usual[hours]).clip(-LARGEST_ERROR, LARGEST_ERROR)
 
     # A surprise is an error less the mean at its time of day over the two weeks before.
-    fortnight = _Means(past.smoothed(along, 1), past.day)
-    surprise = along - fortnight(past.all - 2 * past.day, 14, usual[..., 0], 0.05)
-    unit, columns = _spread(past, surprise, usual[..., 1], norms.usual_errors[:, chosen, 1].mean(0))
-    centre, bias = _bias(past, along, surprise, usual[..., 0])
-    shifts = bias | _shape(past, forecast @ axes.T, surprise)
+    fortnight = Means(past.smoothed(along, 1), past.day)
+    surprise = along - fortnight(past.all - 2 * past.day, 14, usual[hours], 0.05)
+    unit, columns = _spread(past, surprise, deviation[hours[past.rows]], deviation.mean(0))
+    centre, shifts = _bias(past, along, surprise, usual[hours[past.rows]])
+    shifts |= _shape(past, forecast @ axes.T)
 
-    filled = np.where(np.isnan(forecast), norms.usual_forecast[past.hours], forecast)[past.rows]
-    anomaly = filled - norms.usual_forecast.mean(0)
-    columns["level"] = anomaly @ axes.T / spread[:, 0]
-    columns |= _standing(past, forecast @ axes.T, spread[:, 0])
+    filled = np.where(np.isnan(forecast), norms.usual_forecast[hours], forecast)
+    excess = filled[past.rows] - norms.usual_forecast.mean(0)
+    columns["level/year"] = excess @ axes.T / spread[:, 0]
+    columns |= _level(past, forecast @ axes.T, spread[:, 0])
     kinds = np.unique(norms.kinds)
     for place, kind in enumerate(kinds if len(kinds) > 1 else ()):
         part = (axes * (norms.kinds == kind)).T
-        columns[f"kind{kind}_level"] = anomaly @ part / spread[:, 1 + place]
-        found = _part(past, forecast @ part, (errors @ part).clip(-LARGEST_ERROR, LARGEST_ERROR))
-        shifts |= {f"kind{kind}_{name}": values for name, values in found.items()}
+        columns[f"level/{KINDS[kind]}"] = excess @ part / spread[:, 1 + place]
+        found = _kind(past, forecast @ part, (errors @ part).clip(-LARGEST_ERROR, LARGEST_ERROR))
+        shifts |= {f"{name}_{KINDS[kind]}": values for name, values in found.items()}
 
-    columns |= {name: np.arcsinh((v / unit).astype(np.float32) / 2) for name, v in shifts.items()}
+    # About the distance in units up to two of them, and its logarithm far beyond.
+    columns |= {name: 2 * np.arcsinh(shift / unit / 2) for name, shift in shifts.items()}
     columns |= _calendar(record.local[rows])
-    columns["age"] = np.log((past.rows - past.last).clip(1, 4 * past.day))[:, None]
-    columns |= _further(past, record.features[past.part], norms.feature_moments)
+    columns |= _user(past, record.features[past.part], norms.feature_moments)
     values = np.empty((len(columns), *unit.shape), np.float32)
     for place, column in enumerate(columns.values()):
         values[place] = column
-    return Inputs(values.reshape(len(columns), -1), centre.ravel(), unit.ravel())
+    values[np.isnan(values)] = 0
+    return Inputs(values.reshape(len(columns), -1), centre.ravel(), unit.ravel(), tuple(columns))
 
 
-def _spread(
-    past: _Past, surprise: Array, usual: Array, overall: Array
-) -> tuple[Array, dict[str, Array]]:
+def _spread(past: Past, surprise: Array, usual: Array, overall: Array) -> tuple[Array, Columns]:
     """The unit, and the logarithms of other recent deviations in that unit."""
-    # The square of a mean root, which a burst moves far less than it would a mean.
+    # A burst moves the square of a mean root far less than it would move a mean. For normal
+    # errors, the divisor makes the two equal.
     root = np.sqrt(np.abs(surprise)) / 0.92
-    recent, daily = _Means(root), _Means(past.smoothed(root, 3), past.day)
+    recent, daily = Means(root), Means(past.smoothed(root, 3), past.day)
     long = recent(past.last, 56 * past.day, np.sqrt(overall), 0.03)
     month = recent(past.last, 28 * past.day, long, 0.03)
-    profile = np.sqrt((usual[past.rows] + 0.05) / (overall + 0.05))
-    at_hour = daily(past.around, 42, month * profile, 0.05)
+    at_hour = daily(past.around, 42, month * np.sqrt((usual + 0.05) / (overall + 0.05)), 0.05)
     roots = {
-        "dev56": long,
-        "dev7": recent(past.last, 7 * past.day, month, 0.05),
-        "dev3": recent(past.last, 3 * past.day, month, 0.05),
-        "dev1": recent(past.last, past.day, month, 0.05),
-        "dev6h": recent(past.last, past.steps(6), month, 0.1),
-        "devh42": at_hour,
-        "devh14": daily(past.around, 14, at_hour, 0.05),
-        "devh4": daily(past.around, 4, at_hour, 0.1),
+        "56_days": long,
+        "7_days": recent(past.last, 7 * past.day, month, 0.05),
+        "3_days": recent(past.last, 3 * past.day, month, 0.05),
+        "day": recent(past.last, past.day, month, 0.05),
+        "6_hours": recent(past.last, past.steps(6), month, 0.1),
+        "hour_42_days": at_hour,
+        "hour_14_days": daily(past.around, 14, at_hour, 0.05),
+        "hour_4_days": daily(past.around, 4, at_hour, 0.1),
     }
     unit = month**2 + 0.05
-    ratios = {name: np.log((root**2 + 0.05) / unit) for name, root in roots.items()}
-    return unit, ratios | {"unit": np.log(unit)}
+    ratios = {f"spread/{name}": np.log((mean**2 + 0.05) / unit) for name, mean in roots.items()}
+    return unit, ratios | {"spread/unit": np.log(unit)}
 
 
-def _bias(
-    past: _Past, along: Array, surprise: Array, usual: Array
-) -> tuple[Array, dict[str, Array]]:
-    """The centre, and other recent mean errors as distances from it or from one another."""
-    hourly = past.smoothed(along, 1)
-    daily, wide = _Means(hourly, past.day), _Means(past.smoothed(along, 3), past.day)
-    long = daily(past.same_time, 56, usual[past.rows], 0.03)
+def _bias(past: Past, along: Array, surprise: Array, usual: Array) -> tuple[Array, Columns]:
+    """The centre, and other mean errors as distances from it or from one another."""
+    hourly, wide = past.smoothed(along, 1), past.smoothed(surprise, 3)
+    daily, recent, week = Means(hourly, past.day), Means(surprise), 7 * past.day
+    long = daily(past.same_time, 56, usual, 0.03)
     centre = daily(past.same_time, 28, long, 0.03)
-    means = {
-        "usual": usual[past.rows],
-        "h56": long,
-        "h14": daily(past.same_time, 14, centre, 0.03),
-        "h7": daily(past.same_time, 7, centre, 0.03),
-        "h3": daily(past.same_time, 3, centre, 0.03),
-        "h1": daily(past.same_time, 1, centre),
+    hour_week = daily(past.same_time, 7, centre, 0.03)
+    weekend = (past.local.dayofweek.to_numpy() >= 5)[:, None]
+    free, working = (
+        Means(np.where(days, wide, np.nan), past.day)(past.around, 42, 0.0, 0.05)
+        for days in (weekend, ~weekend)
+    )
+    shifts = {
+        "bias/fit": usual - centre,
+        "bias/hour_56_days": long - centre,
+        "bias/neighbours": Means(past.smoothed(along, 3), past.day)(past.around, 28, centre, 0.03)
+        - centre,
+        "bias/profile": hour_week - Means(along)(past.last, week, hour_week),
+        "bias/week": recent(past.last, week, 0.0, 0.03),
+        "bias/weekday": Means(wide, week)(past.latest(week, past.steps(3) // 2), 8, 0.0, 0.1),
+        "bias/kind_of_day": np.where(weekend[past.rows], free, working),
+        "bias/day": recent(past.last, past.day, 0.0, 0.03),
+        "error/hour_7_days": hour_week - centre,
+        "error/hour_3_days": daily(past.same_time, 3, centre, 0.03) - centre,
+        "error/hour_last": daily(past.same_time, 1, centre) - centre,
+        "error/last": recent(past.last, past.hour, 0.0),
+        "error/3_hours": recent(past.last, past.steps(3), 0.0, 0.03),
     }
-    shifts = {name: mean - centre for name, mean in means.items()}
-    shifts["wide"] = wide(past.around, 28, centre, 0.03) - centre
-    shifts["centre"] = centre
-    recent = _Means(surprise)
-    for hours in (1, 3, 12, 24, 72, 168, 672):
-        shifts[f"s{hours}"] = recent(past.last, past.steps(hours), 0.0, 0.03)
-    week = 7 * past.day
-    weekly = _Means(past.smoothed(surprise, 3), week)
-    for weeks in (1, 8):
-        shifts[f"w{weeks}"] = weekly(past.latest(week, past.steps(3) // 2), weeks, 0.0, 0.1)
+    if past.hour > 1:
+        within = Means(along - hourly, past.day)
+        shifts["bias/minute_56_days"] = within(past.same_time, 56, 0.0, 0.05)
+        shifts["bias/minute_7_days"] = within(past.same_time, 7, 0.0, 0.05)
+        shifts["error/last_step"] = recent(past.last, 1, 0.0)
     return centre, shifts
 
 
-def _shape(past: _Past, forecast: Array, surprise: Array) -> dict[str, Array]:
-    """The forecast's slope and curvature, and its distances from earlier forecasts."""
-    rows, hour, day = past.rows, past.hour, past.day
+def _change(past: Past, values: Array, steps: int) -> Array:
+    return values - past.before(values, past.all - steps, values)
 
-    def change(values: Array, steps: int) -> Array:
-        return values - past.before(values, past.all - steps, values)
 
-    def anomaly(values: Array, days: int) -> Array:
-        return values - _Means(values, day)(past.all - day, days, values)
+def _anomaly(past: Past, values: Array, count: int, period: int) -> Array:
+    """(N, A) values less their mean at the same time of some earlier periods."""
+    return values - Means(values, period)(past.all - period, count, values)
 
-    slope = change(forecast, hour)
-    week = anomaly(forecast, 7)
+
+def _shape(past: Past, forecast: Array) -> Columns:
+    slope, daily = _change(past, forecast, past.hour), _change(past, forecast, past.day)
+    week = _anomaly(past, forecast, 7, past.day)
     series = {
-        "slope": slope,
-        "curve": change(slope, hour),
-        "slope3": change(forecast, past.steps(3)),
-        "odd_slope": anomaly(slope, 7),
-        "odd_slope4": change(week, past.steps(4)),
-        "f1": change(forecast, day),
-        "f2": change(forecast, 2 * day),
-        "f7": change(forecast, 7 * day),
-        "fweek": week,
-        "fmonth": anomaly(forecast, 28),
-        "fweekday": forecast - _Means(forecast, 7 * day)(past.all - 7 * day, 4, forecast),
-        "fday": past.smoothed(week, 24),
-        "fday1": past.smoothed(change(forecast, day), 12),
-        "inday": forecast - past.smoothed(forecast, 24),
+        "profile/slope": slope,
+        "profile/slope_3_hours": _change(past, forecast, past.steps(3)),
+        "profile/curvature": _change(past, slope, past.hour),
+        "profile/above_day": forecast - past.smoothed(forecast, 24),
+        "shape/odd_slope": _anomaly(past, slope, 7, past.day),
+        "shape/odd_slope_4_hours": _change(past, week, past.steps(4)),
+        "shape/day_before": daily,
+        "shape/2_days_before": _change(past, forecast, 2 * past.day),
+        "shape/week_before": _change(past, forecast, 7 * past.day),
+        "shape/above_week": week,
+        "shape/above_month": _anomaly(past, forecast, 28, past.day),
+        "shape/above_weekday": _anomaly(past, forecast, 4, 7 * past.day),
+        "shape/day_above_week": past.smoothed(week, 24),
+        "shape/half_day_before": past.smoothed(daily, 12),
     }
-    if hour > 1:
-        series["inhour"] = forecast - past.smoothed(forecast, 1)
-    shifts = {name: values[rows] for name, values in series.items()}
-    shifts["fknown"] = week[rows] - past.before(week, past.last, week[rows])
-    # What a regression over the last weeks makes of a change: a forecast may overreact, or lag.
-    for name in ("fweek", "f1", "odd_slope"):
-        cause = series[name]
-        moment = _Means(cause * surprise.clip(-8, 8))(past.last, 28 * day, 0.0)
-        square = _Means(np.where(np.isnan(surprise), np.nan, cause**2))(past.last, 28 * day, 0.0)
-        shifts[f"r_{name}"] = cause[rows] * moment / (square + 0.1)
-    return {name: np.nan_to_num(values) for name, values in shifts.items()}
+    if past.hour > 1:
+        series["profile/above_hour"] = forecast - past.smoothed(forecast, 1)
+    shifts = {name: values[past.rows] for name, values in series.items()}
+    now = week[past.rows]
+    return shifts | {"shape/since_known": now - past.before(week, past.last, now)}
 
 
-def _standing(past: _Past, forecast: Array, spread: Array) -> dict[str, Array]:
-    """Where the forecast stands among those of the last weeks."""
-    now = forecast[past.rows]
-    month = _Means(forecast)(past.rows, 28 * past.day, now)
-    restless = np.abs(forecast - past.before(forecast, past.all - past.day, forecast))
-    moves = _Means(restless)
-    usual = moves(past.rows, 28 * past.day, 0.0) + 0.1
+def _level(past: Past, forecast: Array, spread: Array) -> Columns:
+    """Where the forecast stands among those of the last weeks, and how much it has moved."""
+    rows, day, now = past.rows, past.day, forecast[past.rows]
+    recent, moves = Means(forecast), Means(np.abs(_change(past, forecast, day)))
+    month, usual_move = recent(rows, 28 * day, now), moves(rows, 28 * day, 0.0) + 0.1
+    swing = Means(np.abs(forecast - past.smoothed(forecast, 24)))(rows, day, 0.7 * spread, 0.03)
     return {
-        "standing": np.nan_to_num((now - month) / spread),
-        "restless1": np.log((moves(past.rows, past.day, usual, 0.05) + 0.1) / usual),
-        "restless4": np.log((moves(past.rows, 4 * past.day, usual, 0.05) + 0.1) / usual),
+        "level/month": (now - month) / spread,
+        "level/day": (recent(rows, day, month) - month) / spread,
+        "level/hour": (now - Means(forecast, day)(rows - day, 56, now)) / spread,
+        "level/swing": np.log(swing / spread + 0.1),
+        "spread/restless_day": np.log((moves(rows, day, usual_move, 0.05) + 0.1) / usual_move),
+        "spread/restless": np.log((moves(rows, 4 * day, usual_move, 0.05) + 0.1) / usual_move),
     }
 
 
-def _part(past: _Past, forecast: Array, errors: Array) -> dict[str, Array]:
+def _kind(past: Past, forecast: Array, errors: Array) -> Columns:
     """The forecast's shape and the recent errors of one kind of series."""
     now = forecast[past.rows]
-    recent, daily = _Means(errors), _Means(past.smoothed(errors, 1), past.day)
+    recent, daily = Means(errors), Means(past.smoothed(errors, 1), past.day)
     month = recent(past.last, 28 * past.day, 0.0, 0.03)
     at_hour = daily(past.same_time, 28, 0.0, 0.03)
-    shifts = {
-        "slope": now - past.before(forecast, past.rows - past.hour, now),
-        "slope3": now - past.before(forecast, past.rows - past.steps(3), now),
-        "f1": now - past.before(forecast, past.rows - past.day, now),
-        "fmonth": now - _Means(forecast, past.day)(past.rows - past.day, 28, now),
-        "s3": recent(past.last, past.steps(3), month, 0.03) - month,
-        "s24": recent(past.last, past.day, month, 0.03) - month,
-        "s168": recent(past.last, 7 * past.day, month, 0.03) - month,
-        "h7": daily(past.same_time, 7, at_hour, 0.03) - at_hour,
+    return {
+        "shape/slope": now - past.before(forecast, past.rows - past.hour, now),
+        "shape/slope_3_hours": now - past.before(forecast, past.rows - past.steps(3), now),
+        "shape/day_before": now - past.before(forecast, past.rows - past.day, now),
+        "shape/above_month": now - Means(forecast, past.day)(past.rows - past.day, 28, now),
+        "bias/3_hours": recent(past.last, past.steps(3), month, 0.03) - month,
+        "bias/day": recent(past.last, past.day, month, 0.03) - month,
+        "bias/week": recent(past.last, 7 * past.day, month, 0.03) - month,
+        "bias/hour_7_days": daily(past.same_time, 7, at_hour, 0.03) - at_hour,
     }
-    return {name: np.nan_to_num(values) for name, values in shifts.items()}
 
 
-def _calendar(local: pd.DatetimeIndex) -> dict[str, Array]:
-    day = 2 * np.pi * (local.hour + local.minute / 60).to_numpy() / 24
-    year = 2 * np.pi * local.dayofyear.to_numpy() / 365.25
-    weekday = local.dayofweek.to_numpy()
+def _calendar(local: pd.DatetimeIndex) -> Columns:
+    """The record names no country, so the fit finds out whose holidays matter."""
+    month, day, weekday = (part.to_numpy() for part in (local.month, local.day, local.dayofweek))
+    date, day_of_year = 100 * month + day, local.dayofyear.to_numpy()
+    years, year_of = np.unique(local.year, return_inverse=True)
+    easters = [(pd.Timestamp(year, 1, 1) + pd.offsets.Easter()).dayofyear for year in years]
+    after_easter = day_of_year - np.array(easters)[year_of]
+    memorial_or_labor = (weekday == 0) & (((month == 5) & (day > 24)) | ((month == 9) & (day < 8)))
+    thanksgiving = (month == 11) & np.isin(weekday, (3, 4)) & (np.abs(day - weekday - 22) <= 3)
+    clock = 2 * np.pi * (local.hour + local.minute / 60).to_numpy() / 24
     columns = {
-        "sin1": np.sin(day),
-        "cos1": np.cos(day),
-        "sin2": np.sin(2 * day),
-        "cos2": np.cos(2 * day),
-        "ysin": np.sin(year),
-        "ycos": np.cos(year),
-        "mon": weekday == 0,
-        "fri": weekday == 4,
-        "sat": weekday == 5,
-        "sun": weekday == 6,
-        "xmas": (local.dayofyear.to_numpy() + 8) % 365 <= 10,
+        "calendar/day_sine": np.sin(clock),
+        "calendar/day_cosine": np.cos(clock),
+        "calendar/half_day_sine": np.sin(2 * clock),
+        "calendar/half_day_cosine": np.cos(2 * clock),
+        "calendar/monday": weekday == 0,
+        "calendar/friday": weekday == 4,
+        "calendar/saturday": weekday == 5,
+        "calendar/sunday": weekday == 6,
+        "calendar/year_end": (date >= 1223) | (date <= 102),
+        "calendar/us_holiday": np.isin(date, (101, 704, 1225)) | memorial_or_labor | thanksgiving,
+        "calendar/european_holiday": np.isin(date, (101, 501, 815, 1101, 1225))
+        | np.isin(after_easter, (-2, 1, 39, 50)),
+        "season/sine": np.sin(2 * np.pi * day_of_year / 365.25),
+        "season/cosine": np.cos(2 * np.pi * day_of_year / 365.25),
     }
     return {name: values[:, None] for name, values in columns.items()}
 
 
-def _further(past: _Past, features: Array, moments: Array) -> dict[str, Array]:
-    """Each of the user's features, and its distance from its last week at that time of day."""
+def _user(past: Past, features: Array, moments: Array) -> Columns:
     columns = {}
     standard = (features - moments[0]) / np.where(moments[1] > 0, moments[1], np.inf)
     for place in range(features.shape[1]):
         values = standard[:, place : place + 1].clip(-8, 8)
-        now = values[past.rows]
-        week = _Means(values, past.day)(past.rows - past.day, 7, now)
-        columns[f"feature{place}"] = np.nan_to_num(now)
-        columns[f"feature{place}_week"] = np.nan_to_num(now - week)
+        columns[f"user/{place}"] = values[past.rows]
+        columns[f"user/{place}_above_week"] = _anomaly(past, values, 7, past.day)[past.rows]
     return columns

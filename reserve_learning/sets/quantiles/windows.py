@@ -1,30 +1,67 @@
 """The known errors of the last days at about the same hour, on which the rolling rules stand."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from reserve_learning.errors import InputError
 from reserve_learning.history.record import Record
+from reserve_learning.sets.quantiles.axes import AxisForecaster, Bands
 from reserve_learning.sets.quantiles.base import Array, Rows
 
 #: A window with fewer errors than this is not used.
 LEAST_COUNT = 20
 #: The most values that are gathered at once.
-CHUNK = 1_000_000
+CHUNK = 200_000
 
 #: From (..., L) samples, sorted with NaN last, to (..., k) statistics.
 Statistic = Callable[[Array], Array]
 
 
-def check_days(window_days: int | None) -> None:
-    """Refuse a window that is not a positive whole number of days."""
-    if window_days is not None and (type(window_days) is not int or window_days < 1):
+class WindowRule(AxisForecaster):
+    """A rule that is worked out anew from each window of errors.
+
+    Args:
+        window_days: The length of the window. None takes 30 or 90, whichever needs fewer MW on
+            the rows of the fit at equal adequacy.
+    """
+
+    def __init__(self, *, window_days: int | None = None) -> None:
+        super().__init__()
+        self.choices = window_choices(window_days, (30, 90))
+
+    @property
+    def window(self) -> pd.Timedelta:
+        return pd.Timedelta(days=max(self.choices), hours=1)
+
+    @abstractmethod
+    def _over(self, record: Record, rows: Rows, days: int) -> Bands:
+        """The bands from windows of this length."""
+
+    def _choose(self, record: Record, rows: Rows, errors: Array, tau: float) -> Bands:
+        """Register the better length of window, and give its bands."""
+        bands = {days: self._over(record, rows, days) for days in self.choices}
+        best = min(bands, key=lambda days: self._reserve(bands[days], errors, tau))
+        self._keep(days=best)
+        return bands[best]
+
+    def _bands(self, record: Record, rows: Rows) -> Bands:
+        return self._over(record, rows, int(self._kept("days")))
+
+
+def window_choices(window_days: int | None, defaults: tuple[int, ...]) -> tuple[int, ...]:
+    """The lengths of window to choose from: the user's if there is one, or else the defaults."""
+    if window_days is None:
+        return defaults
+    if type(window_days) is not int or not 1 <= window_days <= 36_500:
         raise InputError(
-            f"window_days is {window_days!r}. Give a whole number of days, such as 30."
+            f"window_days is {window_days!r}. Give a positive whole number of days, such as 30."
         )
+    return (window_days,)
 
 
 def near_hour(hours: Rows, hour: int) -> Rows:
@@ -40,6 +77,11 @@ def percentile(ordered: Array, level: float) -> Array:
     low = np.take_along_axis(ordered, below, -1)
     high = np.take_along_axis(ordered, np.minimum(below + 1, last), -1)
     return (low + (place - below) * (high - low))[..., 0]
+
+
+def percentiles(ordered: Array) -> Array:
+    """The (..., 3) median, 97.5th and 2.5th percentile of such samples."""
+    return np.stack([percentile(ordered, level) for level in (0.5, 0.975, 0.025)], -1)
 
 
 def by_hour(record: Record, rows: Rows, values: Array, statistic: Statistic) -> Array:
@@ -58,9 +100,16 @@ def known_until(record: Record, rows: Rows, period: pd.Timedelta) -> Rows:
 
 
 def windows(
-    record: Record, rows: Rows, stops: Rows, days: int, values: Array
+    record: Record,
+    rows: Rows,
+    stops: Rows,
+    days: int,
+    values: Array,
+    used: NDArray[np.bool_] | None = None,
 ) -> Iterator[tuple[Rows, Rows, Array]]:
     """Gather, for each row, the (N, ...) values near its hour in the days before its stop.
+
+    Only the values that are marked in (N,) ``used`` are taken, if it is given.
 
     Yields:
         (r,) positions among the rows; the (r,) window of each; and the (w, ..., L) windows,
@@ -71,6 +120,7 @@ def windows(
     for hour in np.unique(hours[rows]):
         places = np.flatnonzero(hours[rows] == hour)
         near = near_hour(hours, hour)
+        near = near if used is None else near[used[near]]
         ends, window_of = np.unique(stops[places], return_inverse=True)
         first, last = np.searchsorted(near, ends - span), np.searchsorted(near, ends)
         length = int((last - first).max())

@@ -1,0 +1,151 @@
+"""CAISO's mosaic quantile regression.
+
+Take the known errors of the last days at the same local hour and its two neighbours. For each
+direction, and for the quantile at 97.5%:
+
+1. Regress the quantile of the load's, the wind's and the sun's part of the error on a quadratic in
+   that part's own forecast.
+2. The *mosaic* is the net error's plain percentile, plus what each regression adds to its part's.
+3. Regress the net error's quantile on a quadratic in the mosaic. With one kind of series, step 1
+   has done that already.
+4. Cap the result at the window's 99th percentile.
+
+The offset is the window's median, and the scale the distance from it to that requirement.
+"""
+
+import numpy as np
+import pandas as pd
+
+from reserve_learning.history.record import Record
+from reserve_learning.sets.quantiles.axes import AxisForecaster, Bands
+from reserve_learning.sets.quantiles.base import Array, Rows
+from reserve_learning.sets.quantiles.kinds import kinds_of
+from reserve_learning.sets.quantiles.windows import (
+    LEAST_COUNT,
+    by_hour,
+    known_until,
+    percentile,
+    percentiles,
+    window_choices,
+    windows,
+)
+
+LEVEL, CAP, FLOOR = 0.975, 0.99, 0.85
+REFIT = pd.Timedelta(days=7)
+#: The width over which the quantile loss is rounded, in deviations, and the ridge penalty.
+SMOOTHING, PENALTY = 0.2, 0.01
+
+
+class Mosaic(AxisForecaster):
+    """The mosaic method.
+
+    Args:
+        window_days: The length of the window.
+    """
+
+    def __init__(self, *, window_days: int = 180) -> None:
+        super().__init__()
+        (self.days,) = window_choices(window_days, (180,))
+
+    @property
+    def window(self) -> pd.Timedelta:
+        return pd.Timedelta(days=self.days) + REFIT
+
+    def _fit(self, record: Record, rows: Rows, errors: Array, tau: float, seed: int) -> Bands:
+        hourly = by_hour(record, rows, errors @ self._kept("axes").T, percentiles)
+        self._keep(hourly=hourly, kinds=kinds_of(record, rows))
+        return self._bands(record, rows)
+
+    def _bands(self, record: Record, rows: Rows) -> Bands:
+        kinds = self._kept("kinds")
+        found = self._kept("hourly")[record.local.hour.to_numpy()[rows]]
+        stops = known_until(record, rows, REFIT)
+        # One interval of each hour is enough; which one it is turns from hour to hour.
+        per_hour = max(pd.Timedelta(hours=1) // record.step, 1)
+        count = record.times[0].value // record.step.value + np.arange(len(record.times))
+        used = count % per_hour == count // per_hour % per_hour
+        for place, axis in enumerate(self._kept("axes")):
+            parts = np.stack([axis * (kinds == kind) for kind in np.unique(kinds)], -1)
+            parts = parts[:, parts.any(0)] if axis.any() else parts
+            pairs = np.stack([record.forecast @ parts, record.errors @ parts], 1)
+            now = pairs[rows, 0]
+            pairs[np.isnan(pairs).any((1, 2))] = np.nan
+            for at, window_of, samples in windows(record, rows, stops, self.days, pairs, used):
+                enough = np.isfinite(samples[:, 0, 0]).sum(-1) >= LEAST_COUNT
+                at, window_of = at[enough[window_of]], window_of[enough[window_of]]
+                if len(at):
+                    window_of = (enough.cumsum() - 1)[window_of]
+                    forecast, errors = samples[enough].swapaxes(0, 1)
+                    found[at, place] = _quantiles(forecast, errors, now[at], window_of)
+        return Bands.around(*np.moveaxis(found, -1, 0))
+
+
+def _quantiles(forecast: Array, errors: Array, now: Array, window_of: Rows) -> Array:
+    """The (r, 3) median, upper and lower requirement.
+
+    Args:
+        forecast: (w, k, L) windows of each kind's forecast, padded with NaN.
+        errors: (w, k, L) their errors.
+        now: (r, k) the rows' own forecasts.
+        window_of: (r,) the window of each row.
+    """
+    parts = np.stack([errors, -errors], 1)
+    net = parts.sum(2)
+    ordered = np.sort(net)
+    plain = percentile(ordered, LEVEL)
+    regression = Quadratic(forecast[:, None], parts, LEVEL)
+    added = regression.at(now[:, None], window_of) - regression.plain[window_of]
+    required = plain[window_of] + added.sum(2)
+    if errors.shape[1] > 1:
+        mosaic = plain[..., None] + (regression.fitted - regression.plain[..., None]).sum(2)
+        required = Quadratic(mosaic, net, LEVEL).at(required, window_of)
+    floor, cap, median = (percentile(ordered, level)[window_of] for level in (FLOOR, CAP, 0.5))
+    required = required.clip(floor, cap)
+    return np.stack([median[:, 0], required[:, 0], -required[:, 1]], -1)
+
+
+class Quadratic:
+    """Many quantile regressions of (w, ..., L) samples y on a quadratic in x, padded with NaN.
+
+    Attributes:
+        plain: (w, ...) the quantile of y with no regression.
+        fitted: (w, ..., L) the regressions at their own samples.
+    """
+
+    def __init__(self, x: Array, y: Array, level: float) -> None:
+        present = np.isfinite(y)
+        share = present / present.sum(-1, keepdims=True)
+        self.low, self.high = np.nanmin(x, -1), np.nanmax(x, -1)
+        self.mean, self.deviation = np.nanmean(x, -1), np.nanstd(x, -1) + 1e-3
+        z = np.nan_to_num((x - self.mean[..., None]) / self.deviation[..., None])
+        square = z * z
+        powers = np.stack([np.ones_like(z), z, square, square * z, square * square], -2)
+        ordered = np.sort(y)
+        self.plain = percentile(ordered, level)
+        unit = (self.plain - percentile(ordered, 1 - level))[..., None] / 4 + 1e-3
+        target = np.where(present, y - self.plain[..., None], 0.0) / unit
+
+        # Newton's method, with short steps, on a loss whose corner is rounded to a hyperbola.
+        ridge, weights = np.array([0.0, PENALTY, PENALTY]), np.zeros((*self.plain.shape, 3))
+        for width in SMOOTHING * np.array([3, 2, 1.5, 1, 1, 1, 1]):
+            miss = (weights[..., None, :] @ powers[..., :3, :])[..., 0, :] - target
+            # The hyperbola's square keeps the rounding local, so that far samples do not pull.
+            near = (miss / (2 * width)).clip(-1, 1)
+            slope = share * (0.5 - level + near * (0.75 - 0.25 * near * near))
+            curve = share * (1 - near * near) * (0.375 / width)
+            gradient = (powers[..., :3, :] @ slope[..., None])[..., 0] + ridge * weights
+            moments = (powers @ curve[..., None])[..., 0]
+            hessian = moments[..., np.add.outer(range(3), range(3))] + np.diag(ridge + 0.01)
+            step = np.linalg.solve(hessian, gradient[..., None])[..., 0]
+            weights -= step / np.maximum(2 * np.linalg.norm(step, axis=-1, keepdims=True), 1)
+        self.weights = weights * unit
+        self.weights[..., 0] += self.plain
+        fitted = (self.weights[..., None, :] @ powers[..., :3, :])[..., 0, :]
+        self.fitted = np.where(present, fitted, np.nan)
+
+    def at(self, x: Array, window_of: Rows) -> Array:
+        """The quantiles at (r, ...) values, kept within their windows' range. NaN is its mean."""
+        inside = x.clip(self.low[window_of], self.high[window_of])
+        z = np.nan_to_num((inside - self.mean[window_of]) / self.deviation[window_of])
+        constant, linear, square = np.moveaxis(self.weights[window_of], -1, 0)
+        return constant + z * (linear + z * square)
