@@ -9,3 +9,6 @@ encoder:
   dropout: 0.3
 recent_errors: true
 objective: profiled
+# The forecast is a good start, so both stages are short.
+static: {learning_rate: 0.03, patience: 50}
+contextual: {patience: 75}

@@ -91,6 +91,10 @@ class Calibrator(metaclass=_ByKind):
         """
         return state
 
+    def carry_over(self, state: State, earlier: State) -> State:
+        """The state after a refit, from the new one and the one that the last fit had reached."""
+        return earlier
+
     def corrections(self, state: State, known: pd.DatetimeIndex) -> Array:
         """What to add to the radius of intervals that may use the actuals up to ``known``."""
         return np.zeros(len(known))

@@ -105,6 +105,9 @@ class Online(Calibrator):
             done = end
         return {**state, "times": times, "account": account[1:]}
 
+    def carry_over(self, state: State, earlier: State) -> State:
+        return {**earlier, "unit": state["unit"]}  # the new shape's scores have their own scale
+
     def corrections(self, state: State, known: pd.DatetimeIndex) -> Array:
         balance = np.append(0.0, state["account"][:, _BALANCE])
         available = np.searchsorted(state["times"], known.asi8, "right")

@@ -138,7 +138,10 @@ def _compare_loads(history: History, system: System, console: Console) -> None:
 def _floor(value: Any, system: System) -> Any:
     if value != "largest_unit":
         return value
-    largest = system.generators.groupby("zone")["p_max_mw"].max()
+    units = system.generators
+    if "dispatchable_load" in units:
+        units = units[~units["dispatchable_load"].astype(bool)]
+    largest = units.groupby("zone")["p_max_mw"].max()
     if np.isinf(largest).any():
         raise InputError("The floor largest_unit needs units of a finite size. Give it in MW.")
     return largest

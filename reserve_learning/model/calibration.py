@@ -81,7 +81,9 @@ class Calibration:
     def continuing(self, earlier: Self) -> Self:
         """With the state that the calibrator of an earlier fit had reached."""
         radii = {
-            name: replace(radius, state=earlier.radii[name].state)
+            name: replace(
+                radius, state=self.calibrator.carry_over(radius.state, earlier.radii[name].state)
+            )
             for name, radius in self.radii.items()
         }
         return replace(self, radii=radii)

@@ -121,6 +121,11 @@ def fit(
         (times[0], times[-1]),
         provenance,
     )
+    if sets.encoder is not None and not curves["contextual"]["kept_start"]:
+        # The encoder has learned the other rows, so their scores are no longer out of sample.
+        rows = (
+            rows.between(None, boundary) if method.quantile_on == "tune" else rows.between(boundary)
+        )
     return replace(model, summary=summarise(model.shapes, preprocessor, history, rows, asked))
 
 

@@ -6,6 +6,7 @@ from lightning.pytorch import Callback
 
 import reserve_learning as rl
 from reserve_learning.history.synthetic import true_factor
+from reserve_learning.model.stages import Stages
 
 
 def outcome(model, program, parts, **options):
@@ -216,3 +217,60 @@ def test_rules_of_thumb_are_what_they_say(small_history, parts, program):
 def test_refuses(parts, program, options, complaint):
     with pytest.raises(rl.InputError, match=complaint):
         rl.fit(parts[0], program, **options)
+
+
+def test_a_plant_that_trips_is_no_glitch():
+    rng, times = np.random.default_rng(0), pd.date_range("2023", periods=8760, freq="h", tz="UTC")
+    forecast = pd.DataFrame({"load": 5000.0, "plant": 1000.0}, times)
+    plant = np.where(np.arange(8760) % 876 < 7, 0.0, 1000.0)
+    history = rl.History(forecast, forecast.assign(load=rng.normal(5000, 120, 8760), plant=plant))
+    program = rl.zonal_program(rl.megawatts_system(history.series, generation=["plant"]))
+    model = rl.fit(history.between(None, times[4380]), program, "moment_polytope", tau=0.995)
+    model = model.calibrate(history.between(times[4380], times[7008]))
+    result = rl.evaluate(model, program, history.between(times[7008]))
+    assert result.glitch_rows == 0
+    assert result.margins["up"].mean(axis=None) == pytest.approx(1030, abs=120)
+
+
+def test_left_out_rows_that_could_change_the_verdict_get_a_warning(parts, program, changed):
+    model = rl.fit(parts[0], program, "covariance", tau=0.995).calibrate(parts[1])
+    calm = rl.History(parts[2].forecast, parts[2].forecast + parts[2].errors / 10)
+    with pytest.warns(rl.ReserveWarning, match="7 of the test rows.*adequacy is 0.991.* not 1.0"):
+        rl.evaluate(model, program, changed(calm, slice(7), 99999))
+
+
+def test_quantile_regression_takes_the_level_that_is_cheapest_held_out(
+    parts, program, quick, monkeypatch, caplog
+):
+    def train(self, sets, objective):  # only the higher level leaves the margins in balance
+        sets.static.data[0] = 0 if objective.level == pytest.approx(0.975) else 5
+        return sets, {}
+
+    monkeypatch.setattr(Stages, "_train", train)
+    caplog.set_level("INFO", "reserve_learning")
+    model = rl.fit(parts[0], program, quick("quantile_regression", encoder=None))
+    assert not model.sets.static.any()
+    assert "the quantile level 0.975 was the cheapest" in caplog.text
+
+
+def test_only_the_papers_baselines_leave_the_tuning_rows_out(parts, program):
+    mean = rl.fit(parts[0], program, "moment_polytope").sets.family.mean
+    np.testing.assert_allclose(mean, program.directions @ parts[0].errors.mean())
+    factor = rl.fit(parts[0], program, "independent").shape(parts[1]).factor
+    np.testing.assert_allclose(factor.diagonal(), parts[0].errors[:1800].std())
+
+
+def test_our_encoder_does_not_grow_with_the_directions(parts, quick):
+    def fitted(count):
+        directions = np.random.default_rng(0).normal(size=(count, 3))
+        labels = pd.DataFrame({"kind": ["up"] + ["line"] * (count - 1), "element": range(count)})
+        program = rl.RobustProgram(
+            [1.0], directions, -np.ones((count, 1)), 0, series=parts[0].series, labels=labels,
+            robust_lazy=np.arange(count) > 0,
+        )  # fmt: skip
+        few = {"steps": 1, "batch_size": 2, "quantile_size": 50}
+        method = rl.Method.named("contextual_polytope", static={"steps": 0}, contextual=few)
+        return rl.fit(parts[0].between(None, parts[0].actual.index[300]), program, method)
+
+    small, large = (fitted(count).sets.encoder for count in (4, 10_500))
+    assert [each.shape for each in small.parameters()] == [e.shape for e in large.parameters()]

@@ -179,3 +179,33 @@ def test_calibrate_and_evaluate_warn_of_doubtful_data(contextual, program, parts
         contextual.calibrate(rl.History(parts[1].forecast / 1000, parts[1].actual / 1000))
     with pytest.warns(rl.ReserveWarning, match="were used to calibrate"):
         rl.evaluate(contextual.calibrate(parts[1]), program, parts[1])
+
+
+@pytest.mark.parametrize("kind", ["split", "online"])
+def test_a_row_without_recent_errors_takes_the_radius_for_that(contextual, parts, program, kind):
+    model = contextual.calibrate(parts[1], calibration=kind)
+    radius = model.calibration.radii["level"]
+    radii = rl.evaluate(model, program, parts[2].between(parts[2].actual.index[400]))
+    first = radii.intervals["radius"].iloc[0]
+    later = rl.evaluate(model, program, parts[2]).intervals["radius"].iloc[48]
+    assert first - later == pytest.approx(radius.without_recent - radius.value)
+    assert abs(radius.without_recent - radius.value) > 1e-4
+
+
+def test_the_online_calibrator_takes_no_fitted_row(parts, program, small_history, cuts, changed):
+    model = rl.fit(parts[0], program, "moment_polytope").calibrate(parts[1], calibration="online")
+    other = changed(small_history, slice(2400), small_history.actual[:2400] + 90)
+    expected = model.predict(parts[2])
+    for start in (None, cuts[1]):  # from the start, the fitted rows are read too
+        found = model.predict(other, start=start)[-len(expected) :].reset_index(drop=True)
+        pd.testing.assert_frame_equal(found, expected, check_exact=True)
+
+
+def test_the_online_calibrator_weighs_a_shortage(parts, program):
+    shape = rl.fit(parts[0], program, "moment_polytope", shortage_weight=7)
+    model = shape.calibrate(parts[1], calibration="online")
+    radii = rl.evaluate(model, program, parts[2]).intervals
+    surplus = radii["weight"] / 4 * (0.95 - radii["adequacy"])
+    state = model.calibration.radii["level"].state
+    steps = radii["radius"].diff()[49:100] / (0.03 * state["unit"])
+    np.testing.assert_allclose(steps, surplus[:51], atol=0.003)  # beside a little that is deferred

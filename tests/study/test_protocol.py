@@ -172,3 +172,64 @@ def test_an_interval_that_cannot_be_served_is_named(small_history, small_system,
         rl.InfeasibleError, match=f"{forecast.index[row]:%Y-%m-%d %H:%M} UTC.*by {short:.6g}"
     ):
         study(rl.History(forecast, actual), program, [method])
+
+
+def test_the_papers_limits_come_from_training_and_tuning_rows_alone():
+    history, system = rl.synthetic_history(1000), rl.ieee118_system()
+    fold = holdout(history, PAPER_SPLIT)
+
+    def limits(first):
+        actual = history.actual.copy()
+        actual[first:] += history.errors[first:]
+        other = rl.History(history.forecast, actual)
+        return with_paper_limits(system, other, fold, 0.95)[0].zones["transfer_limit_mw"]
+
+    unchanged = with_paper_limits(system, history, fold, 0.95)[0].zones["transfer_limit_mw"]
+    pd.testing.assert_series_equal(limits(fold.calibration_start), unchanged, check_exact=True)
+    assert not np.allclose(limits(fold.tune_start), unchanged, rtol=0.05)
+
+
+def backtest(history, program, names=("moment_polytope",), **plan):
+    folds = rolling(history, PAPER_SPLIT, 0.5, 30, Rules().timing(history))
+    return study(history, program, names, folds, calibrator=rl.Calibrator("online"), **plan)
+
+
+def test_the_online_account_runs_through_refits(small_history, program):
+    done = backtest(small_history, program)
+    result, last = done.evaluations[0], done.folds[-1]
+    state = result.model.calibration.radii["level"].state
+    times = pd.to_datetime(state["times"], utc=True)
+    assert times.equals(
+        small_history.between(done.folds[0].calibration_start, last.test_start).actual.index
+    )
+    owed = pd.Series(state["account"][:, [0, 2]].sum(1), times)  # the balance, and what is deferred
+    missed = ~result.intervals["adequate"][: times[-1]]
+    assert owed.iloc[-1] - owed[missed.index[0] - HOUR] == pytest.approx((missed - 0.05).sum())
+
+
+def test_online_a_forecaster_is_fitted_on_all_but_the_last_known_week(small_history, program):
+    done = backtest(small_history, program, ["rolling_percentile", "moment_polytope"])
+    fold, (late, early) = done.folds[-1], (each.model for each in done.evaluations)
+    assert late.fitted[1] == fold.test_start - (48 + 7 * 24 + 1) * HOUR
+    assert early.fitted[1] == fold.calibration_start - HOUR
+    assert done.reference == "rolling_percentile"
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_fold_without_a_usable_row_is_skipped(small_history, program, changed):
+    broken = changed(small_history, slice(3440, None), 1e8)
+    with pytest.warns(rl.ReserveWarning, match="Skipped the fold.*2024-05-23 08:00.*no usable row"):
+        done = backtest(broken, program)
+    assert len(done.folds) == 2
+    assert done.results[["test_rows", "glitch_rows"]].to_numpy().tolist() == [[1440, 560]]
+    assert "If they were real and missed, adequacy is 0.6" in done.warnings[-1]
+
+
+def test_the_sizes_and_sides_of_misses_are_what_the_margins_say(small_history, program):
+    result = study(small_history, program, ["moment_polytope"]).evaluations[0]
+    row, beyond = result.summary(), result.errors - result.margins
+    assert row["uncovered_mw"] == pytest.approx(beyond.clip(lower=0).sum(axis=1).mean())
+    for way in ("up", "down"):
+        assert row[f"adequacy_{way}"] == pytest.approx((beyond[way] <= 0).all(axis=1).mean())
+    peak = (small_history.forecast.loc[beyond.index] @ [1, 1, -1]).nlargest(40).index
+    assert row["peak_adequacy"] == pytest.approx((beyond.loc[peak] <= 0).all(axis=1).mean())
