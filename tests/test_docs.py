@@ -43,7 +43,8 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_commands_have_valid_keys(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "configs").mkdir()
+    (tmp_path / "configs/calibration").mkdir(parents=True)
+    (tmp_path / "configs/calibration/recent.yaml").write_text(blocks("architecture", "yaml")[1])
     for words in commands(page):
         if "-m" in words:  # one job of the sweep, and no plugin
             words = [word for word in words if word != "-m" and "launcher" not in word]
@@ -74,16 +75,28 @@ def test_own_data_commands_run(page, small_history, tmp_path, monkeypatch):
     assert "contextual_polytope" in Path("study/report.html").read_text()
 
 
+def run_example(number, module, config, folder):
+    """Save the architecture page's file and config, and run its commands."""
+    (folder / module).write_text(blocks("architecture", "python")[number])
+    (folder / config).parent.mkdir(parents=True)
+    (folder / config).write_text(blocks("architecture", "yaml")[number])
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    script = blocks("architecture", "sh")[number]
+    subprocess.run(["sh", "-ec", script], cwd=folder, env=os.environ | {"PATH": path}, check=True)
+
+
 @pytest.mark.slow
 def test_a_family_is_added_with_one_file_and_one_config(tmp_path):
-    (tmp_path / "box.py").write_text(blocks("architecture", "python")[0])
-    (tmp_path / "configs/method").mkdir(parents=True)
-    (tmp_path / "configs/method/box.yaml").write_text(blocks("architecture", "yaml")[0])
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    script = blocks("architecture", "sh")[0]
-    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    run_example(0, "box.py", "configs/method/box.yaml", tmp_path)
     assert list(pd.read_csv(tmp_path / "boxes/results.csv")["method"]) == ["covariance", "box"]
     assert len(pd.read_csv(tmp_path / "boxes/schedule.csv")) == 24 * 10
+
+
+@pytest.mark.slow
+def test_a_calibrator_is_added_with_one_file_and_one_config(tmp_path):
+    run_example(1, "recent.py", "configs/calibration/recent.yaml", tmp_path)
+    assert list(pd.read_csv(tmp_path / "recent/results.csv")["calibration"]) == ["recent"]
+    assert len(pd.read_csv(tmp_path / "recent/schedule.csv")) == 24 * 10
 
 
 def test_every_public_name_is_in_the_api_page():
