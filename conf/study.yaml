@@ -26,6 +26,19 @@ keep_glitches: false
 floor:
   up_mw: null  # MW, MW by zone, or largest_unit
   down_mw: null
+incumbent: null  # the schedule in use: time, zone, up_mw, down_mw
+incumbent_options:  # as those of data=files
+  timezone: null  # by default data.timezone
+  rows: null
+  time: null
+  label: null
+  date_order: null
+  decimal: null
+  missing: null
+  unit: null
+  duplicates: null
+  sheet: null
+  encoding: null
 report: true
 
 trainer:  # any argument of Lightning's Trainer

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from reserve_learning.history.history import History
     from reserve_learning.history.read import read_history
     from reserve_learning.history.rts_gmlc import rts_gmlc_history
+    from reserve_learning.history.schedule import read_schedule
     from reserve_learning.history.synthetic import synthetic_history
     from reserve_learning.layer.layer import DispatchLayer
     from reserve_learning.layer.program import RobustProgram
@@ -65,6 +66,7 @@ _HOMES = {
     "megawatts_system": "grid.megawatts",
     "network_program": "programs.network",
     "read_history": "history.read",
+    "read_schedule": "history.schedule",
     "read_series": "reading.series.read",
     "read_system": "grid.read",
     "rts_gmlc_history": "history.rts_gmlc",
@@ -101,6 +103,7 @@ __all__ = [
     "megawatts_system",
     "network_program",
     "read_history",
+    "read_schedule",
     "read_series",
     "read_system",
     "rts_gmlc_history",

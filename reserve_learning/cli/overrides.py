@@ -19,6 +19,7 @@ _PATHS = (
     "data.features",
     "system.path",
     "trips",
+    "incumbent",
 )
 _FLAGS_WITH_VALUE = ("--config-dir", "-cd", "--cfg", "-c", "--package", "-p", "--info", "-i")
 _FLAGS = ("-m", "--multirun", "--resolve", *_FLAGS_WITH_VALUE)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 import yaml
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -17,13 +18,18 @@ from reserve_learning.grid.system import System
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import complete_times, holdout, rolling
 from reserve_learning.instantiate import build
+from reserve_learning.layer.program import RobustProgram
 from reserve_learning.model.rules import Rules
-from reserve_learning.names import counted
+from reserve_learning.names import counted, listed
 from reserve_learning.outputs import write_file
+from reserve_learning.reading.files.paths import find_files
+from reserve_learning.reading.options import Options
 from reserve_learning.report.files import write_tables
 from reserve_learning.report.tables import results_table
+from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.paper_limits import with_paper_limits
 from reserve_learning.study.protocol import Plan, run_study
+from reserve_learning.targets.directions import Directions
 
 _UNFINISHED = "unfinished.yaml"
 
@@ -57,6 +63,7 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     console.note(*program.notes)
     if config["dispatch"].get("hourly"):
         _compare_loads(history, system, console)
+    incumbent = _incumbent(config, history, program, out)
 
     resolved = {key: value for key, value in config.items() if key not in ("method", "methods")}
     resolved["methods"] = {method.name: method.settings() for method in methods}
@@ -65,7 +72,7 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     write_file(out / _UNFINISHED, text)
     floors = {f"floor_{key}": _floor(value, system) for key, value in config["floor"].items()}
     plan = replace(plan, rules=replace(rules, **floors))
-    study = run_study(history, program, methods, folds, plan, out)
+    study = run_study(history, program, methods, folds, plan, out, incumbent)
 
     source = {key: resolved[key] for key in ("data", "system", "dispatch")}
     for name, evaluation in study.main.items():
@@ -121,6 +128,23 @@ def _inputs(config: dict[str, Any], console: Console) -> tuple[History, System]:
     left = f"left out {counted(gaps, 'row')} with gaps" if gaps else "none has a gap"
     console.note(f"Using {counted(used, 'row')} of {len(history.series)} series; {left}.")
     return history, system
+
+
+def _incumbent(
+    config: dict[str, Any], history: History, program: RobustProgram, out: Path
+) -> Incumbent | None:
+    if (path := config["incumbent"]) is None:
+        return None
+    if not isinstance(path, str | list):
+        raise InputError(f"incumbent is {path!r}, but must be a schedule: incumbent=FILE.")
+    for file in find_files(path, []):
+        if file.resolve().parent == (out / "schedules").resolve():
+            raise InputError(f"incumbent={file} could be overwritten. Copy it, or change out.")
+    options = {key: each for key, each in config["incumbent_options"].items() if each is not None}
+    if unknown := options.keys() - {each.name for each in fields(Options)}:
+        raise InputError(f"incumbent_options has no key {listed(unknown)}. Leave it out.")
+    directions = Directions.of(torch.tensor(program.directions), program.labels)
+    return Incumbent.of(path, history, directions, **options)
 
 
 def _compare_loads(history: History, system: System, console: Console) -> None:

@@ -18,7 +18,9 @@ from reserve_learning.model.inputs.conditions import conditions_of, naming_the_i
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.model import ReserveModel, Time, first_time
 from reserve_learning.study.evaluation import Evaluation
+from reserve_learning.study.incumbent import Incumbent, Schedule
 from reserve_learning.study.misses import Judge
+from reserve_learning.study.rescaling import Growth
 from reserve_learning.targets.base import radii_by_face
 from reserve_learning.training.samples import spread_rows
 
@@ -33,13 +35,20 @@ _ZONE_TABLES = {
 
 
 def evaluate(
-    model: ReserveModel, program: RobustProgram, history: History, *, start: Time = None
+    model: ReserveModel,
+    program: RobustProgram,
+    history: History,
+    *,
+    start: Time = None,
+    incumbent: Schedule | None = None,
 ) -> Evaluation:
     """Dispatch each interval at the margins that ``predict`` gives, and compare with its error.
 
     Args:
         program: One with the directions that the model was fitted for.
         start: Evaluate from this time. Earlier rows serve only as the record of recent errors.
+        incumbent: A schedule in use, as a file or a table of ``time, zone, up_mw, down_mw``. It
+            is judged on the same rows and with the same trips, as the result's ``incumbent``.
     """
     evaluator, history = Evaluator(program), model.preprocessor.conform(history)
     own, other = model.directions.matrix, evaluator.layer.directions
@@ -53,7 +62,13 @@ def evaluate(
     tested = rows[rows.known & (rows.times >= first)]
     checks.unseen(tested, model.fitted, model.preprocessor.step, "evaluate")
     checks.of_evaluation(tested, model.calibrated())
-    result = replace(evaluator.run(model.following(rows), rows, first), model=model)
+    followed, judged = model.following(rows), None
+    if incumbent is not None:
+        schedule = Incumbent.of(incumbent, history, model.directions)
+        schedule.covered(tested.times)
+        rows = schedule.tested(rows)
+        judged = evaluator.run_incumbent(schedule, model, rows.between(first))
+    result = replace(evaluator.run(followed, rows, first), model=model, incumbent=judged)
     if result.glitch_warning:
         warn(result.glitch_warning)
     return result
@@ -74,6 +89,19 @@ class Evaluator:
             parts = [self._part(model, judge, *part) for part in self._parts(model, rows, first)]
         return replace(Evaluation.join(parts), glitch_rows=int(tested.glitches.sum()))
 
+    def run_incumbent(
+        self, incumbent: Incumbent, model: ReserveModel, rows: Intervals
+    ) -> Evaluation:
+        """Judge a schedule under the model's rules, on the rows that have an error."""
+        judge, tested = Judge(model.directions, model.rules, incumbent.given), rows[rows.known]
+        parts = []
+        with naming_the_interval(tested, self.program):
+            for start in range(0, len(tested), self._size):
+                own = tested[start : start + self._size]
+                known = pd.DataFrame({"radius": np.nan, "covered": np.nan}, own.times)
+                parts.append(self._part(model, judge, own, incumbent.margins(own.times), known))
+        return replace(Evaluation.join(parts), glitch_rows=int(rows.glitches.sum()))
+
     def sketch(
         self, model: ReserveModel, rows: Intervals, first: pd.Timestamp, solves: int
     ) -> dict[str, float]:
@@ -83,29 +111,33 @@ class Evaluator:
         chosen = tested.times[spread_rows(len(tested), solves).numpy()]
         misses, costs = [], []
         with naming_the_interval(tested, self.program):
-            for own, margins, known in self._parts(model, rows, first):
+            for own, margins, known, _ in self._parts(model, rows, first):
                 misses.append(known.assign(**judge.misses(margins, own.errors)))
                 if (some := own.times.isin(chosen)).any():
                     part = self._part(model, judge, own[some], margins[some], known[some])
-                    costs.append(part.intervals)
+                    costs.append(part.intervals.join(part.reserves))
         means = pd.concat(misses).mean()
         return {
             **pd.concat(costs)[["uncertainty_cost", "reserve_mw", "shortfall_mw"]].mean(),
+            **pd.concat(costs)[["up_mw", "down_mw"]].mean(),
             "coverage": means["covered"],
-            **means[["adequacy", "uncovered_mw"]],
+            **means[["adequacy", "adequacy_up", "adequacy_down", "uncovered_mw"]],
             "test_rows": len(tested),
         }
 
+    @property
+    def _size(self) -> int:
+        """So many rows are few enough for the whole solution of each."""
+        return max(1, 2_000_000 // len(self.program.cost))
+
     def _parts(
         self, model: ReserveModel, rows: Intervals, first: pd.Timestamp
-    ) -> Iterator[tuple[Intervals, Tensor, pd.DataFrame]]:
-        """The rows that have an error, their margins, and their ``radius`` and ``covered``.
-
-        Parts are small enough for the whole solution of each row.
+    ) -> Iterator[tuple[Intervals, Tensor, pd.DataFrame, tuple[Tensor, Tensor]]]:
+        """The rows that have an error, their margins, their ``radius`` and ``covered``, and the
+        margins before any floor with their spreads.
         """
         rows = rows.between(model.preprocessor.timing.block_starts(pd.DatetimeIndex([first]))[0])
         radii, targets = model.radii(rows), model.targets()
-        size = max(1, 2_000_000 // len(self.program.cost))
         for part, shape, margins in model.margins(rows, radii):
             own, radius = rows[part], radii_by_face(targets, torch.tensor(radii[part]).unbind(-1))
             errors = own.errors.nan_to_num()
@@ -115,9 +147,11 @@ class Evaluator:
                 covered = shape.score(errors) <= radius.amin(-1)
             known = pd.DataFrame({"radius": radius.amax(-1), "covered": covered}, own.times)
             tested = np.flatnonzero(own.known & (own.times >= first))
-            for start in range(0, len(tested), size):
-                some = tested[start : start + size]
-                yield own[some], margins[some], known.iloc[some]
+            offsets, spreads = shape.support(model.directions.matrix)
+            unfloored, spreads = offsets + radius * spreads, spreads.expand_as(margins)
+            for start in range(0, len(tested), self._size):
+                some = tested[start : start + self._size]
+                yield own[some], margins[some], known.iloc[some], (unfloored[some], spreads[some])
 
     def _part(
         self,
@@ -126,6 +160,7 @@ class Evaluator:
         rows: Intervals,
         margins: Tensor,
         known: pd.DataFrame,
+        faces: tuple[Tensor, Tensor] | None = None,
     ) -> Evaluation:
         directions, conditions = judge.directions, conditions_of(rows, self.program)
         same = conditions is None and bool((margins == margins[0]).all())
@@ -133,12 +168,14 @@ class Evaluator:
         delivered = judge.misses(margins - torch.tensor(solution.shortfall.to_numpy()), rows.errors)
         columns = directions.zonal_columns
         zonal = pd.DataFrame(margins[:, directions.zonal].numpy(), rows.times, columns)
+        zonal.loc[:, ~judge.judged[directions.zonal]] = np.nan
+        procured = np.array(self._procured(columns), dtype=bool)
         figures = {
             "cost": solution.cost,
             "uncertainty_cost": solution.cost - self._certain_cost(conditions),
             **_cost_parts(solution),
             "shortage_cost": self.program.shortage_cost * solution.shortfall_mw,
-            "reserve_mw": zonal.loc[:, self._procured(columns)].sum(axis=1).to_numpy(),
+            "reserve_mw": zonal.loc[:, procured].sum(axis=1).to_numpy(),
             "shortfall_mw": solution.shortfall_mw,
             **known,
             **judge.misses(margins, rows.errors),
@@ -165,6 +202,9 @@ class Evaluator:
             pd.DataFrame({"price": prices}).rename_axis("bus"),
             _binding(solution, "limit_price").rename_axis("limit"),
             0,
+            judge,
+            procured,
+            faces and Growth.of(directions, rows.errors, faces, solution.margin_price.to_numpy()),
         )
 
     def _procured(self, columns: pd.MultiIndex) -> list[bool]:

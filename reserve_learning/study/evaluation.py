@@ -1,18 +1,23 @@
 """What a model did on a period, interval by interval."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from reserve_learning.calibration.inputs import Array
 from reserve_learning.model.model import ReserveModel
-from reserve_learning.study.metrics import block_bootstrap, summarise
+from reserve_learning.model.rules import Rules
+from reserve_learning.study.metrics import Resamples, block_bootstrap, central, summarise
+from reserve_learning.study.misses import AMPLE, TOLERANCE, Judge
+from reserve_learning.study.rescaling import Growth, Rescaler
+
+INCUMBENT = "incumbent"
 
 _FIRST_COLUMNS = ("method", "cost", "uncertainty_cost", "reserve_mw", "shortfall_mw", "radius")
-#: Relative; an error that equals its margin but for rounding is held.
-TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,20 +25,25 @@ class Evaluation:
     """What a model did on a period, interval by interval.
 
     Attributes:
-        model: The model; after a backtest, the last one.
+        model: The model; after a backtest, the last one. For an incumbent, the model on whose
+            rows and under whose rules it was judged.
         intervals: By time: ``cost``, ``uncertainty_cost``, ``energy_cost``, ``reserve_cost``,
             ``shortage_cost``, ``reserve_mw``, ``shortfall_mw``, ``radius``, ``exceedance_mw``,
             ``uncovered_mw``, ``net_load_mw`` (as forecast), ``weight``, and whether the error was
             ``covered``, ``adequate`` (within every margin) and ``delivered`` (within what was
             left of them after shortfall). ``adequacy``, ``adequacy_up``, ``adequacy_down`` and
             ``delivered_adequacy`` are chances that count the trips too; with none, 0 or 1.
-        margins: By time and ``(direction, zone)``, MW.
+        margins: By time and ``(direction, zone)``, MW. NaN where an incumbent gives none.
         errors: Likewise, the errors along those directions.
         zones: Mean reserves and prices by zone.
         lines: By line that ever binds: ``binding_share`` and mean ``price``.
         buses: By bus: mean ``price``.
         limits: By line limit that ever binds, with its direction and outage, as for ``lines``.
         glitch_rows: The rows of the period that were left out as glitches.
+        judge: Which directions were judged, and with which trips.
+        procured: Which columns of ``margins`` are reserve.
+        growth: How the margins move with the radius. None for an incumbent, which has none.
+        incumbent: The schedule in use, on the same intervals, if one was given.
     """
 
     model: ReserveModel
@@ -45,24 +55,83 @@ class Evaluation:
     buses: pd.DataFrame
     limits: pd.DataFrame
     glitch_rows: int
+    judge: Judge
+    procured: NDArray[np.bool_]
+    growth: Growth | None
+    incumbent: "Evaluation | None" = None
 
     def summary(self, seed: int = 0) -> pd.Series:
         """This evaluation's row of ``results.csv``."""
-        done = self.model.calibrated()
+        done, own = self.model.calibrated(), self.growth is not None
         rules = {
             key: getattr(done.rules, key) for key in ("tau_up", "tau_down", "max_uncovered_mw")
         }
         row = {
-            "method": self.model.method["name"],
-            "calibration_rate": done.rate,
-            **summarise(self.intervals, self.model.preprocessor.step, seed),
+            "method": self.name,
+            "calibration_rate": done.rate if own else np.nan,
+            **summarise(self.intervals, self.step, seed),
             "tau": done.tau,
             **{key: value for key, value in rules.items() if value is not None},
-            "calibration": done.calibrator.kind,
-            "calibrate_on": done.on,
+            "calibration": done.calibrator.kind if own else None,
+            "calibrate_on": done.on if own else None,
             "glitch_rows": self.glitch_rows,
         }
+        for column in sorted(self.levels.keys() - {"adequacy"}, reverse=True):
+            ends = block_bootstrap(self.intervals[column], self.step, seed)
+            row[f"{column}_low"], row[f"{column}_high"] = ends
+        if self.incumbent is not None:
+            row |= self._needed(self.incumbent, seed)
         return pd.Series(dict.fromkeys(_FIRST_COLUMNS) | row)
+
+    @property
+    def name(self) -> str:
+        """The method's, or ``incumbent``."""
+        return INCUMBENT if self.growth is None else str(self.model.method["name"])
+
+    @property
+    def rules(self) -> Rules:
+        """Those that it is judged by."""
+        return self.model.calibrated().rules
+
+    @property
+    def step(self) -> pd.Timedelta:
+        """The length of an interval."""
+        return self.model.preprocessor.step
+
+    @property
+    def levels(self) -> dict[str, float]:
+        """The levels that were asked for, by the column of ``intervals`` that must reach each."""
+        rules = self.rules
+        if rules.tau_up is None or rules.tau_down is None:
+            return {"adequacy": rules.tau}
+        levels = {"adequacy_up": rules.tau_up, "adequacy_down": rules.tau_down}
+        held = {name: level for name, level in levels.items() if self.intervals[name].notna().all()}
+        return held or {"adequacy": rules.tau_up}  # no direction is a zone's
+
+    @property
+    def reserves(self) -> pd.DataFrame:
+        """``up_mw`` and ``down_mw`` by time: the two parts of ``reserve_mw``."""
+        ways = self.margins.columns.get_level_values("direction")
+        parts = {way: self.margins.loc[:, self.procured & (ways == way)] for way in ("up", "down")}
+        return pd.DataFrame({f"{way}_mw": part.sum(axis=1) for way, part in parts.items()})
+
+    def matched_cost(self, resamples: Resamples) -> Array:
+        """The mean cost with the radius moved so that the rules are just met on these intervals.
+
+        It is given for the intervals as they are, then for each resample.
+        """
+        rescaler = self._rescaler(self.judge, resamples)
+        shifts = rescaler.shifts(self.levels)
+        if self.rules.max_uncovered_mw is not None:
+            shifts = rescaler.capped(shifts, self.rules.max_uncovered_mw)
+        change = rescaler.added_cost(shifts)
+        most_saved = resamples.means(self.intervals["uncertainty_cost"])
+        return np.asarray(resamples.means(self.intervals["cost"]) + np.maximum(change, -most_saved))
+
+    @property
+    def room(self) -> Array:
+        """(n, z) margin less error, as ``judge.trips`` takes it."""
+        return np.asarray(-self.beyond.fillna(-AMPLE))
 
     @property
     def beyond(self) -> pd.DataFrame:
@@ -73,22 +142,33 @@ class Evaluation:
         """Whether the weighted mean of a column of shares is significantly below ``level``."""
         surplus = self.intervals["weight"] * (self.intervals[column] - level)
         # An interval that ends exactly on the level must not fall below it by rounding.
-        return block_bootstrap(surplus, self.model.preprocessor.step, seed)[1] < -1e-12
+        return block_bootstrap(surplus, self.step, seed)[1] < -1e-12
+
+    def misses_levels(self, seed: int) -> bool:
+        """Whether an adequacy is significantly below its level."""
+        return any(self.is_below(column, level, seed) for column, level in self.levels.items())
+
+    def passes_cap(self, seed: int) -> bool:
+        """Whether the uncovered MW are significantly above ``max_uncovered_mw``."""
+        cap, uncovered = self.rules.max_uncovered_mw, self.intervals["uncovered_mw"]
+        return cap is not None and block_bootstrap(uncovered, self.step, seed)[0] > cap
 
     @property
     def glitch_warning(self) -> str | None:
         """A sentence, if the rows that were left out could change the verdict."""
-        tau, rows = self.model.calibrated().tau, len(self.intervals)
-        share = self.glitch_rows / (rows + self.glitch_rows)
-        adequacy = float(self.intervals["adequacy"].mean())
-        worst = adequacy * (1 - share)
-        if worst >= tau or (adequacy < tau and share < 0.1 * (1 - tau)):
-            return None
-        return (
-            f"{self.model.method['name']}: {self.glitch_rows:,} of the test rows were left out as "
-            f"glitches. If they were real and missed, adequacy is {worst:.4f} and not "
-            f"{adequacy:.4f}, against tau={tau:g}. Check them; keep_glitches=true keeps them."
-        )
+        share = self.glitch_rows / (len(self.intervals) + self.glitch_rows)
+        for column, tau in self.levels.items():
+            adequacy = float(self.intervals[column].mean())
+            worst = adequacy * (1 - share)
+            if worst < tau and (adequacy >= tau or share >= 0.1 * (1 - tau)):
+                return (
+                    f"{self.name}: {self.glitch_rows:,} of the test rows were left out as "
+                    f"glitches. If they were real and missed, {column.replace('_', ' ')} is "
+                    f"{worst:.4f} and not {adequacy:.4f}, against "
+                    f"{column.replace('adequacy', 'tau')}={tau:g}. Check them; "
+                    "keep_glitches=true keeps them."
+                )
+        return None
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -100,7 +180,32 @@ class Evaluation:
         }
         for name in ("zones", "lines", "buses", "limits"):
             tables[name] = _mean([getattr(part, name) for part in parts], np.array(sizes))
-        return cls(parts[-1].model, **tables, glitch_rows=sum(part.glitch_rows for part in parts))
+        growths = [part.growth for part in parts if part.growth is not None]
+        return replace(
+            parts[-1],
+            **tables,
+            glitch_rows=sum(part.glitch_rows for part in parts),
+            growth=Growth.join(growths) if growths else None,
+        )
+
+    def _rescaler(self, judge: Judge, resamples: Resamples) -> Rescaler:
+        assert self.growth is not None
+        return Rescaler(self.growth, judge, self.intervals["weight"].to_numpy(), resamples)
+
+    def _needed(self, incumbent: "Evaluation", seed: int) -> dict[str, float]:
+        """The MW that reach the incumbent's adequacy, along the margins that it gives."""
+        resamples = Resamples(len(self.intervals), self.step, seed)
+        rescaler = self._rescaler(incumbent.judge, resamples)
+        achieved = {name: incumbent.intervals[name].to_numpy() for name in incumbent.levels}
+        needed = rescaler.reserve_mw(rescaler.shifts(achieved), self.procured)
+        # With no miss to match, one error sets the result, and no resample holds a larger one.
+        low, high = central(needed[1:]) if incumbent.fewest_misses >= 1 else (np.nan, np.nan)
+        return {"needed_mw": float(needed[0]), "needed_mw_low": low, "needed_mw_high": high}
+
+    @property
+    def fewest_misses(self) -> float:
+        """How many intervals missed, or would with the trips, under the level with the fewest."""
+        return min(float((1 - self.intervals[name]).sum()) for name in self.levels)
 
 
 def _mean(tables: Sequence[pd.DataFrame], sizes: np.ndarray) -> pd.DataFrame:

@@ -3,8 +3,12 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
+
+from reserve_learning.calibration.inputs import Array
 
 REPLICATES = 10_000
+RESCALED_REPLICATES = 2_000  # each needs a radius of its own
 BLOCK = pd.Timedelta(hours=24)
 
 
@@ -12,8 +16,8 @@ def block_bootstrap(values: ArrayLike, step: pd.Timedelta, seed: int = 0) -> tup
     """A 95% interval for the mean, from 10,000 circular resamples in blocks of 24 hours."""
     series = np.asarray(values, dtype=float)
     count = len(series)
-    length = max(1, min(round(BLOCK / step), count // 4))  # one block alone shows no spread
-    totals = np.concatenate([[0.0], np.concatenate([series, series[:length]]).cumsum()])
+    length = _block_length(count, step)
+    totals = _circular_totals(series, length)
     whole, rest = divmod(count, length)
     blocks, stubs = (totals[size : size + count] - totals[:count] for size in (length, rest))
     generator = np.random.default_rng(seed)
@@ -22,8 +26,44 @@ def block_bootstrap(values: ArrayLike, step: pd.Timedelta, seed: int = 0) -> tup
         + stubs[generator.integers(count, size=500)]
         for _ in range(REPLICATES // 500)
     ]
-    low, high = np.quantile(np.concatenate(means) / count, [0.025, 0.975])
+    return central(np.concatenate(means) / count)
+
+
+def central(values: Array) -> tuple[float, float]:
+    """The range of the middle 95%."""
+    low, high = np.quantile(values, [0.025, 0.975])
     return float(low), float(high)
+
+
+class Resamples:
+    """The same circular resamples in blocks, for any number of figures of ``count`` intervals."""
+
+    def __init__(self, count: int, step: pd.Timedelta, seed: int) -> None:
+        self._length = _block_length(count, step)
+        blocks = round(count / self._length)
+        starts = np.random.default_rng(seed).integers(count, size=RESCALED_REPLICATES * blocks)
+        shares = np.full(len(starts), 1 / (blocks * self._length))
+        self._shares = sparse.csr_array(
+            (shares, starts, np.arange(0, len(starts) + 1, blocks)), (RESCALED_REPLICATES, count)
+        )
+
+    def __len__(self) -> int:
+        return RESCALED_REPLICATES + 1
+
+    def means(self, values: ArrayLike) -> Array:
+        """The mean of the intervals as they are, then that of each resample."""
+        series = np.asarray(values, dtype=float)
+        totals = _circular_totals(series, self._length)
+        blocks = totals[self._length : -1] - totals[: len(series)]
+        return np.append(series.mean(), self._shares @ blocks)
+
+
+def _block_length(count: int, step: pd.Timedelta) -> int:
+    return int(max(1, min(round(BLOCK / step), count // 4)))  # one block alone shows no spread
+
+
+def _circular_totals(series: Array, length: int) -> Array:
+    return np.concatenate([[0.0], np.concatenate([series, series[:length]]).cumsum()])
 
 
 def longest_run(misses: pd.Series, step: pd.Timedelta) -> float:

@@ -25,6 +25,7 @@ from reserve_learning.model.rules import Rules
 from reserve_learning.model.stages import TrainerOptions
 from reserve_learning.study.evaluate import Evaluator
 from reserve_learning.study.evaluation import Evaluation
+from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.results import Study
 from reserve_learning.targets.directions import Directions
 
@@ -77,16 +78,18 @@ def run_study(
     folds: Sequence[Fold],
     plan: Plan,
     folder: Path | None = None,
+    incumbent: Incumbent | None = None,
 ) -> Study:
     """Fit, calibrate and evaluate each method on each fold.
 
     Args:
         folder: For logs and checkpoints.
+        incumbent: A schedule to judge beside the methods. All are tested where it has values.
     """
-    usable, skipped_glitches = _usable_folds(history, program, methods, folds, plan)
+    usable, skipped_glitches = _usable_folds(history, program, methods, folds, plan, incumbent)
     levels = sorted({*plan.levels, *_FRONTIER}) if plan.frontier else plan.levels
     evaluator, solves = Evaluator(program), max(24, _FRONTIER_SOLVES // len(usable))
-    evaluations, points = [], []
+    evaluations, points, in_use = [], [], []
     for method in methods:
         parts: dict[float, list[Evaluation]] = {tau: [] for tau in plan.levels}
         earlier: dict[float, Calibration] = {}
@@ -110,6 +113,7 @@ def run_study(
             ready = CalibrationRows.of(shape, recent, rows.between(start, fold.calibration_end))
             known = history.between(start, fold.calibration_end)
             shape = replace(shape, preprocessor=shape.preprocessor.remembering(known))
+            tested = rows if incumbent is None else incumbent.tested(rows)
             for tau in tuple(levels):
                 try:
                     done = ready.calibrate(plan.calibrator, plan.calibrate_on, plan.rules.at(tau))
@@ -124,12 +128,15 @@ def run_study(
                 followed = model.following(rows)
                 earlier[tau] = followed.calibrated()
                 if tau in parts:
-                    result = evaluator.run(followed, rows, fold.test_start)
+                    result = evaluator.run(followed, tested, fold.test_start)
                     parts[tau].append(replace(result, model=model))
                     point = _point(result)
                 else:
-                    point = evaluator.sketch(followed, rows, fold.test_start, solves)
+                    point = evaluator.sketch(followed, tested, fold.test_start, solves)
                 points.append({"method": method.name, "tau": tau, **point})
+                if incumbent is not None and method is methods[0] and tau == plan.rules.tau:
+                    own = tested.between(fold.test_start)
+                    in_use.append(evaluator.run_incumbent(incumbent, model, own))
         for joined in map(Evaluation.join, parts.values()):
             evaluations.append(replace(joined, glitch_rows=joined.glitch_rows + skipped_glitches))
     if late := [method.name for method in methods if plan.fits_latest_rows(method)]:
@@ -139,6 +146,18 @@ def run_study(
         )
     kept = tuple(fold for fold, _ in usable)
     frontier = _frontier([point for point in points if point["tau"] in levels])
+    if in_use:
+        judged = replace(Evaluation.join(in_use), glitch_rows=evaluations[0].glitch_rows)
+        evaluations = [
+            replace(each, incumbent=judged) if each.rules.tau == plan.rules.tau else each
+            for each in evaluations
+        ]
+        point = _frontier([{"method": judged.name, "tau": plan.rules.tau, **_point(judged)}])
+        frontier = pd.concat([frontier, point.assign(tau=np.nan)], ignore_index=True)
+    if plan.rules.tau_up is not None:
+        asked = {tau: plan.rules.at(tau) for tau in levels}
+        for key in ("tau_up", "tau_down"):
+            frontier[key] = frontier["tau"].map({t: getattr(r, key) for t, r in asked.items()})
     return Study(history, kept, plan.rules.tau, plan.seed, evaluations, frontier)
 
 
@@ -148,6 +167,7 @@ def _usable_folds(
     methods: Sequence[Method],
     folds: Sequence[Fold],
     plan: Plan,
+    incumbent: Incumbent | None,
 ) -> tuple[list[tuple[Fold, pd.Timestamp]], int]:
     """Find out before any training which folds have the rows that they need.
 
@@ -157,6 +177,9 @@ def _usable_folds(
     """
     directions = Directions.of(torch.tensor(program.directions), program.labels)
     usable, glitches, failures = [], 0, []
+    covered = times = complete_times(history)
+    if incumbent is not None:
+        covered = incumbent.covered(times[times >= folds[0].test_start])
     for fold in folds:
         sound = screen(history, directions, plan.rules, fold.tune_start)[1]
         known = sound[sound < fold.calibration_end]
@@ -167,11 +190,13 @@ def _usable_folds(
                 raise InputError(
                     f"Its {part} has no usable row: all are gaps or glitches. Check the data."
                 )
+            if not _within(sound, fold).isin(covered).any():
+                raise InputError("The incumbent covers none of its usable rows.")
             pooled = all(map(plan.fits_latest_rows, methods))
             _check_calibration_rows(known if pooled else own, history, plan)
         except InputError as error:
             failures.append((fold, error))
-            glitches += len(_within(complete_times(history), fold)) - len(_within(sound, fold))
+            glitches += len(_within(times, fold)) - len(_within(sound, fold))
             continue
         usable.append((fold, own[-min(len(own), max(_FEW_ROWS // history.step, 2))]))
     if not usable:
@@ -201,8 +226,9 @@ def _point(evaluation: Evaluation) -> dict[str, float]:
     means = evaluation.intervals.mean()
     return {
         **means[["uncertainty_cost", "reserve_mw", "shortfall_mw"]],
+        **evaluation.reserves.mean(),
         "coverage": means["covered"],
-        **means[["adequacy", "uncovered_mw"]],
+        **means[["adequacy", "adequacy_up", "adequacy_down", "uncovered_mw"]],
         "test_rows": len(evaluation.intervals),
     }
 
@@ -211,5 +237,5 @@ def _frontier(points: list[dict[str, Any]]) -> pd.DataFrame:
     """The mean over folds, weighted by their rows."""
     table = pd.DataFrame(points).set_index(["method", "tau"])
     rows = table.pop("test_rows")
-    totals = table.mul(rows, axis=0).groupby(level=[0, 1], sort=False).sum()
+    totals = table.mul(rows, axis=0).groupby(level=[0, 1], sort=False).sum(min_count=1)
     return totals.div(rows.groupby(level=[0, 1], sort=False).sum(), axis=0).reset_index()

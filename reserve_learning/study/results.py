@@ -6,16 +6,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from reserve_learning.calibration.inputs import Array
 from reserve_learning.history.features import local_times
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import Fold, complete_times
 from reserve_learning.study.evaluation import Evaluation
-from reserve_learning.study.metrics import block_bootstrap
+from reserve_learning.study.metrics import Resamples, block_bootstrap, central
 
 #: MW of shortfall that are only the solver's rounding.
 ROUNDING_MW = 1e-6
 
 _REFERENCES = ("rolling_percentile", "covariance")
+_SHARES = ["adequacy", "adequacy_up", "adequacy_down", "uncovered_mw"]
+_WORDS = {"covered": "coverage", "delivered_adequacy": "adequacy after shortfall"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +28,9 @@ class Study:
     Attributes:
         tau: The level that the shapes were trained for.
         evaluations: One for each method and level.
-        frontier: ``method, tau, uncertainty_cost, reserve_mw, shortfall_mw, coverage,
-            adequacy`` at several levels, with each shape fixed. Away from the study's own
-            levels, the costs and MW come from a sample of the intervals.
+        frontier: Each method's cost, MW and adequacy at several levels, with its shape fixed,
+            and the incumbent's. Away from the study's own levels, the costs and MW come from a
+            sample of the intervals.
     """
 
     history: History
@@ -43,6 +46,28 @@ class Study:
         return self._at(self.tau)
 
     @property
+    def incumbent(self) -> Evaluation | None:
+        """The schedule in use, on the same intervals."""
+        return self.main[self.reference].incumbent
+
+    @property
+    def judged(self) -> dict[str, Evaluation]:
+        """``main``, and the incumbent."""
+        return self.main | {each.name: each for each in filter(None, [self.incumbent])}
+
+    @property
+    def rows(self) -> list[Evaluation]:
+        """The evaluation behind each row of ``results``."""
+        return [*self.evaluations, *filter(None, [self.incumbent])]
+
+    @cached_property
+    def matched_costs(self) -> dict[str, Array]:
+        """Each method's ``matched_cost``, on the same resamples."""
+        count = len(self.main[self.reference].intervals)
+        resamples = Resamples(count, self.history.step, self.seed)
+        return {name: each.matched_cost(resamples) for name, each in self.main.items()}
+
+    @property
     def reference(self) -> str:
         """What costs are compared with: the rolling rule, ``covariance``, or the first."""
         return next(name for name in (*_REFERENCES, *self.main) if name in self.main)
@@ -55,9 +80,11 @@ class Study:
         either pays for shortfall; ``cost_difference`` always includes that payment.
         """
         rows = []
-        for each in self.evaluations:
-            base = self._at(each.model.calibrated().tau)[self.reference].intervals
+        for each in self.rows:
+            base = self._at(each.rules.tau)[self.reference].intervals
             difference = each.intervals["cost"] - base["cost"]
+            if not each.judge.judged.all():  # an incumbent that buys less than the rules ask
+                difference *= np.nan
             low, high = block_bootstrap(difference, self.history.step, self.seed)
             short = max(base["shortfall_mw"].max(), each.intervals["shortfall_mw"].max())
             plain = short <= ROUNDING_MW and base["cost"].mean() > 0
@@ -69,31 +96,42 @@ class Study:
                     "cost_difference": difference.mean(),
                     "cost_difference_low": low,
                     "cost_difference_high": high,
+                    **self._matched(each),
                     "seed": self.seed,
                 }
             )
         return pd.DataFrame(rows)
 
+    def _matched(self, each: Evaluation) -> dict[str, float]:
+        cost = difference = np.full(2, np.nan)
+        if each is self.main.get(each.name):
+            cost = self.matched_costs[each.name]
+            difference = cost - self.matched_costs[self.reference]
+        low, high = central(difference[1:])
+        return {
+            "matched_cost": cost[0],
+            "matched_difference": difference[0],
+            "matched_difference_low": low,
+            "matched_difference_high": high,
+        }
+
     @cached_property
     def breakdown(self) -> pd.DataFrame:
-        """``method, by, group, adequacy, rows``: by local month and hour, zone and direction."""
+        """The table of ``adequacy.csv``: by local month and hour, zone and direction."""
         tables = []
-        for method, each in self.main.items():
+        for method, each in self.judged.items():
             local = local_times(each.intervals.index, self.history.timezone)
-            held = each.beyond <= 0
-            adequate = each.intervals["adequacy"]
             groups = {
-                "month": adequate.groupby(local.strftime("%Y-%m")),
-                "hour": adequate.groupby(local.hour),
+                "month": each.intervals[_SHARES].groupby(local.strftime("%Y-%m")),
+                "hour": each.intervals[_SHARES].groupby(local.hour),
             }
-            for by in ("zone", "direction"):
-                groups[by] = (
-                    held.T.groupby(level=by, sort=False).all().stack().groupby(level=0, sort=False)
-                )
-            for by, group in groups.items():
-                table = group.agg(adequacy="mean", rows="size").reset_index(names="group")
-                tables.append(table.assign(method=method, by=by, group=table["group"].astype(str)))
-        return pd.concat(tables, ignore_index=True)[["method", "by", "group", "adequacy", "rows"]]
+            parts = {by: group.mean().assign(rows=group.size()) for by, group in groups.items()}
+            parts |= {by: _by_margins(each, by) for by in ("zone", "direction")}
+            for by, part in parts.items():
+                table = part.rename(index=str).reset_index(names="group")
+                tables += [table.assign(method=method, by=by)] * bool(len(table))
+        columns = ["method", "by", "group", "adequacy", "rows", *_SHARES[1:]]
+        return pd.concat(tables, ignore_index=True)[columns]
 
     @property
     def parts(self) -> pd.DataFrame:
@@ -113,7 +151,7 @@ class Study:
 
     def table(self, name: str) -> pd.DataFrame:
         """All methods' ``zones``, ``lines``, ``buses`` or ``limits`` in one table."""
-        tables = {method: getattr(each, name) for method, each in self.main.items()}
+        tables = {method: getattr(each, name) for method, each in self.judged.items()}
         return pd.concat(tables, names=["method"]).reset_index()
 
     @property
@@ -127,29 +165,31 @@ class Study:
         said = []
         for each in self.evaluations:
             done, intervals = each.model.calibrated(), each.intervals
-            name, rules, remedy = each.model.method["name"], done.rules, done.calibrator.remedy
-            checks = [(done.on, "covered" if done.on == "coverage" else done.on, "tau", remedy)]
-            if rules.tau_up is not None:
-                checks = [
-                    (f"adequacy {way}", f"adequacy_{way}", f"tau_{way}", remedy)
-                    for way in ("up", "down")
-                ]
-            advice = "Add units or line capacity, or lower tau."
-            checks.append(("adequacy after shortfall", "delivered_adequacy", "tau", advice))
-            for what, column, key, advice in checks:
-                level = getattr(rules, key)
-                if each.is_below(column, level, self.seed):
-                    share = np.average(intervals[column], weights=intervals["weight"])
-                    said.append(
-                        f"{name}: test {what} is {share:.{3 + (level > 0.995)}f}, significantly "
-                        f"below {key}={level:g}. {advice}"
-                    )
-                    break
-            uncovered, cap = intervals["uncovered_mw"], rules.max_uncovered_mw
-            if cap and block_bootstrap(uncovered, self.history.step, self.seed)[0] > cap:
+            rules, remedy = done.rules, done.calibrator.remedy
+            checks = [
+                (column, level, f"{column.replace('adequacy', 'tau')}={level:g}", remedy)
+                for column, level in each.levels.items()
+            ]
+            asked = rules.describe()
+            if rules.tau_up is None:
+                checks = [("covered" if done.on == "coverage" else done.on, *checks[0][1:])]
+            else:
+                asked = f"the {rules.tau:g} that follows from {asked}"
+            if rules.tau_up is None or intervals["shortfall_mw"].max() > ROUNDING_MW:
+                advice = "Add units or line capacity, or lower the level."
+                checks.append(("delivered_adequacy", rules.tau, asked, advice))
+            missed = [check for check in checks if each.is_below(*check[:2], self.seed)]
+            for column, level, asked, advice in missed[: len(each.levels)]:
+                share = np.average(intervals[column], weights=intervals["weight"])
                 said.append(
-                    f"{name}: {uncovered.mean():,.2f} MW are uncovered on average, significantly "
-                    f"above max_uncovered_mw={cap:g}. {remedy}"
+                    f"{each.name}: test {_WORDS.get(column, column.replace('_', ' '))} is "
+                    f"{share:.{3 + (level > 0.995)}f}, significantly below {asked}. {advice}"
+                )
+            if each.passes_cap(self.seed):
+                said.append(
+                    f"{each.name}: {intervals['uncovered_mw'].mean():,.2f} MW are uncovered on "
+                    f"average, significantly above max_uncovered_mw={rules.max_uncovered_mw:g}. "
+                    f"{remedy}"
                 )
             said += filter(None, [each.glitch_warning])
         return said
@@ -158,11 +198,12 @@ class Study:
     def shortfalls(self) -> list[str]:
         """A sentence for each result whose margins the system could not always hold."""
         said = []
-        for each in self.evaluations:
+        for each in self.rows:
             intervals = each.intervals
+            at = f" at {each.rules.describe()}" * (each is not self.incumbent)
             if (short := intervals["shortfall_mw"] > ROUNDING_MW).any():
                 said.append(
-                    f"{each.model.method['name']}: at tau={each.model.calibrated().tau:g} the "
+                    f"{each.name}:{at} the "
                     f"system cannot hold the margins in {short.mean():.1%} of the intervals. The "
                     f"shortfall averages {intervals['shortfall_mw'].mean():,.2f} MW and adds "
                     f"{intervals['shortage_cost'].mean():,.0f} $/h to the cost; counting it, "
@@ -171,8 +212,20 @@ class Study:
         return said
 
     def _at(self, tau: float) -> dict[str, Evaluation]:
-        return {
-            each.model.method["name"]: each
-            for each in self.evaluations
-            if each.model.calibrated().tau == tau
-        }
+        return {each.name: each for each in self.evaluations if each.rules.tau == tau}
+
+
+def _by_margins(each: Evaluation, by: str) -> pd.DataFrame:
+    """The figures of each zone's or each direction's margins, trips included."""
+    labels, given = each.margins.columns.to_frame(), each.margins.notna().all().to_numpy()
+    room = each.room
+    uncovered, rows = each.judge.trips.uncovered(room).mean(0), {}
+
+    def held(columns: np.ndarray) -> float:
+        return float(each.judge.trips.held(room, columns).mean()) if columns.any() else np.nan
+
+    for group in labels.loc[given, by].unique():
+        own = given & (labels[by] == group).to_numpy()
+        ways = (held(own & (labels["direction"] == way).to_numpy()) for way in ("up", "down"))
+        rows[group] = [held(own), *ways, uncovered[own].sum()]
+    return pd.DataFrame.from_dict(rows, "index", columns=_SHARES).assign(rows=len(room))
