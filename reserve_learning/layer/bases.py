@@ -24,6 +24,7 @@ class KnownBases:
         slots = max(1, min(MOST_BASES, MOST_ENTRIES // (8 * (values + working.matrix.nnz))))
         self._steps = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))] * slots
         self._bases = Bases(
+            np.array([~working.movable, np.isinf(working.lower) & np.isinf(working.upper)]),
             np.zeros((slots, values), np.int8),
             np.zeros((slots, len(working.rows)), np.uint32),
             np.zeros((slots, values)),
@@ -115,10 +116,11 @@ class KnownBases:
         cached = 2 + values + min(MOST_ENTRIES, slots * values**2)
         entries = 4 + 2 * values + min(MOST_ENTRIES // 4, 2 * MOST_PIVOTS * values)
         work = Workspace(
-            spans=np.zeros((slots, values, 2), np.uint32),
+            spans=np.zeros((slots, values, 3), np.uint32),
             cached_index=np.empty(cached, np.uint32),
             cached_value=np.empty(cached),
             starts=np.ones(2 * MOST_PIVOTS + 2, np.uint32),
+            subjects=np.empty(2 * MOST_PIVOTS, np.uint32),
             indices=np.empty(entries, np.uint32),
             value=np.empty(entries),
             partner=np.empty(entries, np.uint32),

@@ -6,6 +6,8 @@ cost. A sample starts from its highest plane, and is seldom more than a few pivo
 The *tableau* of a basis is ``d values / d nonbasic values``. Its *lines*, the rows and columns, are
 sparse. A known basis's lines are computed when first needed, and cached. A pivot subtracts
 ``outer(column, row)`` from the tableau, so a sample keeps only the two lines of each of its pivots.
+Fixed values never enter and free ones never leave, so their entries are set aside as a line's
+*tail*, which is applied once after the last pivot.
 """
 
 from typing import Any, NamedTuple
@@ -32,6 +34,7 @@ class Bases(NamedTuple):
     turn a vector of nonbasic values into one of all values.
     """
 
+    in_tail: np.ndarray  # (2, values), masks of the fixed values and of the free ones
     basis: np.ndarray  # (slots, values)
     basic: np.ndarray  # (slots, rows), the basic values
     values: np.ndarray  # (slots, values), after the steps that no parameter affects
@@ -46,10 +49,11 @@ class Bases(NamedTuple):
 class Workspace(NamedTuple):
     """What one thread writes to. Entries are the nonzeros of lines, one line after another."""
 
-    spans: np.ndarray  # (slots, values, 2), the cached entries of each line; the end is 0 if none
+    spans: np.ndarray  # (slots, values, 3): a cached line's first entry or 0, its tail's, the end
     cached_index: np.ndarray  # the first holds the number of entries in use
     cached_value: np.ndarray
     starts: np.ndarray  # of the sample's lines: 2 * pivot + ROW or COLUMN
+    subjects: np.ndarray  # the value whose row or column each of those is
     indices: np.ndarray
     value: np.ndarray
     partner: np.ndarray  # for each entry, the other line of its pivot
@@ -71,7 +75,7 @@ def _cache_line(bases: Bases, work: Workspace, slot: int, at: int) -> None:
         index[0] = 0
         for each in range(len(work.spans)):
             for j in range(len(dense)):
-                work.spans[each, j, 1] = 0
+                work.spans[each, j, 0] = 0
     is_row, first, end = bases.basis[slot, at] == BASIC, bases.steps[slot, 0], bases.steps[slot, 2]
     dense[at] = 1.0
     if is_row:
@@ -81,12 +85,16 @@ def _cache_line(bases: Bases, work: Workspace, slot: int, at: int) -> None:
     else:
         for step in range(first, end):
             dense[bases.target[step]] += bases.factor[step] * dense[bases.source[step]]
-    top = work.spans[slot, at, 0] = signed(index[0]) + 1
+    top, in_tail = signed(index[0]) + 1, bases.in_tail[ROW if is_row else COLUMN]
+    for part in range(2):
+        work.spans[slot, at, part] = top
+        for j in range(len(dense)):
+            index[unsigned(top)], value[unsigned(top)] = j, dense[j]
+            belongs = (in_tail[j] == part) & ((not is_row) | (bases.basis[slot, j] != BASIC))
+            top += belongs & (abs(dense[j]) > ZERO)
     for j in range(len(dense)):
-        index[top], value[top] = j, dense[j]
-        top += (abs(dense[j]) > ZERO) & ((not is_row) | (bases.basis[slot, j] != BASIC))
         dense[j] = 0.0
-    work.spans[slot, at, 1], index[0] = top, top - 1
+    work.spans[slot, at, 2], index[0] = top, top - 1
 
 
 @subroutine
@@ -98,7 +106,7 @@ def _line(bases: Bases, work: Workspace, slot: int, at: int, line: int) -> int:
     if top > room:
         return 0
     if (bases.basis[slot, at] == BASIC) == (kind == ROW):
-        if work.spans[slot, at, 1] == 0:
+        if work.spans[slot, at, 0] == 0:
             _cache_line(bases, work, slot, at)
         for entry in range(work.spans[slot, at, 0], work.spans[slot, at, 1]):
             index[top], value[top] = work.cached_index[entry], work.cached_value[entry]
@@ -140,6 +148,25 @@ def _leaving(work: Workspace, x: Any, count: int) -> tuple[int, int]:
         leaving = signed(j) if violation > worst else leaving
         worst = max(worst, violation)
     return leaving, kept
+
+
+@subroutine
+def _apply_tails(bases: Bases, work: Workspace, slot: int, lines: int, x: Any, d: Any) -> None:
+    """Move the free values and price the fixed ones, by the net change from the known basis."""
+    for line in range(lines):
+        at, is_row = work.subjects[line], line & 1 == ROW
+        was = bases.basis[slot, at]
+        if work.listed[at] or (was == BASIC) != is_row:
+            continue
+        work.listed[at] = True
+        if work.spans[slot, at, 0] == 0:
+            _cache_line(bases, work, slot, at)
+        rest = work.lower[at] if was == AT_LOWER else work.upper[at]
+        changed, change = (d, -d[at]) if is_row else (x, x[at] - rest)
+        for entry in range(work.spans[slot, at, 1], work.spans[slot, at, 2]):
+            changed[work.cached_index[entry]] += change * work.cached_value[entry]
+    for line in range(lines):
+        work.listed[work.subjects[line]] = False
 
 
 @kernel
@@ -222,6 +249,7 @@ def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivo
                 work.latest[COLUMN, k] = entry
             x[leaving], basis[entering] = bound, BASIC
             basis[leaving] = AT_LOWER if rising and movable[leaving] else AT_UPPER
+            work.subjects[line + ROW], work.subjects[line + COLUMN] = leaving, entering
             line += 2
 
         pivots[s] = line // 2
@@ -229,3 +257,4 @@ def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivo
             work.latest[ROW, index[entry]] = work.latest[COLUMN, index[entry]] = 0
         for place in range(count):
             work.listed[work.infeasible[place]] = False
+        _apply_tails(bases, work, start, line, x, d)
