@@ -1,39 +1,44 @@
 """The optimal bases that a layer has met, factored and kept in bounded memory."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse.linalg import splu
 
+from reserve_learning.layer.check import Verdict, check
 from reserve_learning.layer.simplex import Bases, Workspace, pivot
 from reserve_learning.layer.standard import AT_LOWER, AT_UPPER, BASIC, Vertices, WorkingProgram
 
-MOST_BASES = 16
-MOST_PIVOTS = 250  # a sample that needs more is left to HiGHS, and so is one that cycles
+MOST_BASES = 32
+MOST_PIVOTS = 1000  # a sample that needs more is left to HiGHS, and so is one that cycles
 MOST_ENTRIES = 2**20  # in the factors of all bases, in the cached lines, and in a sample's lines
+TOLERANCE = 1e-9  # the violation above which an answer is left to HiGHS
+
+
+class Factored(NamedTuple):
+    """One basis of :class:`Bases`."""
+
+    basis: np.ndarray
+    values: np.ndarray
+    reduced: np.ndarray
+    intercept: float
+    taken: int  # how many of the steps are already in the values
+    target: np.ndarray
+    source: np.ndarray
+    factor: np.ndarray
 
 
 class KnownBases:
-    """Some dual feasible bases of one working program. A new one replaces the oldest.
+    """Some dual feasible bases of a working program. A new one replaces the oldest.
 
-    Attributes:
-        count: How many bases are known.
+    Args:
+        smaller: Those of the program before more rows entered, which are carried over.
     """
 
-    def __init__(self, working: WorkingProgram) -> None:
-        self.working, self.count, self._added = working, 0, 0
-        values, parameters = len(working.lower), len(working.parameters)
-        slots = max(1, min(MOST_BASES, MOST_ENTRIES // (8 * (values + working.matrix.nnz))))
-        self._steps = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))] * slots
-        self._bases = Bases(
-            np.array([~working.movable, np.isinf(working.lower) & np.isinf(working.upper)]),
-            np.zeros((slots, values), np.int8),
-            np.zeros((slots, len(working.rows)), np.uint32),
-            np.zeros((slots, values)),
-            np.zeros((slots, values)),
-            np.zeros((1 + parameters, slots)),
-            np.zeros((slots, 3), np.uint32),
-            *self._steps[0],
-        )
-        self._bases.planes[0] = -np.inf
+    def __init__(self, working: WorkingProgram, smaller: "KnownBases | None" = None) -> None:
+        self.working, self._added = working, 0
+        size = len(working.lower) + working.matrix.nnz
+        self._slots = max(1, min(MOST_BASES, MOST_ENTRIES // (8 * size)))
         self._workspaces: dict[int, Workspace] = {}
         self._program = (
             working.parameters.astype(np.uint32),
@@ -42,85 +47,63 @@ class KnownBases:
             working.given.start,
             1e-4 * working.dual_tolerance,  # reduced costs that are closer than this tie
         )
+        self._known: list[Factored] = []
+        if smaller:
+            self._known = _extend(smaller._known[: self._slots], smaller.working, working)
+            self._pack()
 
-    def solve(self, samples: np.ndarray, thread: int) -> tuple[Vertices, np.ndarray]:
-        """Return unproven optima for ``(s, parameters)`` samples, and the pivots that each took."""
+    def __len__(self) -> int:
+        return len(self._known)
+
+    def add(self, basis: np.ndarray) -> None:
+        """Keep a ``(values,)`` optimal basis, unless it is singular or its factors too large."""
+        slot = len(self) if len(self) < self._slots else self._added % self._slots
+        others = sum(len(each.factor) for at, each in enumerate(self._known) if at != slot)
+        if factored := _factor(self.working, basis, MOST_ENTRIES - others):
+            self._known[slot : slot + 1] = [factored]
+            self._added += 1
+            self._pack()
+            for work in self._workspaces.values():
+                work.spans[slot] = 0
+
+    def solve(self, samples: np.ndarray, thread: int) -> tuple[Vertices, Verdict, np.ndarray]:
+        """Answer ``(s, parameters)`` samples, judge the answers, and count the pivots of each."""
         if thread not in self._workspaces:
             self._workspaces[thread] = self._workspace()
         shape = (len(samples), len(self.working.lower))
         found = np.empty(shape), np.empty(shape), np.empty(shape, np.int8)
         pivots, work = np.empty(len(samples), np.int64), self._workspaces[thread]
         pivot(self._program, tuple(self._bases), tuple(work), samples, found, pivots)
-        return Vertices(*found), pivots
+        return Vertices(*found), check(self.working, samples, *found[:2], TOLERANCE), pivots
 
-    def add(self, basis: np.ndarray) -> None:
-        """Keep a ``(values,)`` optimal basis, unless it is singular or its factors too large."""
-        working, bases, slot = self.working, self._bases, self._added % len(self._steps)
-        system, basic = working.system, np.flatnonzero(basis == BASIC)
-        if system.nnz > MOST_ENTRIES:
-            return
-        try:
-            factors = splu(system[:, basic], relax=1, panel_size=1)
-        except RuntimeError:
-            return
-        others = sum(len(steps[0]) for steps in self._steps) - len(self._steps[slot][0])
-        if others + system.nnz + factors.nnz > MOST_ENTRIES:
-            return
-        cost = np.concatenate([working.cost, np.zeros(len(basic))])
-        rows, columns = system.indices, _columns(system.indptr)
-        duals = factors.solve(cost[basic], "T")
-        reduced = cost - np.bincount(columns, system.data * duals[rows], len(cost))
-        reduced[basic] = 0.0
-        values = np.where(basis == AT_LOWER, working.lower, working.upper)
-        values[(basis == BASIC) | np.isinf(values)] = 0.0
-        bases.planes[0, slot] = reduced @ values
-        bases.planes[1:, slot] = (reduced * (basis == AT_UPPER))[working.given]
-
-        # Row i of the factors belongs to the basic value owner[i]. With the diagonal of U divided
-        # out, the steps are: the nonbasic columns, those of parameters last; then L; then U.
-        owner, low, up = basic[np.argsort(factors.perm_c)], factors.L, factors.U
-        low_columns, up_columns = _columns(low.indptr), _columns(up.indptr)
-        diagonal = up.data[up.indices == up_columns]
-        is_given = (columns >= working.given.start) & (columns < working.given.stop)
-        resting = basis[columns] != BASIC
-        fixed = np.flatnonzero(resting & ~is_given)
-        entries = np.concatenate([fixed, np.flatnonzero(resting & is_given)])
-        below = np.flatnonzero(low.indices > low_columns)
-        above = np.flatnonzero(up.indices < up_columns)[::-1]
-        into = np.concatenate(
-            [factors.perm_r[rows[entries]], low.indices[below], up.indices[above]]
+    def _pack(self) -> None:
+        working, fields = self.working, list(zip(*self._known, strict=True))
+        basis, values, reduced, intercept, taken = map(np.array, fields[:5])
+        slopes = reduced[:, working.given] * (basis[:, working.given] == AT_UPPER)
+        bounds = np.cumsum([0, *map(len, fields[-1])])
+        self._bases = Bases(
+            np.array([~working.movable, np.isinf(working.lower) & np.isinf(working.upper)]),
+            basis,
+            (basis == BASIC).nonzero()[1].astype(np.uint32).reshape(len(basis), len(working.rows)),
+            values,
+            reduced,
+            np.vstack([intercept, slopes.T]).copy(),
+            np.column_stack([bounds[:-1], bounds[:-1] + taken, bounds[1:]]).astype(np.uint32),
+            *(np.concatenate(each).astype(np.uint32) for each in fields[5:7]),
+            np.concatenate(fields[7]),
         )
-        source = np.concatenate(
-            [columns[entries], owner[low_columns[below]], owner[up_columns[above]]]
-        )
-        scaled = low.data[below] * diagonal[low_columns[below]]
-        factor = -np.concatenate([system.data[entries], scaled, up.data[above]]) / diagonal[into]
-        target, taken = owner[into], len(fixed)
-        values += np.bincount(target[:taken], factor[:taken] * values[source[:taken]], len(values))
-
-        bases.basis[slot], bases.basic[slot] = basis, basic
-        bases.values[slot], bases.reduced[slot] = values, reduced
-        self._steps[slot] = (target.astype(np.uint32), source.astype(np.uint32), factor)
-        sizes = np.array([len(steps[0]) for steps in self._steps])
-        skipped = bases.steps[:, 1] - bases.steps[:, 0]
-        skipped[slot], firsts = taken, sizes.cumsum() - sizes
-        bases.steps.T[:] = firsts, firsts + skipped, firsts + sizes
-        self._bases = Bases(*bases[:-3], *map(np.concatenate, zip(*self._steps, strict=True)))
-        for work in self._workspaces.values():
-            work.spans[slot] = 0
-        self._added += 1
-        self.count = min(self._added, len(self._steps))
 
     def _workspace(self) -> Workspace:
-        slots, values = self._bases.basis.shape
-        cached = 2 + values + min(MOST_ENTRIES, slots * values**2)
-        entries = 4 + 2 * values + min(MOST_ENTRIES // 4, 2 * MOST_PIVOTS * values)
+        values = len(self.working.lower)
+        lines = 2 * min(MOST_PIVOTS, 2 * values)
+        cached = 2 + values + min(MOST_ENTRIES, self._slots * values**2)
+        entries = 4 + 2 * values + min(MOST_ENTRIES, lines * values)
         work = Workspace(
-            spans=np.zeros((slots, values, 3), np.uint32),
+            spans=np.zeros((self._slots, values, 3), np.uint32),
             cached_index=np.empty(cached, np.uint32),
             cached_value=np.empty(cached),
-            starts=np.ones(2 * MOST_PIVOTS + 2, np.uint32),
-            subjects=np.empty(2 * MOST_PIVOTS, np.uint32),
+            starts=np.ones(lines + 2, np.uint32),
+            subjects=np.empty(lines, np.uint32),
             indices=np.empty(entries, np.uint32),
             value=np.empty(entries),
             partner=np.empty(entries, np.uint32),
@@ -131,12 +114,69 @@ class KnownBases:
             upper=self.working.upper.copy(),
             infeasible=np.empty(values + 1, np.uint32),
             listed=np.zeros(values, bool),
-            heights=np.empty(slots),
+            heights=np.empty(self._slots),
         )
         work.cached_index[0] = 0
         return work
 
 
-def _columns(pointers: np.ndarray) -> np.ndarray:
-    """The column of each entry of a matrix that is stored by columns."""
+def _factor(working: WorkingProgram, basis: np.ndarray, room: int) -> Factored | None:
+    """Factor a basis into at most ``room`` steps, if that can be done."""
+    system, basic = working.system, np.flatnonzero(basis == BASIC)
+    if system.nnz > room:
+        return None
+    try:
+        factors = splu(system[:, basic], relax=1, panel_size=1)
+    except RuntimeError:  # singular
+        return None
+    if system.nnz + factors.nnz > room:
+        return None
+    cost = np.concatenate([working.cost, np.zeros(len(basic))])
+    rows, columns = system.indices, _owners(system.indptr)
+    duals = factors.solve(cost[basic], "T")
+    reduced = cost - np.bincount(columns, system.data * duals[rows], len(cost))
+    reduced[basic] = 0.0
+    resting = np.where(basis == AT_LOWER, working.lower, working.upper)
+    resting[(basis == BASIC) | np.isinf(resting)] = 0.0
+
+    # Row and column i of the factors belong to the basic value owner[i]. With the diagonal of U
+    # divided out, the steps are: the nonbasic columns, those of parameters last; then L; then U.
+    owner, low, up = basic[np.argsort(factors.perm_c)], factors.L, factors.U
+    low_columns, up_columns = _owners(low.indptr), _owners(up.indptr)
+    diagonal = up.data[up.indices == up_columns]
+    is_given = (columns >= working.given.start) & (columns < working.given.stop)
+    nonbasic = basis[columns] != BASIC
+    fixed = np.flatnonzero(nonbasic & ~is_given)
+    outside = np.concatenate([fixed, np.flatnonzero(nonbasic & is_given)])
+    below = np.flatnonzero(low.indices > low_columns)
+    above = np.flatnonzero(up.indices < up_columns)[::-1]
+    into = np.concatenate([factors.perm_r[rows[outside]], low.indices[below], up.indices[above]])
+    source = np.concatenate([columns[outside], owner[low_columns[below]], owner[up_columns[above]]])
+    scaled = low.data[below] * diagonal[low_columns[below]]
+    factor = -np.concatenate([system.data[outside], scaled, up.data[above]]) / diagonal[into]
+    target, taken = owner[into], len(fixed)
+    pushed = np.bincount(target[:taken], factor[:taken] * resting[source[:taken]], len(resting))
+    intercept = (reduced * resting).sum()
+    return Factored(basis, resting + pushed, reduced, intercept, taken, target, source, factor)
+
+
+def _extend(known: list[Factored], old: WorkingProgram, new: WorkingProgram) -> list[Factored]:
+    """Carry bases over to a larger program. New rows are basic, and new margins held in full."""
+    width, added = len(old.cost), new.matrix[len(old.rows) :]
+    moved = np.r_[:width, len(new.cost) : len(new.cost) + len(old.rows)]
+    rows = len(new.cost) + len(old.rows) + _owners(added.indptr)
+    blank = np.repeat(np.array([AT_UPPER, BASIC], np.int8), [len(new.cost), len(new.rows)])
+    cost, extended = np.concatenate([new.cost, np.zeros(len(new.rows))]), []
+    for each in known:
+        basis, values, reduced = blank.copy(), np.zeros(len(blank)), cost.copy()
+        basis[moved], values[moved], reduced[moved] = each[:3]
+        target = np.concatenate([moved[each.target], rows])
+        source = np.concatenate([moved[each.source], added.indices])
+        factor = np.concatenate([each.factor, added.data])
+        extended.append(Factored(basis, values, reduced, *each[3:5], target, source, factor))
+    return extended
+
+
+def _owners(pointers: np.ndarray) -> np.ndarray:
+    """The column of each entry of a matrix that is stored by columns, or the row if by rows."""
     return np.arange(len(pointers) - 1).repeat(pointers[1:] - pointers[:-1])

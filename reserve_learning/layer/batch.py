@@ -16,10 +16,9 @@ if TYPE_CHECKING:  # these import Numba, which only a solve needs
     from reserve_learning.layer.bases import KnownBases
     from reserve_learning.layer.highs import WarmSolver
 
-TOLERANCE = 1e-9  # the violation above which the pivots' answer is left to HiGHS
-FIRST_BLOCK = 16  # samples; blocks then double, and bases are added only between them
 CHUNK = 2**16  # values that a thread works on at once, so that they stay in the processor's cache
-PIVOTS_PER_BASIS = 32  # times the square of the number of bases, before one more is kept
+SMALLEST_CHUNK = 16  # samples, so that the check still fills its vector lanes
+PIVOTS_PER_BASIS = 8  # times the square of the number of bases, before one more is kept
 LONGEST_PAUSE = 256  # samples
 
 
@@ -49,8 +48,9 @@ class BatchSolver:
             self._highs: WarmSolver | None = None
             self._known: KnownBases | None = None
             self._new_basis: np.ndarray | None = None  # to be factored when it is next needed
-            self._served = self._pivots = 0  # since the first basis, and since the latest
-            self._pause = self._latest_pause = 0  # in samples that go straight to HiGHS
+            self._pivots = 0  # since a basis was last added
+            self._block = 1  # samples; bases are added only between blocks
+            self._pause = self._next_pause = 0  # samples that go straight to HiGHS
 
     def solve(self, samples: np.ndarray, wanted: Wanted) -> Answers:
         """Answer ``(samples, parameters)``."""
@@ -61,9 +61,9 @@ class BatchSolver:
                     self._ask_highs(samples, pending[:1], answers)
                     self._pause, pending = max(0, self._pause - 1), pending[1:]
                 else:
-                    size = max(FIRST_BLOCK, 2 * self._served)
-                    again = self._solve_block(self._highs, samples, pending[:size], answers)
-                    pending = np.concatenate([again, pending[size:]])
+                    block, pending = pending[: self._block], pending[self._block :]
+                    if len(again := self._solve_block(self._highs, samples, block, answers)):
+                        pending = np.concatenate([again, pending])
         return answers
 
     def _ask_highs(self, samples: np.ndarray, at: np.ndarray, answers: Answers) -> None:
@@ -71,16 +71,13 @@ class BatchSolver:
             from reserve_learning.layer.highs import WarmSolver
 
             self._highs = WarmSolver(self.form)
-        sample, working = _gather(samples, at), self._highs.working
+        sample, self._new_basis = _gather(samples, at), None
         try:
             optimum, verdict = self._highs.solve(sample)
         except InfeasibleError as error:
             if len(samples) == 1:
                 raise
             raise InfeasibleError(f"Sample {at[0]} of {len(samples)}: {error}") from None
-        finally:
-            if self._highs.working is not working:  # lazy rows have entered
-                self._known, self._new_basis, self._served = None, None, 0
         answers.record(at, sample, self._highs.working, optimum, verdict.cost, verdict.slopes)
         self._new_basis = optimum.basis[0]
         self.by_highs += 1
@@ -89,35 +86,32 @@ class BatchSolver:
         self, highs: "WarmSolver", samples: np.ndarray, block: np.ndarray, answers: Answers
     ) -> np.ndarray:
         """Answer some samples. Return those to try again, since lazy rows have entered."""
-        if self._known is None:
+        if self._known is None or self._known.working is not highs.working:
             from reserve_learning.layer.bases import KnownBases
 
-            self._known = KnownBases(highs.working)
+            self._known = KnownBases(highs.working, self._known)
         known = self._known
         if self._new_basis is not None:
             known.add(self._new_basis)
             self._new_basis, self._pivots = None, 0
-        missed = self._reuse(known, samples, block, answers) if known.count else block
-        self._served += len(block) - len(missed)
-        self.by_bases += len(block) - len(missed)
-        for done in range(len(missed)):
-            self._ask_highs(samples, missed[done : done + 1], answers)
-            if self._known is None:
-                return missed[done + 1 :]
-        if 2 * len(missed) > len(block):  # the pivots do not pay, so try them ever more seldom
-            self._pause = self._latest_pause = min(
-                2 * self._latest_pause + len(missed), LONGEST_PAUSE
-            )
-            self._served = 0
-        else:
-            self._latest_pause = 0
-        return block[:0]
+        missed = self._reuse(known, samples, block, answers) if known else block
+        served = len(block) - len(missed)
+        self.by_bases += served
+        if served >= len(missed):
+            self._block, self._next_pause = self._block + served, 0
+        else:  # while the pivots fail, try them on one sample, and ever more seldom
+            self._block, self._pause = 1, self._next_pause
+            self._next_pause = min(2 * self._next_pause + 1, LONGEST_PAUSE)
+        while len(missed) and highs.working is known.working:
+            self._ask_highs(samples, missed[:1], answers)
+            missed = missed[1:]
+        return missed
 
     def _reuse(
         self, known: "KnownBases", samples: np.ndarray, block: np.ndarray, answers: Answers
     ) -> np.ndarray:
         """Record the answers that the pivots can prove, and return the other samples."""
-        size = max(FIRST_BLOCK, CHUNK // max(len(known.working.lower), samples.shape[1]))
+        size = max(SMALLEST_CHUNK, CHUNK // max(len(known.working.lower), samples.shape[1]))
         chunks = [block[first : first + size] for first in range(0, len(block), size)]
         threads = max(1, min(torch.get_num_threads(), len(chunks) // 2))
         results: list[Any] = [None] * len(chunks)
@@ -129,15 +123,13 @@ class BatchSolver:
         if threads == 1:
             work(0)
         else:
-            with ThreadPoolExecutor(
-                threads - 1
-            ) as pool:  # none outlives the call, so forks are safe
+            with ThreadPoolExecutor(threads - 1) as pool:  # ends with the call, so forks are safe
                 others = pool.map(work, range(1, threads))
                 work(0)
                 list(others)
         missed, pivots, bases = zip(*results, strict=True)
         self._pivots += sum(pivots)
-        if self._pivots >= PIVOTS_PER_BASIS * known.count**2:
+        if self._pivots >= PIVOTS_PER_BASIS * len(known) ** 2:
             self._new_basis = bases[-1]
         return np.concatenate(missed)
 
@@ -150,14 +142,9 @@ def _serve(
     known: "KnownBases", samples: np.ndarray, at: np.ndarray, answers: Answers, thread: int
 ) -> tuple[np.ndarray, int, np.ndarray | None]:
     """Return the samples that failed, the pivots of the others, and a basis worth keeping."""
-    from reserve_learning.layer.check import check
-
-    chunk = _gather(samples, at)
-    found, pivots = known.solve(chunk, thread)
-    verdict = check(known.working, chunk, found.values, found.reduced)
-    proven, missed = verdict.proven(TOLERANCE), at[:0]
-    cost, slopes = verdict.cost, verdict.slopes
-    if not proven.all():
+    chunk, missed = _gather(samples, at), at[:0]
+    found, (cost, *_, slopes, proven), pivots = known.solve(chunk, thread)
+    if np.count_nonzero(proven) < len(at):
         missed, found = at[~proven], Vertices(*(each[proven] for each in found))
         at, chunk, pivots, cost, slopes = (
             each[proven] for each in (at, chunk, pivots, cost, slopes)

@@ -19,35 +19,34 @@ class Verdict(NamedTuple):
     violation: np.ndarray  # of the worst row or bound, scaled down where numbers are large
     gap: np.ndarray  # relative; infinite if the duals are infeasible
     excess: np.ndarray  # the worst violation of a waiting row
-    slopes: np.ndarray  # (samples, working parameters), d cost / d parameter
-
-    def proven(self, tolerance: float) -> np.ndarray:
-        """Mask the answers that are feasible to within ``tolerance``, and optimal."""
-        feasible = (self.violation <= tolerance) & (self.excess <= LAZY_TOLERANCE)
-        return feasible & (self.gap <= GAP_TOLERANCE)
+    slopes: np.ndarray  # (samples, parameters), d cost / d parameter
+    proven: np.ndarray  # whether the three measures are within their tolerances
 
 
 def check(
-    working: WorkingProgram, samples: np.ndarray, values: np.ndarray, reduced: np.ndarray
+    working: WorkingProgram,
+    samples: np.ndarray,
+    values: np.ndarray,
+    reduced: np.ndarray,
+    tolerance: float,
 ) -> Verdict:
-    """Judge answers to ``(s, parameters)`` samples.
+    """Judge answers to ``(s, parameters)`` samples, allowing a violation of ``tolerance``.
 
     Of the ``(s, working values)`` arrays, only the columns' values and the rows' duals are read.
     """
     form, count = working.form, len(samples)
-    totals, slopes = np.empty((4, count)), np.empty((count, len(working.parameters)))
+    totals, slopes, proven = np.empty((4, count)), np.zeros(samples.shape), np.empty(count, bool)
     lanes = min(count, LANES)
     _check(
         (form.pointers, form.indices, form.matrix.data, form.row_lower, form.row_upper),
         (working.cost, working.lower, working.upper, working.weights, working.negligible),
         (working.rows, working.waiting, working.places, working.floor),
-        (form.program.constant, form.program.shortage_cost),
+        (form.program.constant, form.program.shortage_cost, tolerance),
         (samples, values, reduced),
         (np.empty((2, len(form.cost), lanes)), np.empty((10, lanes))),
-        totals,
-        slopes,
+        (totals, slopes, proven),
     )
-    return Verdict(totals[0], totals[1], totals[2], totals[3], slopes)
+    return Verdict(totals[0], totals[1], totals[2], totals[3], slopes, proven)
 
 
 @subroutine
@@ -73,19 +72,13 @@ def _claim(multiplier: float, over: float, under: float, negligible: float) -> f
 
 @kernel
 def _check(
-    matrix: Any,
-    bounds: Any,
-    layout: Any,
-    prices: Any,
-    answers: Any,
-    scratch: Any,
-    totals: Any,
-    slopes: Any,
+    matrix: Any, bounds: Any, layout: Any, numbers: Any, answers: Any, scratch: Any, out: Any
 ) -> None:
     pointers, indices, data, row_lower, row_upper = matrix
     cost, lower, upper, weights, negligible = bounds
     rows, waiting, places, floor = layout
-    constant, shortage_cost = prices
+    constant, shortage_cost, tolerance = numbers
+    totals, slopes, proven = out
     samples, values, reduced = answers
     point, charged, sums = scratch[0][0], scratch[0][1], scratch[1]
     activity, dual, given, worst, excess, gap = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
@@ -94,7 +87,8 @@ def _check(
 
     for first in range(0, len(samples), LANES):
         lanes = min(LANES, len(samples) - first)
-        tile, its_values, its_reduced = samples[first:], values[first:], reduced[first:]
+        tile, its_slopes = samples[first:], slopes[first:]
+        its_values, its_reduced = values[first:], reduced[first:]
         for at in range(len(sums)):
             for s in range(lanes):
                 sums[at, s] = 0.0
@@ -150,7 +144,7 @@ def _check(
                 # One more unit of margin is either held or paid for as shortage, whichever is
                 # cheaper. Below zero it can only be held, and so can a condition.
                 slope = 0.0 - charge[s]
-                slopes[first + s, p] = min(slope, shortage_cost) if given[s] >= low else slope
+                its_slopes[s, parameter] = min(slope, shortage_cost) if given[s] >= low else slope
             for s in range(lanes):
                 over, under = held[s] - given[s], min(given[s], low) - held[s]
                 worst[s] = max(worst[s], max(over, under))
@@ -159,8 +153,10 @@ def _check(
 
         for s in range(lanes):
             total = paid[s] + constant + shortage_cost * short[s]
-            totals[0, first + s] = total
             # A value that is not finite slips through max, but spoils the total.
-            totals[1, first + s] = worst[s] / (1 + 1e-3 * largest[s]) + 0.0 * total
-            totals[2, first + s] = gap[s] / (1 + size[s])
-            totals[3, first + s] = excess[s]
+            violation = worst[s] / (1 + 1e-3 * largest[s]) + 0.0 * total
+            relative, at = gap[s] / (1 + size[s]), first + s
+            totals[0, at], totals[1, at] = total, violation
+            totals[2, at], totals[3, at] = relative, excess[s]
+            feasible = violation <= tolerance and excess[s] <= LAZY_TOLERANCE
+            proven[at] = feasible and relative <= GAP_TOLERANCE

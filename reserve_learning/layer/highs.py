@@ -84,11 +84,11 @@ class WarmSolver:
             columns, duals = self._read()
             values = np.concatenate([columns, working.matrix @ columns])[None]
             reduced = np.concatenate([np.zeros(len(columns)), duals])[None]
-            verdict = check(working, sample, values, reduced)
+            verdict = check(working, sample, values, reduced, TOLERANCE)
             if fault := _fault(verdict):
                 return fault
-            if verdict.excess[0] <= LAZY_TOLERANCE:
-                basis = self._basis(given, values[0], verdict.slopes[0])
+            if verdict.proven[0]:
+                basis = self._basis(given, values[0], verdict.slopes[0, working.parameters])
                 if basis is None:
                     return "it had no basis"
                 return Vertices(values, reduced, basis[None]), verdict

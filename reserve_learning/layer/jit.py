@@ -17,7 +17,9 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 def subroutine(function: Callable) -> Any:
     """Compile a part of a kernel. It must be in the kernel's file, whose changes Numba watches."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+    return numba.njit(
+        function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS
+    )
 
 
 def kernel(function: Callable) -> Any:

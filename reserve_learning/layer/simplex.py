@@ -178,7 +178,8 @@ def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivo
     """
     parameters, floor, movable, n, tie = program
     bases, work = Bases(*bases), Workspace(*work)
-    index, value, starts, heights = work.indices, work.value, work.starts, work.heights
+    index, value, starts = work.indices, work.value, work.starts
+    heights = work.heights[: len(bases.basis)]
     for s in range(len(samples)):
         sample, x, d, basis = samples[s], vertices[0][s], vertices[1][s], vertices[2][s]
 

@@ -51,7 +51,7 @@ class Answers:
         rows, columns = form.matrix.shape
         self.wanted, self.cost = wanted, np.empty(samples)
         if wanted == "gradient":
-            self.gradient = np.zeros((samples, form.parameters))
+            self.gradient = np.empty((samples, form.parameters))
             return
         self.variables = np.empty((samples, form.variables))
         if wanted == "basis":
@@ -74,7 +74,7 @@ class Answers:
         """Keep the proven optima of some samples, whose places in the batch are ``at``."""
         self.cost[at] = cost
         if self.wanted == "gradient":
-            self.gradient[at[:, None], working.parameters] = slopes
+            self.gradient[at] = slopes
             return
         given = samples[:, working.parameters]
         self.variables[at] = optima.values[:, : working.given.start]
@@ -87,7 +87,7 @@ class Answers:
         k = working.form.conditions  # the conditions come first among the parameters
         directions, missing = working.parameters[k:] - k, given - optima.values[:, working.given]
         self.duals.put(at, working.rows, optima.reduced[:, working.given.stop :])
-        self.margin_prices.put(at, directions, slopes[:, k:])
+        self.margin_prices.put(at, directions, slopes[:, k + directions])
         self.shortfall.put(at, directions, missing[:, k:].clip(0))
 
 

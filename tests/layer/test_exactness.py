@@ -9,6 +9,7 @@ from reserve_learning.layer import bases, batch
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import Readout
+from reserve_learning.layer.standard import Vertices
 
 KINDS = ["random", "degenerate", "short", "signed"]
 
@@ -201,7 +202,7 @@ def test_at_its_limits_the_cache_stays_bounded_and_exact(monkeypatch, module, li
         np.testing.assert_allclose(cost, expected[0][part], rtol=1e-9)
         np.testing.assert_allclose(gradient, expected[1][part], atol=1e-8)
         if known := layer._solver._known:
-            assert known.count <= bases.MOST_BASES
+            assert len(known) <= bases.MOST_BASES
             assert len(known._bases.factor) <= bases.MOST_ENTRIES
     assert (layer.served.bases > 0) == (bases.MOST_ENTRIES > 10)
 
@@ -211,19 +212,18 @@ def test_at_its_limits_the_cache_stays_bounded_and_exact(monkeypatch, module, li
 def test_a_wrong_candidate_is_never_served(monkeypatch, field, factor):
     spec, margins, conditions = draw("random", 0)
     expected = cost_and_gradient(make_layer(spec, reuse_bases=False), margins, conditions)
-    solve = bases.KnownBases.solve
+    pivot = bases.pivot
 
     def spoiled(*arguments):
-        found, pivots = solve(*arguments)
-        getattr(found, field)[::2] *= factor
-        return found, pivots
+        pivot(*arguments)
+        getattr(Vertices(*arguments[-2]), field)[1::2] *= factor
 
-    monkeypatch.setattr(bases.KnownBases, "solve", spoiled)
+    monkeypatch.setattr(bases, "pivot", spoiled)
     layer = make_layer(spec)
     cost, gradient = cost_and_gradient(layer, margins, conditions)
     np.testing.assert_allclose(cost, expected[0], rtol=1e-9)
     np.testing.assert_allclose(gradient, expected[1], atol=1e-8)
-    assert 0 < layer.served.bases <= 20
+    assert min(layer.served) > 10
 
 
 @pytest.mark.parametrize("kind", ["degenerate", "signed"])
