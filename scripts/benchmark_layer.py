@@ -220,7 +220,7 @@ PEERS = {"HiGHS loop": WarmLoop, "Moreau": Moreau, "cvxpylayers": cvxpy_layer}
 
 
 def run(layer: Layer, case: Case, first: int, count: int, batch: int) -> tuple[float, Any, Any]:
-    """Go forward and backward through some samples. Return CPU seconds, costs and gradients."""
+    """Go forward and backward through some samples. Return CPU seconds and the first answers."""
     seconds, costs, gradients = 0.0, [], []
     for start in range(first, first + count, batch):
         part = slice(start, min(start + batch, first + count))
@@ -230,9 +230,10 @@ def run(layer: Layer, case: Case, first: int, count: int, batch: int) -> tuple[f
         cost = layer(margins, conditions)
         slopes = torch.autograd.grad(cost.sum(), inputs)
         seconds += time.process_time() - began
-        costs.append(cost.detach().numpy())
-        gradients.append(sparse.hstack([sparse.csr_array(each.numpy()) for each in slopes]))
-    return seconds, np.concatenate(costs), sparse.vstack(gradients, format="csr")
+        if start < first + COMPARED:
+            costs.append(cost.detach()[:COMPARED])
+            gradients.append(torch.hstack([each[:COMPARED] for each in slopes]))
+    return seconds, torch.cat(costs).numpy(), torch.cat(gradients).numpy()
 
 
 def time_ours(case: Case, batch: int, warm: bool) -> tuple[float, Any, Any]:

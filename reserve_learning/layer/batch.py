@@ -131,7 +131,7 @@ class BatchSolver:
         self._pivots += sum(pivots)
         if self._pivots >= PIVOTS_PER_BASIS * len(known) ** 2:
             self._new_basis = bases[-1]
-        return np.concatenate(missed)
+        return np.concatenate(missed) if len(missed) > 1 else missed[0]
 
 
 def _gather(samples: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -151,4 +151,4 @@ def _serve(
         )
     answers.record(at, chunk, known.working, found, cost, slopes)
     moved = pivots.nonzero()[0]
-    return missed, int(pivots.sum()), found.basis[moved[-1]].copy() if len(moved) else None
+    return missed, sum(pivots.tolist()), found.basis[moved[-1]].copy() if len(moved) else None

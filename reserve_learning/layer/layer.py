@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.layer.batch import BatchSolver
-from reserve_learning.layer.operators import Operators, as_array
+from reserve_learning.layer.operators import Operators, as_array, cast
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Solution
 
@@ -63,7 +63,7 @@ class DispatchLayer(nn.Module):
         The two batch shapes broadcast. Without conditions, the program's nominal ones apply.
         """
         samples, dtype = self._samples(margins, conditions)
-        return self._operators.cost(samples).to(dtype)
+        return cast(self._operators.cost(samples), dtype)
 
     def variables(self, margins: Any, conditions: Any = None) -> Tensor:
         """Return the optimal ``(..., n)`` variables for the same input as :meth:`forward`.
@@ -72,7 +72,7 @@ class DispatchLayer(nn.Module):
         the optimum is not unique, that is the slope of the vertex returned.
         """
         samples, dtype = self._samples(margins, conditions)
-        return self._operators.variables(samples).to(dtype)
+        return cast(self._operators.variables(samples), dtype)
 
     def solve(self, margins: Any, conditions: Any = None) -> Solution:
         """Return the whole solution for the same input as :meth:`forward`, with no gradient."""
@@ -104,7 +104,7 @@ class DispatchLayer(nn.Module):
                     "Conditions were given, but the program has none. "
                     "Leave them out, or build the program with conditions."
                 )
-            return margins.to(dtype), dtype
+            return cast(margins, dtype), dtype
         if isinstance(conditions, Tensor) and conditions.is_floating_point():
             dtype = torch.promote_types(dtype, conditions.dtype)
         conditions = self._nominal if conditions is None else conditions
@@ -114,7 +114,7 @@ class DispatchLayer(nn.Module):
         if conditions.device != margins.device:  # which may have no float64
             conditions = conditions.to(dtype).to(margins.device)
         wide = torch.promote_types(dtype, conditions.dtype)  # autocast refuses to join some types
-        return torch.cat([conditions.to(wide), margins.to(wide)], dim=-1), dtype
+        return torch.cat([cast(conditions, wide), cast(margins, wide)], dim=-1), dtype
 
     def _tensor(self, what: str, value: Any, size: int) -> Tensor:
         """Return a floating tensor of shape ``(..., size)``. Named tables match by name."""

@@ -47,6 +47,8 @@ class Operators:
         The first is capped at the shortage cost, unless the margin is negative. At a kink the
         result is a subgradient.
         """
+        if not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active():
+            return _EagerCost.apply(samples, self._key)
         cost, gradient = _OPS.cost.default(samples.detach(), self._key)
         plane = (samples * gradient).sum(-1)
         return cost + (plane - plane.detach())
@@ -56,6 +58,25 @@ class Operators:
         x, basis = _OPS.vertex.default(samples.detach(), self._key, *self._sizes)
         slope = _Slope if torch.compiler.is_compiling() else _SlopeInBothModes
         return x + slope.apply(samples - samples.detach(), basis, *self._matrix, x.shape[-1], False)
+
+
+class _EagerCost(torch.autograd.Function):
+    """The cost as one node of the graph, which is quicker where nothing traces or transforms it."""
+
+    @staticmethod
+    def forward(ctx: Any, samples: Tensor, key: int) -> Tensor:
+        cost, gradient = _cost(samples, key)
+        ctx.save_for_backward(gradient)
+        ctx.save_for_forward(gradient)
+        return cost
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return upstream.unsqueeze(-1) * ctx.saved_tensors[0], None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return (tangent * ctx.saved_tensors[0]).sum(-1)
 
 
 class _Slope(torch.autograd.Function):
@@ -100,6 +121,11 @@ class _SlopeInBothModes(_Slope):
         return _SlopeInBothModes.apply(tangent, *ctx.saved_tensors, ctx.width, ctx.transposed)
 
 
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """``tensor.to(dtype)``, without its overhead where there is nothing to do."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
 def as_array(samples: Tensor, program: RobustProgram) -> np.ndarray:
     """Flatten to ``(samples, k + m)`` in NumPy, and refuse what HiGHS cannot take."""
     array = samples.numpy(force=True)
@@ -121,7 +147,8 @@ def as_array(samples: Tensor, program: RobustProgram) -> np.ndarray:
 def _shaped(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Give the rows of an array the batch shape and the device of ``like``."""
     tensor = torch.from_numpy(array.reshape((*like.shape[:-1], *array.shape[1:])))
-    return tensor.to(like.device, dtype or like.dtype)
+    tensor = cast(tensor, dtype or like.dtype)
+    return tensor if like.is_cpu else tensor.to(like.device)
 
 
 def _cost(samples: Tensor, key: int) -> tuple[Tensor, Tensor]:

@@ -159,13 +159,14 @@ def test_solutions_are_feasible_and_their_prices_complementary(kind, seed, lazy)
     np.testing.assert_allclose(solution.margin_price, capped, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
 @pytest.mark.parametrize("reuse", [False, True])
 @pytest.mark.parametrize("kind", ["random", "short", "signed"])
 def test_gradcheck(kind, reuse):
     spec, margins, conditions = draw(kind, 1, samples=4)
     inputs = [torch.tensor(each, requires_grad=True) for each in (margins + 0.01, conditions)]
     layer = make_layer(spec, lazy=True, reuse_bases=reuse)
-    assert torch.autograd.gradcheck(layer, inputs, eps=1e-5, atol=1e-5)
+    assert torch.autograd.gradcheck(layer, inputs, eps=1e-5, atol=1e-5, check_forward_ad=True)
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3, 1e6])
