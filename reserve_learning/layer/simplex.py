@@ -56,9 +56,11 @@ class Workspace(NamedTuple):
     subjects: np.ndarray  # the value whose row or column each of those is
     indices: np.ndarray
     value: np.ndarray
-    partner: np.ndarray  # for each entry, the other line of its pivot
-    earlier: np.ndarray  # for each entry, the one before it of the same kind and index, or 0
-    latest: np.ndarray  # (2, values), the last entry of each kind and index, or 0
+    # Entries of the same kind and index are linked. Links count the entries of earlier samples
+    # too, so that none needs to be erased.
+    past: np.ndarray  # (1,), that count
+    latest: np.ndarray  # (2, values), a link to the last entry of each kind and index
+    earlier: np.ndarray  # for each entry, a link to the one before
     dense: np.ndarray  # (values,), zero between uses
     lower: np.ndarray
     upper: np.ndarray
@@ -102,7 +104,7 @@ def _line(bases: Bases, work: Workspace, slot: int, at: int, line: int) -> int:
     """Write a line of the sample's present tableau. Return its end, or 0 if there is no room."""
     dense, index, value, kind = work.dense, work.indices, work.value, line & 1
     first = top = unsigned(work.starts[line])
-    one, room = unsigned(1), unsigned(len(index) - len(dense) - 2)
+    room = unsigned(len(index) - len(dense) - 2)  # up to here, one more line fits
     if top > room:
         return 0
     if (bases.basis[slot, at] == BASIC) == (kind == ROW):
@@ -110,30 +112,34 @@ def _line(bases: Bases, work: Workspace, slot: int, at: int, line: int) -> int:
             _cache_line(bases, work, slot, at)
         for entry in range(work.spans[slot, at, 0], work.spans[slot, at, 1]):
             index[top], value[top] = work.cached_index[entry], work.cached_value[entry]
-            top += one
+            top += unsigned(1)
     elif kind == ROW:
         index[top], value[top] = at, 1.0
-        top += one
-    crossing = work.latest[1 - kind, at]
-    if crossing == 0:
+        top += unsigned(1)
+    crossing, other = work.latest[1 - kind, at] - work.past[0], line
+    if crossing <= 0:
         return signed(top)
 
     for entry in range(first, top):
         dense[index[entry]] = value[entry]
-    while crossing != 0 and top <= room:
-        weight, other = value[crossing], work.partner[crossing]
+    while crossing > 0 and top <= room:
+        weight, other = value[crossing], other - 2
+        while work.starts[other - kind] > crossing:  # find that entry's pivot
+            other -= 2
         for entry in range(work.starts[other], work.starts[other + 1]):
-            j = index[top] = index[entry]
-            top += unsigned(dense[j] == 0)
-            dense[j] -= weight * value[entry]
-        crossing = work.earlier[crossing]
+            j = index[entry]
+            was = dense[j]
+            dense[j] = was - weight * value[entry]
+            index[top] = j
+            top += unsigned(was == 0)
+        crossing = work.earlier[crossing] - work.past[0]
     end = first
     for entry in range(first, top):
-        j = index[end] = index[entry]
-        value[end] = dense[j]
-        end += unsigned(abs(dense[j]) > ZERO)
-        dense[j] = 0.0
-    return signed(end) if crossing == 0 and end <= room else 0
+        j = index[entry]
+        total, dense[j] = dense[j], 0.0
+        index[end], value[end] = j, total
+        end += unsigned(abs(total) > ZERO)
+    return signed(end) if top <= room else 0
 
 
 @subroutine
@@ -223,9 +229,8 @@ def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivo
             for entry in range(starts[line], unsigned(end)):
                 k = index[entry]
                 push = sign * value[entry] * (basis[k] * movable[k])
-                merit = (push - SMALLEST_PIVOT) / (abs(d[k]) + tie)
-                chosen = signed(entry) if merit > best else chosen
-                best = max(best, merit)
+                if push - SMALLEST_PIVOT > best * (abs(d[k]) + tie):
+                    best, chosen = (push - SMALLEST_PIVOT) / (abs(d[k]) + tie), signed(entry)
             if chosen == 0:
                 break
             entering, element = signed(index[chosen]), value[chosen]
@@ -234,28 +239,25 @@ def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivo
             if starts[line + 2] == 0:
                 break
 
-            price, move = d[entering], (bound - x[leaving]) / element
+            price, move, past = d[entering] / element, bound - x[leaving], work.past[0]
             for entry in range(starts[line], starts[line + 1]):
                 k = index[entry]
-                value[entry] /= element
                 d[k] -= price * value[entry]
-                work.partner[entry], work.earlier[entry] = line + COLUMN, work.latest[ROW, k]
-                work.latest[ROW, k] = entry
+                work.earlier[entry], work.latest[ROW, k] = work.latest[ROW, k], past + entry
             for entry in range(starts[line + 1], starts[line + 2]):
                 k = work.infeasible[unsigned(count)] = index[entry]
+                value[entry] /= element
                 x[k] += move * value[entry]
                 outside = max(work.lower[k] - x[k], x[k] - work.upper[k]) > FEASIBLE
                 count += outside & (not work.listed[k])
-                work.partner[entry], work.earlier[entry] = line + ROW, work.latest[COLUMN, k]
-                work.latest[COLUMN, k] = entry
-            x[leaving], basis[entering] = bound, BASIC
+                work.earlier[entry], work.latest[COLUMN, k] = work.latest[COLUMN, k], past + entry
+            x[leaving], d[entering], basis[entering] = bound, 0.0, BASIC
             basis[leaving] = AT_LOWER if rising and movable[leaving] else AT_UPPER
             work.subjects[line + ROW], work.subjects[line + COLUMN] = leaving, entering
             line += 2
 
         pivots[s] = line // 2
-        for entry in range(starts[0], starts[line]):
-            work.latest[ROW, index[entry]] = work.latest[COLUMN, index[entry]] = 0
+        work.past[0] += starts[line]
         for place in range(count):
             work.listed[work.infeasible[place]] = False
         _apply_tails(bases, work, start, line, x, d)
