@@ -79,6 +79,7 @@ class KnownBases:
     def _pack(self) -> None:
         working, fields = self.working, list(zip(*self._known, strict=True))
         basis, values, reduced, intercept, taken = map(np.array, fields[:5])
+        target, source, factor = map(np.concatenate, fields[5:])
         slopes = reduced[:, working.given] * (basis[:, working.given] == AT_UPPER)
         bounds = np.cumsum([0, *map(len, fields[-1])])
         self._bases = Bases(
@@ -89,8 +90,9 @@ class KnownBases:
             reduced,
             np.vstack([intercept, slopes.T]).copy(),
             np.column_stack([bounds[:-1], bounds[:-1] + taken, bounds[1:]]).astype(np.uint32),
-            *(np.concatenate(each).astype(np.uint32) for each in fields[5:7]),
-            np.concatenate(fields[7]),
+            target.astype(np.uint32),
+            source.astype(np.uint32),
+            factor,
         )
 
     def _workspace(self) -> Workspace:

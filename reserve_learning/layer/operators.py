@@ -31,8 +31,9 @@ class Operators:
     """Differentiable functions of ``(..., k + m)`` samples: the conditions, then the margins."""
 
     def __init__(self, solver: BatchSolver) -> None:
-        self._key, matrix = next(_KEYS), solver.form.matrix
-        _SOLVERS[self._key] = solver
+        key, matrix = next(_KEYS), solver.form.matrix
+        _SOLVERS[key] = self._solver = solver
+        self._key = torch.from_numpy(np.array(key))  # a number would be compiled into the graph
         self._sizes = (solver.form.variables, sum(matrix.shape))
         self._matrix = tuple(map(torch.from_numpy, (matrix.data, matrix.indices, matrix.indptr)))
 
@@ -48,7 +49,7 @@ class Operators:
         result is a subgradient.
         """
         if not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active():
-            return _EagerCost.apply(samples, self._key)
+            return _EagerCost.apply(samples, self._solver)
         cost, gradient = _OPS.cost.default(samples.detach(), self._key)
         plane = (samples * gradient).sum(-1)
         return cost + (plane - plane.detach())
@@ -64,8 +65,8 @@ class _EagerCost(torch.autograd.Function):
     """The cost as one node of the graph, which is quicker where nothing traces or transforms it."""
 
     @staticmethod
-    def forward(ctx: Any, samples: Tensor, key: int) -> Tensor:
-        cost, gradient = _cost(samples, key)
+    def forward(ctx: Any, samples: Tensor, solver: BatchSolver) -> Tensor:
+        cost, gradient = _cost(samples, solver)
         ctx.save_for_backward(gradient)
         ctx.save_for_forward(gradient)
         return cost
@@ -151,14 +152,13 @@ def _shaped(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) -
     return tensor if like.is_cpu else tensor.to(like.device)
 
 
-def _cost(samples: Tensor, key: int) -> tuple[Tensor, Tensor]:
-    solver = _SOLVERS[key]
+def _cost(samples: Tensor, solver: BatchSolver) -> tuple[Tensor, Tensor]:
     answers = solver.solve(as_array(samples, solver.form.program), "gradient")
     return _shaped(answers.cost, samples), _shaped(answers.gradient, samples)
 
 
-def _vertex(samples: Tensor, key: int, *_: int) -> tuple[Tensor, Tensor]:
-    solver = _SOLVERS[key]
+def _vertex(samples: Tensor, key: Tensor, *_: int) -> tuple[Tensor, Tensor]:
+    solver = _SOLVERS[int(key)]
     answers = solver.solve(as_array(samples, solver.form.program), "basis")
     return _shaped(answers.variables, samples), _shaped(answers.basis, samples, torch.int8)
 
@@ -229,14 +229,14 @@ def _empty(like: Tensor, *last: int, dtype: torch.dtype | None = None) -> Tensor
 
 _register(
     "cost",
-    "(Tensor samples, int key) -> (Tensor, Tensor)",
-    _cost,
+    "(Tensor samples, Tensor key) -> (Tensor, Tensor)",
+    lambda samples, key: _cost(samples, _SOLVERS[int(key)]),
     lambda samples, _: (_empty(samples), _empty(samples, samples.shape[-1])),
     batched=1,
 )
 _register(
     "vertex",
-    "(Tensor samples, int key, int n, int values) -> (Tensor, Tensor)",
+    "(Tensor samples, Tensor key, int n, int values) -> (Tensor, Tensor)",
     _vertex,
     lambda samples, _, n, values: (_empty(samples, n), _empty(samples, values, dtype=torch.int8)),
     batched=1,

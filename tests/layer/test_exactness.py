@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
-from reserve_learning.layer import bases, batch
+from reserve_learning.layer import bases, batch, highs
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import Readout
@@ -254,6 +254,36 @@ def test_gradcheck_of_the_variables(kind, seed, reuse):
     x = layer.variables(*inputs).detach()
     np.testing.assert_allclose(x, layer.solve(*inputs).variables, atol=1e-9)
     assert torch.autograd.gradcheck(layer.variables, inputs, eps=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", KINDS)
+def test_highs_is_needed_only_to_start_and_to_take_in_lazy_rows(monkeypatch, kind, seed):
+    """A fault in the pivots costs no exactness, so only the count of solves can show it."""
+    spec, margins, conditions = draw(kind, seed, samples=200)
+    n = len(spec["cost"])
+    free = {  # the same program, with its bounds as rows
+        "matrix": np.vstack([spec["matrix"], np.eye(n)]),
+        "shift": np.vstack([spec["shift"], np.zeros((n, conditions.shape[1]))]),
+        "lower": np.append(spec["lower"], np.zeros(n)),
+        "upper": np.append(spec["upper"], np.full(n, 10)),
+        "bounds": (None, None),
+    }
+    layer = make_layer(spec | free)
+    expected = layer(margins, conditions)
+    assert layer.served.highs == 1
+
+    monkeypatch.setattr(batch, "LONGEST_PAUSE", 0)
+    entered, solve = [], highs.WarmSolver.solve
+
+    def watched(solver, sample):
+        before, optimum = solver.working, solve(solver, sample)
+        entered.append(solver.working is not before)
+        return optimum
+
+    monkeypatch.setattr(highs.WarmSolver, "solve", watched)
+    np.testing.assert_allclose(make_layer(spec, True)(margins, conditions), expected, rtol=1e-9)
+    assert all(entered[1:])
 
 
 def separate_markets(count):

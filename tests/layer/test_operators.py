@@ -72,15 +72,16 @@ def test_transforms(pair, name):
     torch.testing.assert_close(*(TRANSFORMS[name](each)(margins, STOCK) for each in pair))
 
 
-def test_one_compiled_graph_serves_any_batch_and_layer():
+def test_one_compiled_graph_serves_any_layer_of_its_size():
     def both(cost, variables, margins, stock):
         return loss(cost)(margins, stock) + loss(variables)(margins, stock[0])
 
     compiled = torch.compile(both, fullgraph=True, backend="aot_eager")
-    for rows in (3, 2):
+    for rows, stance in ((3, "default"), (2, "default"), (3, "fail_on_recompile")):
         layer = two_markets()
         inputs = [each[:rows].clone().requires_grad_() for each in (MARGINS, STOCK)]
-        totals = compiled(layer, layer.variables, *inputs), both(cost, variables, *inputs)
+        with torch.compiler.set_stance(stance):
+            totals = compiled(layer, layer.variables, *inputs), both(cost, variables, *inputs)
         torch.testing.assert_close(*totals)
         torch.testing.assert_close(*(torch.autograd.grad(each, inputs) for each in totals))
         assert sum(layer.served) == 2 * rows
