@@ -1,3 +1,3 @@
 kind: online
-gain: null  # 0.007 for a method that forecasts quantiles, and 0.03 for any other
+gain: null  # 0.03, or less for a method that forecasts quantiles
 memory_days: 4.0

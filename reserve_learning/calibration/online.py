@@ -13,14 +13,14 @@ from reserve_learning.errors import InputError
 _HOUR = 3.6e12  # nanoseconds
 
 # Corrections are in units: the distance from the median score to the calibrated radius.
-_GENTLE_GAIN = 0.007  # for a set that follows drift by itself
+_GENTLE_GAIN = 0.007  # for a set that follows drift by itself, at a level of 0.95
 _BRISK_GAIN = 0.03  # for any other, and for a correction that chance cannot explain
 _NOISE = 0.35  # the largest correction that it can
 _BURST = 0.3  # how far above its usual level a correction must stand to be dropped back,
 _FEWEST_MISSES = 20  # and the hours of misses behind that, at the least
 _USUAL_HOURS = 30 * 24  # the usual level takes this long to move by as much
-_REPAY_HOURS = 365 * 24  # what a drop forgave is made up for over this long,
-_MOST_REPAID = 0.25  # out of at most this share of the allowed loss
+_REPAY_HOURS = 180 * 24  # what a drop forgave is made up for over this long,
+_MOST_REPAID = 1 / 3  # out of at most this share of the allowed loss
 
 # A row of the account, after an interval. All are in hours of misses beyond those allowed.
 _BALANCE, _USUAL, _DEFERRED, _AT_USUAL = range(4)
@@ -39,8 +39,8 @@ class Online(Calibrator):
 
     Attributes:
         gain: How far an hour of misses moves the radius, as a share of the distance from the
-            median score to the calibrated radius. By default 0.007 for a set that stands on
-            forecast quantiles, which follow drift by themselves, and 0.03 for any other.
+            median score to the calibrated radius. By default 0.03; but forecast quantiles follow
+            drift by themselves, so for them 0.007 at a level of 0.95, and 0.016 at 0.99.
         memory_days: How long the radius stays up after a burst of large errors.
     """
 
@@ -73,7 +73,9 @@ class Online(Calibrator):
         risk.require_enough(curve.weight)
         radius = curve.radius(risk.allowed)
         state = {"times": np.zeros(0, np.int64), "account": np.zeros((0, 4))}
-        gain = self.gain or (_BRISK_GAIN if earlier is None else _GENTLE_GAIN)
+        # Rarer misses make the account less noisy, so each may move the radius further.
+        gentle = min(_GENTLE_GAIN * (0.05 / (risk.allowed * risk.in_misses)) ** 0.5, _BRISK_GAIN)
+        gain = self.gain or (_BRISK_GAIN if earlier is None else gentle)
         return radius, state | {"unit": np.array(curve.unit(radius)), "gain": np.array(gain)}
 
     def follow(self, state: State, risk: Risk, radii: Array, known: pd.DatetimeIndex) -> State:

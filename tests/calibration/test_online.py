@@ -117,6 +117,7 @@ def test_starts_from_known_rows_pooled_with_those_of_the_fit():
     assert online.start(own, known, None)[0] == pytest.approx(0.95, abs=0.002)
     earlier = RiskCurve.of(misses(np.linspace(0, 2, 3000)))
     assert online.start(own, known, earlier)[0] == pytest.approx(2 - 2 * 200 / 3000, abs=0.002)
-    assert [online.start(own, known, each)[1]["gain"] for each in (None, earlier)] == [0.03, 0.007]
+    gains = [online.start(own, known, each)[1]["gain"] for each in (None, earlier)]
+    assert gains == pytest.approx([0.03, 0.007])
     with pytest.raises(rl.InputError, match="at least 19 samples"):
         online.start(own, own.times[10], None)
