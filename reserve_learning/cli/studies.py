@@ -25,7 +25,8 @@ from reserve_learning.outputs import write_file
 from reserve_learning.reading.files.paths import find_files
 from reserve_learning.reading.options import Options
 from reserve_learning.report.files import write_tables
-from reserve_learning.report.tables import results_table
+from reserve_learning.report.ranking import Ranking
+from reserve_learning.report.terminal import answer, results_table
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.paper_limits import with_paper_limits
 from reserve_learning.study.protocol import Plan, run_study
@@ -81,15 +82,15 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
         model.save(out / "models" / f"{name}.safetensors")
     write_tables(study, out)
     (out / _UNFINISHED).replace(out / "config.yaml")
-    money = "megawatts" not in config["system"]["_target_"]
-    print("", results_table(study, money), *study.shortfalls, "", sep="\n")
+    ranking = Ranking(study, money="megawatts" not in config["system"]["_target_"])
+    print("", results_table(ranking), *study.shortfalls, "", sep="\n")
+    print(answer(ranking, out / "models"), end="\n\n")
     if config["report"]:
         from reserve_learning.report.page import write_report
 
         write_report(
-            study,
+            ranking,
             out / "report.html",
-            money=money,
             notes=console.notes,
             warnings=console.warnings,
             config=text,

@@ -6,8 +6,17 @@ from dataclasses import dataclass
 from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 BLANK = "\N{EN DASH}"
+
+INK, GREY, RULE, MISS = "#1c2530", "#7d8894", "#e3e7eb", "#d1261f"
+
+# No red, which marks misses, and all dark enough to bear a white number.
+COLOURS = (
+    *("#56616e", "#b36b00", "#00806b", "#8a4fb0", "#6b7d00", "#0b62b8", "#b8407f"),
+    *("#7a4a2b", "#00809e", "#3b3494", "#2e7d32", "#8c7340", "#6e2450", "#17404d"),
+)
 
 
 @dataclass(frozen=True)
@@ -82,10 +91,11 @@ class Gallery:
 
 @dataclass(frozen=True)
 class Paragraph:
-    """Running text."""
+    """Running text, and a list that follows it."""
 
     kind: ClassVar[str] = "paragraph"
     text: str
+    points: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -152,6 +162,13 @@ def with_bars(values: Iterable[float], least: int = 0) -> list[Cell]:
     shares = sizes / max(sizes.max(initial=0), 1e-6)
     texts = amounts(numbers, least=least)
     return [Cell(text, bar=share) for text, share in zip(texts, shares, strict=True)]
+
+
+def with_intervals(rows: pd.DataFrame, column: str, sign: str = "") -> list[Cell]:
+    """A column of results, with its ``_low`` and ``_high`` on a second line where it has them."""
+    figures = rows[[column, f"{column}_low", f"{column}_high"]].to_numpy(float)
+    texts = np.reshape(amounts(figures.ravel(), sign), (-1, 3)).tolist()
+    return [Cell(mean, f"{low} to {high}" * (low != BLANK)) for mean, low, high in texts]
 
 
 def zone_name(zone: str) -> str:

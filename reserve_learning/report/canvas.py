@@ -13,13 +13,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-INK, GREY, RULE, MISS = "#1c2530", "#7d8894", "#e3e7eb", "#d1261f"
-
-# No red, which marks misses, and all dark enough to bear a white number.
-COLOURS = (
-    *("#56616e", "#b36b00", "#00806b", "#8a4fb0", "#6b7d00", "#0b62b8", "#b8407f"),
-    *("#7a4a2b", "#00809e", "#3b3494", "#2e7d32", "#8c7340", "#6e2450", "#17404d"),
-)
+from reserve_learning.report.blocks import GREY, INK, RULE
 
 _MARGINS = (0.74, 0.48, 0.16, 0.08)  # inches to the left of, below, right of and above the axes
 

@@ -3,40 +3,38 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
-
-from reserve_learning.outputs import write_file
 from reserve_learning.report.ranking import Ranking
-from reserve_learning.report.sections.answer import summary, verdict
-from reserve_learning.report.sections.data import inputs_section, scope
+from reserve_learning.report.sections.answer import summary
+from reserve_learning.report.sections.data import data_section, scope
+from reserve_learning.report.sections.differences import differences_section
 from reserve_learning.report.sections.frontier import frontier_section
-from reserve_learning.report.sections.methods import fits_section
-from reserve_learning.report.sections.misses import differences_section, misses_section
-from reserve_learning.report.sections.requirements import bands_section
-from reserve_learning.report.sections.sets import shapes_section
-from reserve_learning.report.sections.zones import network_section, zones_section
-from reserve_learning.study.metrics import REPLICATES
-from reserve_learning.study.results import Study
+from reserve_learning.report.sections.methods import methods_section
+from reserve_learning.report.sections.misses import misses_section
+from reserve_learning.report.sections.network import network_section
+from reserve_learning.report.sections.requirements import requirements_section
+from reserve_learning.report.sections.sets import sets_section
+from reserve_learning.report.sections.zones import zones_section
+from reserve_learning.report.templates import write_page
+from reserve_learning.report.verdict import verdict
+from reserve_learning.study.metrics import REPLICATES, RESCALED_REPLICATES
 
 _SECTIONS = (
-    frontier_section,
-    bands_section,
-    misses_section,
     differences_section,
+    frontier_section,
+    requirements_section,
+    misses_section,
     zones_section,
     network_section,
-    shapes_section,
-    fits_section,
-    inputs_section,
+    sets_section,
+    methods_section,
+    data_section,
 )
 
 
 def write_report(
-    study: Study,
+    ranking: Ranking,
     path: str | Path,
     *,
-    money: bool = True,
     notes: Sequence[str] = (),
     warnings: Sequence[str] = (),
     config: str = "",
@@ -44,23 +42,16 @@ def write_report(
     """Write the page for a comparison, a single method or a backtest.
 
     Args:
-        money: False where the cost is just the total MW; then no cost or price is shown.
         notes: What was read, assumed or left out.
         warnings: Why the results deserve less trust, beyond the study's own cautions.
         config: The resolved settings, as YAML.
     """
-    ranking = Ranking(study, money)
+    study = ranking.study
     headline, paragraphs = verdict(ranking)
     sections = [make(ranking) for make in _SECTIONS]
-    environment = Environment(
-        loader=PackageLoader("reserve_learning", "report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["breakable"] = _breakable
-    page = environment.get_template("page.html").render(
+    write_page(
+        path,
+        "page.html",
         scope=scope(ranking),
         passed=bool(ranking.passing),
         headline=headline,
@@ -72,11 +63,6 @@ def write_report(
         warnings=warnings,
         config=config,
         replicates=f"{REPLICATES:,}",
+        rescaled=f"{RESCALED_REPLICATES:,}",
         provenance=study.main[ranking.featured].model.provenance,
     )
-    write_file(path, page.encode(errors="replace"))  # a file's name may not be valid Unicode
-
-
-def _breakable(name: str) -> Markup:
-    """The name, escaped, with leave to wrap after each underscore."""
-    return Markup("_<wbr>").join(name.split("_"))

@@ -1,18 +1,24 @@
-"""Which methods meet the target, and which one the page puts forward."""
+"""Which methods meet the target, and which one is put forward."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from reserve_learning.report.blocks import Cell, Key, amount, percent
-from reserve_learning.report.canvas import COLOURS
+from reserve_learning.model.model import ReserveModel
+from reserve_learning.report.blocks import COLOURS, INK, Cell, Key, amount, level, percent
+from reserve_learning.sets.oracle import TrueFactor
+from reserve_learning.sets.quantiles.learned import LearnedForecaster
+from reserve_learning.study.evaluation import INCUMBENT
+from reserve_learning.study.metrics import central
 from reserve_learning.study.results import ROUNDING_MW, Study
 
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    """A study as the page reads it. ``money`` is False where the cost is just the total MW."""
+    """A study as its reader is told it. ``money`` is False where the cost is just the total MW."""
 
     study: Study
     money: bool
@@ -24,59 +30,122 @@ class Ranking:
 
     @cached_property
     def results(self) -> pd.DataFrame:
-        """The study's results, with two flags.
+        """The study's results, with flags.
 
-        ``below``: the adequacy is significantly below the row's level. Where misses are
-        weighted, so is this test. ``short``: some interval has shortfall.
+        ``below``: an adequacy is significantly below its level; where misses are weighted, so is
+        this test. ``over``: the uncovered MW are significantly above their cap. ``near``: a rule
+        is not kept, though perhaps by chance. ``short``: some interval has shortfall.
         """
-        study = self.study
-        below = [
-            each.is_below("adequacy", each.model.calibrated().tau, study.seed)
-            for each in study.evaluations
-        ]
-        short = [each.intervals["shortfall_mw"].max() > ROUNDING_MW for each in study.evaluations]
-        return study.results.assign(below=below, short=short)
+        flags, seed = [], self.study.seed
+        for each in self.study.rows:
+            table, cap = each.intervals, each.rules.max_uncovered_mw or np.inf
+            under = any(
+                np.average(table[column], weights=table["weight"]) < tau
+                for column, tau in each.levels.items()
+            )
+            flags.append(
+                {
+                    "below": each.misses_levels(seed),
+                    "over": each.passes_cap(seed),
+                    "near": under or table["uncovered_mw"].mean() > cap,
+                    "short": table["shortfall_mw"].max() > ROUNDING_MW,
+                }
+            )
+        return self.study.results.join(pd.DataFrame(flags))
 
     @cached_property
-    def main(self) -> pd.DataFrame:
-        """The rows at the study's own level, by method."""
+    def judged(self) -> pd.DataFrame:
+        """The rows at the study's own level, by name: the methods, then the incumbent."""
         rows = self.results[self.results["tau"] == self.study.tau]
         return rows.set_index("method", drop=False).rename_axis(None)
 
     @cached_property
+    def main(self) -> pd.DataFrame:
+        """Those of the methods."""
+        return self.judged.loc[list(self.study.main)]
+
+    @property
+    def levels(self) -> dict[str, float]:
+        """The study's own, by the column that must reach each."""
+        return self.study.main[self.study.reference].levels
+
+    def target(self, tau: float | None = None) -> str:
+        """The levels as they were set, or scaled to a joint ``tau``: ``99% up and 90% down``."""
+        rules = self.study.main[self.study.reference].rules.at(tau)
+        if not any(map(way_of, self.levels)):
+            return level(rules.tau_up or rules.tau)
+        ways = map(way_of, self.levels)
+        return " and ".join(f"{level(round(getattr(rules, f'tau_{w}'), 6))} {w}" for w in ways)
+
+    @cached_property
     def passing(self) -> list[str]:
-        """The methods that are not below the target and have no shortfall, cheapest first."""
-        rows = self.main[~self.main["below"] & ~self.main["short"]]
+        """The methods that keep the rules and have no shortfall, cheapest first."""
+        rows = self.main[~self.main[["below", "over", "short"]].any(axis=1)]
         return list(rows.sort_values("cost", kind="stable").index)
 
     @cached_property
-    def featured(self) -> str:
-        """The method shown in detail: the cheapest that passes.
+    def simple(self) -> list[str]:
+        """The simple rules among those: the rolling rule, then the others by ``fair_cost``."""
+        names = [name for name in self.passing if is_simple(self.study.main[name].model)]
+        return sorted(names, key=lambda name: (name != "rolling_percentile", self.fair_cost(name)))
 
-        If none does, the least short of those not below the target, or else the most adequate.
+    @cached_property
+    def featured(self) -> str:
+        """The method that is put forward, and shown in detail.
+
+        It is the first simple rule that no method beats, or else the best method that beats all
+        simple rules. If none passes, it is the least short of those that keep the rules, or else
+        the most adequate.
         """
-        if self.passing:
-            return self.passing[0]
-        reached = self.main[~self.main["below"]]
-        best = reached["shortfall_mw"].idxmin() if len(reached) else self.main["adequacy"].idxmax()
-        return str(best)
+        if not self.passing:
+            reached = self.main[~self.main["below"] & ~self.main["over"]]
+            shortest = len(reached) and reached["shortfall_mw"].idxmin()
+            return str(shortest or self.main["adequacy"].idxmax())
+        ranked = sorted(self.passing, key=self.fair_cost)
+        unbeaten = [rule for rule in self.simple if not any(self.beats(m, rule) for m in ranked)]
+        winners = [m for m in ranked if all(self.beats(m, rule) for rule in self.simple)]
+        return (unbeaten or winners or sorted(self.simple, key=self.fair_cost))[0]
+
+    def fair_cost(self, name: str) -> float:
+        """The cost at the target, or as it stands for a radius that does not aim at adequacy."""
+        row = self.main.loc[name]
+        as_it_stands = self.overshoots(name) or pd.isna(row["matched_cost"])
+        return float(row["cost" if as_it_stands else "matched_cost"])
+
+    def overshoots(self, name: str) -> bool:
+        """Whether it is calibrated on a coverage that asks for more than adequacy does."""
+        row = self.main.loc[name]
+        return bool(row["calibrate_on"] == "coverage" and row["coverage"] < row["adequacy"])
+
+    def lead(self, name: str, other: str) -> tuple[float, float, float]:
+        """How much less a method costs than another at equal adequacy, with the interval."""
+        saved = self.study.matched_costs[other] - self.study.matched_costs[name]
+        return float(saved[0]), *central(saved[1:])
+
+    def beats(self, name: str, other: str) -> bool:
+        """Whether it is better at equal adequacy, beyond sampling error."""
+        rounding = 1e-9 * abs(self.fair_cost(other))
+        return self.fair_cost(name) < self.fair_cost(other) and self.lead(name, other)[1] > rounding
 
     @cached_property
     def keys(self) -> dict[str, Key]:
-        """Each method's number and colour, which are the same all over the page."""
+        """Each row's number and colour, which are the same all over the page."""
         return {
-            name: Key(name, COLOURS[place % len(COLOURS)], number=place + 1)
-            for place, name in enumerate(self.study.main)
+            name: Key(name, INK if name == INCUMBENT else COLOURS[at % len(COLOURS)], number=at + 1)
+            for at, name in enumerate(self.study.judged)
         }
 
     def reliability(self, rows: pd.DataFrame) -> dict[str, list[Cell]]:
         """The columns of adequacy and shortfall, which go wherever a saving is shown."""
-        return {
-            "Adequacy\n95% CI": [
-                Cell(percent(row.adequacy), span(row, "adequacy"), "bad" * row.below)
-                for row in rows.itertuples()
-            ],
-            "Shortfall\nmean MW": [
+        columns: dict[str, list[Cell]] = {}
+        for column in self.levels:
+            key = column.replace("adequacy", "tau") if way_of(column) else "tau"
+            columns[f"{column.replace('_', ' ').capitalize()}\n95% CI"] = [
+                Cell(percent(row[column]), span(row, column), "bad" * _fails(row, column, key))
+                for _, row in rows.iterrows()
+            ]
+        if self.money or rows["short"].any():
+            columns["Shortfall\nmean MW"] = [
                 Cell(
                     shortfall(row.shortfall_mw),
                     f"leaves {percent(row.delivered_adequacy)} adequate",
@@ -85,13 +154,20 @@ class Ranking:
                 if row.short
                 else Cell("none")
                 for row in rows.itertuples()
-            ],
-        }
+            ]
+        return columns
 
 
-def span(row: object, column: str) -> str:
+def way_of(column: str) -> str:
+    """``up`` for ``adequacy_up``, and nothing for a figure of all margins."""
+    return column.partition("_")[2]
+
+
+def span(row: Any, column: str) -> str:
     """The confidence interval of a share in a row of results."""
-    if getattr(row, column) == 1:
+    if pd.isna(share := getattr(row, column)):
+        return ""
+    if share == 1:
         return "in every interval"
     return " to ".join(percent(getattr(row, f"{column}_{end}")) for end in ("low", "high"))
 
@@ -99,3 +175,13 @@ def span(row: object, column: str) -> str:
 def shortfall(mean_mw: float) -> str:
     """A mean shortfall that is not zero, however small."""
     return "under 0.01" if mean_mw < 0.01 else amount(mean_mw)
+
+
+def _fails(row: pd.Series, column: str, key: str) -> bool:
+    return bool(row["below"] and (key == "tau" or row[f"{column}_high"] < row[key]))
+
+
+def is_simple(model: ReserveModel) -> bool:
+    """Whether it trains nothing, and stands on no trees, no networks and no known truth."""
+    learns = isinstance(model.preprocessor.forecaster, LearnedForecaster)
+    return not (model.method["objective"] or learns or isinstance(model.sets.family, TrueFactor))

@@ -2,14 +2,16 @@
 
 import pandas as pd
 
-from reserve_learning.report.tables import FORMATS, aligned, number
+from reserve_learning.report.columns import FORMATS, aligned, number
+
+_RULES = ["tau_up", "tau_down", "max_uncovered_mw"]
 
 
 def over_seeds(results: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """The mean and standard deviation of each figure, for each method and swept setting."""
-    by = list(dict.fromkeys([*keys, "method", "tau"]))
+    by = list(dict.fromkeys([*keys, "method", "tau", *results.columns.intersection(_RULES)]))
     figures = [name for name in results.select_dtypes("number") if name not in (*by, "seed")]
-    groups = results.groupby(by, sort=False)
+    groups = results.groupby(by, sort=False, dropna=False)
     summary = groups[figures].agg(["mean", "std"])
     summary.columns = [f"{name}_{statistic}" for name, statistic in summary.columns]
     # A mean over only the runs without shortfall would flatter a method.
@@ -20,8 +22,13 @@ def over_seeds(results: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 def sweep_table(summary: pd.DataFrame) -> str:
     """The main figures of ``over_seeds``, each as mean +- standard deviation."""
-    table = {name: summary[name].astype(str) for name in summary.loc[:, :"runs"]}
+    settings = summary.loc[:, :"runs"]
+    if "tau_up" in settings:  # then tau is only the joint level that follows
+        settings = settings.assign(tau=settings["tau"].where(settings["tau_up"].isna()))
+    table = {name: cells.astype(str).where(cells.notna(), "") for name, cells in settings.items()}
     for name, style in FORMATS.items():
+        if f"{name}_mean" not in summary:
+            continue
         table[name] = pd.Series(
             number(mean, style) + ("" if pd.isna(spread) else f" +- {spread:{style}}")
             for mean, spread in zip(summary[f"{name}_mean"], summary[f"{name}_std"], strict=True)

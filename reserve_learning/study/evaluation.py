@@ -198,9 +198,13 @@ class Evaluation:
         rescaler = self._rescaler(incumbent.judge, resamples)
         achieved = {name: incumbent.intervals[name].to_numpy() for name in incumbent.levels}
         needed = rescaler.reserve_mw(rescaler.shifts(achieved), self.procured)
-        # With no miss to match, one error sets the result, and no resample holds a larger one.
-        low, high = central(needed[1:]) if incumbent.fewest_misses >= 1 else (np.nan, np.nan)
-        return {"needed_mw": float(needed[0]), "needed_mw_low": low, "needed_mw_high": high}
+        difference = needed - resamples.means(incumbent.intervals["reserve_mw"])
+        row: dict[str, float] = {}
+        for name, values in {"needed_mw": needed, "needed_difference": difference}.items():
+            # With no miss to match, one error sets the result, and no resample has a larger one.
+            low, high = central(values[1:]) if incumbent.fewest_misses >= 1 else (np.nan, np.nan)
+            row |= {name: float(values[0]), f"{name}_low": low, f"{name}_high": high}
+        return row
 
     @property
     def fewest_misses(self) -> float:

@@ -57,6 +57,14 @@ def test_shapes_trained_for_different_levels_are_kept_apart(summarise):
     assert summary["tau"].tolist() == [0.9, 0.99, 0.95, 0.99]
 
 
+def test_levels_by_direction_are_shown_as_they_were_set(summarise, capsys):
+    columns = {"tau": 0.89, "tau_up": 0.99, "tau_down": 0.9, "adequacy_up": 0.97}
+    summarise(*((f"seed={seed}", columns | {"uncovered_mw": seed}) for seed in (1, 3)))
+    head, row = capsys.readouterr().out.strip().splitlines()[:2]
+    assert head.split()[:4] == ["method", "tau_up", "tau_down", "runs"]
+    assert row.endswith("0.970 +- 0.000  2.00 +- 1.41")
+
+
 def test_a_saving_is_blank_if_any_seed_has_none(summarise):
     summary = summarise(("data.seed=0", {}), ("data.seed=1", {"saving": None}))
     assert summary["runs"].tolist() == [2]

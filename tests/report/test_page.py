@@ -22,7 +22,7 @@ from reserve_learning.programs.zonal import zonal_program
 from reserve_learning.report.blocks import amounts, percent
 from reserve_learning.report.page import write_report
 from reserve_learning.report.ranking import Ranking
-from reserve_learning.report.sections.answer import verdict
+from reserve_learning.report.verdict import verdict
 from reserve_learning.study.protocol import Plan, run_study
 
 SHARES = [0.3, 0.1, 0.3, 0.3]
@@ -74,14 +74,14 @@ def study_of(history, program, names, **plan):
     )
 
 
-def page_of(study, folder, **options):
-    write_report(study, folder / "report.html", **options)
+def page_of(study, folder, money=True, **options):
+    write_report(Ranking(study, money), folder / "report.html", **options)
     return Page(folder / "report.html")
 
 
 def with_intervals(study, **changes):
     """The study with some columns of some methods' intervals set."""
-    chance = {"adequacy": lambda table: table["adequate"].astype(float)}
+    chance = dict.fromkeys(("adequacy", "covered"), lambda table: table["adequate"].astype(float))
     evaluations = [
         replace(each, intervals=each.intervals.assign(**changes.get(name, {})).assign(**chance))
         for name, each in study.main.items()
@@ -235,7 +235,7 @@ def test_an_answer_under_the_target_says_so_and_names_one_that_is_not(zonal):
     headline, paragraphs = verdict(Ranking(study, True))
     assert headline.startswith("percentile")
     assert headline.endswith("within sampling error.")
-    assert "is moment_polytope, with 95.0% adequacy and no shortfall, for 30.0 $/h" in paragraphs[2]
+    assert "is moment_polytope, with 95.0% adequacy and no shortfall, for 30.0 $/h" in paragraphs[3]
 
 
 def test_a_tie_is_called_one(zonal):
@@ -245,7 +245,7 @@ def test_a_tie_is_called_one(zonal):
         moment_polytope={"cost": 100.0, "adequate": True},
         percentile={**noisy, "adequate": True},
     )
-    assert any("Its lead over percentile" in text for text in verdict(Ranking(study, True))[1])
+    assert "That is within sampling error" in verdict(Ranking(study, True))[1][2]
 
 
 def test_cautions_come_before_the_table_when_shortage_dominates(tmp_path):

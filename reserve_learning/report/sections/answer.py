@@ -1,11 +1,10 @@
-"""The top of the page: the answer in words, and the table behind it."""
+"""The tables behind the answer at the top of the page."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
-from reserve_learning.names import counted
 from reserve_learning.report.blocks import (
     Block,
     Cell,
@@ -14,87 +13,43 @@ from reserve_learning.report.blocks import (
     Table,
     amount,
     amounts,
-    level,
     percent,
+    with_intervals,
 )
-from reserve_learning.report.ranking import Ranking, shortfall, span
-from reserve_learning.study.metrics import block_bootstrap
-
-_FEW_DAYS = 30  # with fewer blocks than this, a bootstrap's interval tends to be too narrow
-
-
-def verdict(ranking: Ranking) -> tuple[str, list[str]]:
-    """The headline, and the paragraphs that support it."""
-    study, name = ranking.study, ranking.featured
-    row, target = ranking.main.loc[name], level(study.tau)
-    alone = len(ranking.main) == 1
-    if not ranking.passing:
-        subject = f"{name} does not meet" if alone else "No method meets"
-        headline = f"{subject} the {target} target" + " without shortfall" * (not row["below"])
-        nearest = (
-            "The most adequate"
-            if row["below"]
-            else "Of those whose margins reach it, within sampling error, the least short"
-        )
-        opening = "It" if alone else f"{nearest} is {name}. It"
-    elif alone:
-        headline, opening = f"{name} meets the {target} target", "It"
-    else:
-        which = "cheapest" if len(ranking.passing) > 1 else "only"
-        headline, opening = f"{name} is the {which} method that meets the {target} target", "It"
-        if which == "cheapest" and not ranking.money:
-            headline = f"{name} meets the {target} target with the least reserve"
-
-    if ranking.passing and _achieved(row) < study.tau:
-        headline += ", within sampling error"
-
-    cost = ""
-    if ranking.money:
-        cost = (
-            f", at a dispatch cost of {amount(row['cost'])} $/h, of which "
-            f"{amount(row['uncertainty_cost'])} $/h is due to uncertainty"
-        )
-        if row["short"]:
-            cost += f", including {amount(row['shortage_cost'])} $/h of penalties for shortfall"
-    sure = f" (95% confidence interval: {span(row, 'adequacy')})" * int(row["adequacy"] < 1)
-    said = [
-        f"{opening} requires {amount(row['reserve_mw'])} MW of reserve on average{cost}. "
-        f"Its margins were adequate in {percent(row['adequacy'])} of the test intervals"
-        f"{sure}, with {_shortfall(row)}. {_judged(row)}".strip()
-    ]
-    if ranking.passing and name != study.reference:
-        said.append(_against_reference(ranking))
-    if len(ranking.passing) > 1:
-        said += _close_second(ranking) + _outright(ranking)
-    days = row["test_rows"] * study.history.step / pd.Timedelta(days=1)
-    if days < _FEW_DAYS:
-        said.append(
-            f"The test period holds only {counted(max(1, round(days)), 'day')} of data, so all "
-            "confidence intervals here are rough, and probably too narrow."
-        )
-    return f"{headline}.", said
+from reserve_learning.report.ranking import Ranking
+from reserve_learning.study.evaluation import INCUMBENT
 
 
 def summary(ranking: Ranking) -> list[Block]:
-    """The table of results, and those at the further levels."""
+    """The table of results, the incumbent's, and those at the further levels."""
     study, results = ranking.study, ranking.results
+    each = study.main[ranking.featured]
+    margins = "every margin of that direction" if "tau_up" in results else "every margin"
+    adequacy = f"the share of intervals in which {margins} held the error"
+    if each.judge.trips:
+        adequacy = f"the mean chance that {margins} held the error and the trips"
     caption = (
-        "Adequacy is the share of intervals in which every margin held the forecast error, "
-        "and CI is its confidence interval. Shortfall "
-        "is margin that the system could not supply. A method meets the target if its adequacy "
-        "is not significantly below it and no interval has shortfall."
+        f"Adequacy is {adequacy}, and CI is its confidence interval. Uncovered is the MW beyond "
+        "the zones' margins, averaged over all intervals. A method meets the target if it is not "
+        "significantly short of it"
     )
+    caption += ", nor significantly above the cap" * ("max_uncovered_mw" in results)
+    if ranking.money or results["short"].any():
+        caption += ", and no interval has shortfall: margin that the system could not supply"
+    caption += "."
     if ranking.money:
         caption += " Uncertainty cost is the dispatch cost less the cost with no margins at all."
-    if len(ranking.main) > 1:
+    if len(ranking.judged) > 1:
         caption += (
             f" Saving is the share of the {'dispatch cost' if ranking.money else 'reserve'} of "
-            f"{study.reference}, and is not given where either method has shortfall."
+            f"{study.reference}, and is not given where either has shortfall."
         )
     blocks: list[Block] = [_table(ranking, study.tau, caption)]
+    if study.incumbent is not None:
+        blocks.append(_at_incumbent(ranking))
     if others := sorted(set(results["tau"]) - {study.tau}):
-        note = f"Each shape was fitted for {level(study.tau)}; only its radius is set anew."
-        title = f"Results at other targets: {', '.join(map(level, others))}"
+        note = f"Each shape was fitted for {ranking.target()}; only its radius is set anew."
+        title = f"Results at other targets: {'; '.join(map(ranking.target, others))}"
         blocks.append(Folded(title, [_table(ranking, tau, note) for tau in others]))
     return blocks
 
@@ -118,84 +73,37 @@ def _table(ranking: Ranking, tau: float, caption: str) -> Table:
     if "weighted_adequacy" in rows:
         columns["Weighted adequacy"] = map(percent, rows["weighted_adequacy"])
         caption += " Misses are weighted here, so the target applies to the weighted adequacy."
-    columns[f"Target\n{level(tau)}"] = [_status(row) for row in rows.itertuples()]
-    return Table.of(f"Test results at a target of {level(tau)}", columns, caption, "results")
+    columns["Uncovered\nmean MW"] = [
+        Cell(text, tone="bad" * over)
+        for text, over in zip(amounts(rows["uncovered_mw"]), rows["over"], strict=True)
+    ]
+    target = ranking.target(tau)
+    columns[f"Target\n{target}"] = [_status(ranking, row) for row in rows.itertuples()]
+    return Table.of(f"Test results at a target of {target}", columns, caption, "results")
 
 
-def _status(row: Any) -> Cell:
-    faults = ["below target"] * row.below + ["shortfall"] * row.short
+def _status(ranking: Ranking, row: Any) -> Cell:
+    faults = ["below target"] * row.below + ["above cap"] * row.over + ["shortfall"] * row.short
+    if not ranking.study.judged[row.method].judge.judged.all():
+        return Cell("not judged", "lacks some margins")
     if faults:
         return Cell("not met", ", ".join(faults), "bad")
-    return Cell("met", "within sampling error" * (_achieved(row) < row.tau), "good")
+    return Cell("met", "within sampling error" * row.near, "good")
 
 
-def _achieved(row: Any) -> float:
-    return float(getattr(row, "weighted_adequacy", row.adequacy))
-
-
-def _judged(row: pd.Series) -> str:
-    subject = "Before shortfall, its adequacy is" if row["short"] else "That is"
-    if "weighted_adequacy" in row:
-        subject = f"Its weighted adequacy, {percent(row['weighted_adequacy'])}, is"
-    if row["below"]:
-        return f"{subject} significantly below the target."
-    if _achieved(row) < row["tau"]:
-        return f"{subject} under the target, but by no more than sampling error can explain."
-    return ""
-
-
-def _shortfall(row: pd.Series) -> str:
-    if not row["short"]:
-        return "no shortfall"
-    return (
-        f"a mean shortfall of {shortfall(row['shortfall_mw'])} MW, after which "
-        f"{percent(row['delivered_adequacy'])} were adequate"
+def _at_incumbent(ranking: Ranking) -> Table:
+    rows, held = ranking.main.sort_values("needed_mw"), ranking.judged.at[INCUMBENT, "reserve_mw"]
+    change = rows["needed_difference"] / held if held else pd.Series(float("nan"), rows.index)
+    columns: dict[str, Iterable[Entry]] = {
+        "Method": [ranking.keys[name] for name in rows.index],
+        "Would have needed\nmean MW, 95% CI": with_intervals(rows, "needed_mw"),
+        f"Less your {amount(held)} MW\nMW, 95% CI": with_intervals(rows, "needed_difference", "+"),
+        "Change": ["+" * (share > 0) + percent(share) for share in change],
+    }
+    apart = ", in each direction apart," * ("tau_up" in rows)
+    caption = (
+        f"Each method's radius is moved after the fact{apart} until its adequacy on the test is "
+        "that of the incumbent, your schedule. This is done anew in each resample."
     )
-
-
-def _against_reference(ranking: Ranking) -> str:
-    reference = ranking.study.reference
-    row, base = ranking.main.loc[ranking.featured], ranking.main.loc[reference]
-    sign = -1 if row["cost_difference"] <= 0 else 1
-    ends = sorted(sign * row[f"cost_difference_{end}"] for end in ("low", "high"))
-    size, low, high = amounts([sign * row["cost_difference"], *ends])
-    text = (
-        f"It {'costs' if ranking.money else 'requires'} {size} {ranking.unit} "
-        f"{'less' if sign < 0 else 'more'} than {reference}"
-    )
-    asides = [percent(abs(row["saving"]))] if pd.notna(row["saving"]) else []
-    if low != high:  # a difference that is the same every day has no sampling error
-        asides.append(f"95% CI: {low} to {high} {ranking.unit}")
-    text += f" ({'; '.join(asides)})" if asides else ""
-    text += f", whose adequacy was {percent(base['adequacy'])}, with {_shortfall(base)}."
-    if base["short"]:
-        return f"{text} That difference includes penalties for shortfall, and is not a saving."
-    if sign < 0 and base["adequacy_low"] > row["adequacy_high"]:
-        return (
-            f"{text} So some or all of the saving comes from buying less reliability; the "
-            "frontier below compares the methods at equal adequacy."
-        )
-    return text
-
-
-def _outright(ranking: Ranking) -> list[str]:
-    """The next choice, for a reader who will accept no figure under the target."""
-    rows = ranking.main.loc[ranking.passing]
-    reached = [row for row in rows.itertuples() if _achieved(row) >= row.tau]
-    if not reached or reached[0].method == ranking.featured:
-        return []
-    row = reached[0]
-    return [
-        f"The next that reached the target outright is {row.method}, with "
-        f"{percent(row.adequacy)} adequacy and no shortfall, for "
-        f"{amount(row.cost - rows['cost'].iloc[0])} {ranking.unit} more."
-    ]
-
-
-def _close_second(ranking: Ranking) -> list[str]:
-    study, (first, second) = ranking.study, ranking.passing[:2]
-    costs = [study.main[name].intervals["cost"] for name in (first, second)]
-    low, _ = block_bootstrap((costs[1] - costs[0]).dropna(), study.history.step, study.seed)
-    if low > 1e-9 * abs(costs[0].mean()):
-        return []
-    return [f"Its lead over {second}, which also meets the target, is within sampling error."]
+    caption += " The cap on uncovered MW plays no part here." * ("max_uncovered_mw" in rows)
+    return Table.of("At the adequacy that your schedule achieved", columns, caption, "results")

@@ -17,9 +17,11 @@ from reserve_learning.report.blocks import (
     Section,
     Table,
     amounts,
+    level,
     with_bars,
 )
 from reserve_learning.report.ranking import Ranking
+from reserve_learning.report.verdict import rules_in_words
 from reserve_learning.study.results import Study
 
 _OPEN_FOLDS = 6
@@ -34,19 +36,20 @@ _USES = {
 
 
 def scope(ranking: Ranking) -> str:
-    """One sentence on what was tested."""
+    """What was tested, and under which rules."""
     study, row = ranking.study, ranking.main.iloc[0]
     times = study.main[ranking.featured].intervals.index.tz_convert(study.history.timezone)
+    model = study.main[ranking.featured].model
     folds = f", in a backtest with {len(study.folds):,} fits" * (len(study.folds) > 1)
     return (
         f"{counted(len(study.main), 'method')} tested on {counted(len(times), 'interval')} of "
         f"{describe_step(study.history.step.value)}, from {times[0]:%Y-%m-%d} to "
         f"{times[-1]:%Y-%m-%d}{folds}. {row['calibration'].capitalize()} calibration on "
-        f"{row['calibrate_on']}; seed {study.seed}."
-    )
+        f"{row['calibrate_on']}; seed {study.seed}. {rules_in_words(model)}"
+    ).strip()
 
 
-def inputs_section(ranking: Ranking) -> Section:
+def data_section(ranking: Ranking) -> Section:
     """The parts and the series."""
     study, history = ranking.study, ranking.study.history
     times = history.forecast.index
@@ -59,13 +62,30 @@ def inputs_section(ranking: Ranking) -> Section:
         f"{gaps:,}. Intervals with no row at all: {max(absent, 0):,}. Test rows left out as "
         f"glitches: {glitches:,}."
     )
+    timing = study.main[ranking.featured].model.preprocessor.timing
+    text += f" A requirement uses only actuals that are {timing.describe()}."
     parts, series = _parts(study), _series(ranking)
     blocks: list[Block] = [
         Paragraph(text),
         parts if len(study.folds) <= _OPEN_FOLDS else Folded("The parts of each fit", [parts]),
         series if len(history.series) <= _OPEN_SERIES else Folded("Each series", [series]),
     ]
+    if (trips := study.main[ranking.featured].rules.trips) is not None and len(trips):
+        table = _trips(trips)
+        blocks.append(table if len(trips) <= _OPEN_SERIES else Folded("Each trip", [table]))
     return Section("data", "Data", blocks)
+
+
+def _trips(trips: pd.DataFrame) -> Table:
+    columns: dict[str, Iterable[Entry]] = {"Unit": trips["name"]}
+    if trips["zone"].any():
+        columns["Zone"] = trips["zone"]
+    columns |= {"Lost\nMW": amounts(trips["mw"]), "Chance": map(level, trips["probability"])}
+    caption = (
+        "The chance that an interval's reserves must also replace the unit. Trips are taken to be "
+        "independent of one another and of the errors."
+    )
+    return Table.of("Trips", columns, caption)
 
 
 def _parts(study: Study) -> Table:
@@ -109,8 +129,11 @@ def _series(ranking: Ranking) -> Table:
             "Largest error\neither way, MW": sound.abs().max(),
         }
     )
+    error = "Error is actual less forecast"
+    if not history.has_forecasts:
+        table, error = table.iloc[:, 1:], "The error is the imbalance, positive when short"
     caption = (
-        "Error is actual less forecast. Bias is its mean, and spread its standard deviation; a "
+        f"{error}. Bias is its mean, and spread its standard deviation; a "
         "change from before the test period to within it is drift. Glitches, values too large to "
         "be real, are counted and left out of the other columns."
     )

@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from reserve_learning.model.model import ReserveModel
+from reserve_learning.names import listed
 from reserve_learning.report.blocks import (
+    INK,
     Block,
+    Cell,
     Entry,
     Gallery,
     Key,
@@ -16,8 +20,8 @@ from reserve_learning.report.blocks import (
     Table,
     percent,
 )
-from reserve_learning.report.canvas import INK, address, new_axes
-from reserve_learning.report.ranking import Ranking
+from reserve_learning.report.canvas import address, new_axes
+from reserve_learning.report.ranking import Ranking, is_simple
 
 _OBJECTIVES = {
     None: "not trained",
@@ -27,14 +31,24 @@ _OBJECTIVES = {
     "pinball": "pinball loss",
 }
 _STAGES = {"static": "one set for all times", "contextual": "a set for each interval"}
+_FORECASTERS = {
+    "RollingPercentile": "the median and outer percentiles of recent errors at about the same hour",
+    "Mosaic": "quantile regressions of recent errors on the forecasts, as in CAISO's mosaic method",
+    "Wasserstein": "the worst mean of the tail over distributions near that of recent errors",
+    "BoostedQuantile": "boosted quantile trees, on the forecasts, the calendar and recent errors",
+    "Ensemble": (
+        "learned models of the error's location and size, on the forecasts, the calendar and "
+        "recent errors"
+    ),
+}
 
 
-def fits_section(ranking: Ranking) -> Section:
+def methods_section(ranking: Ranking) -> Section:
     """The table of methods, and a curve for each that was trained."""
     main = ranking.study.main
     curves = {name: each.model.provenance.get("curves") for name, each in main.items()}
     panels = [_panel(ranking, name, own) for name, own in curves.items() if own]
-    blocks: list[Block] = [_methods(ranking)]
+    blocks: list[Block] = [_methods(ranking), *_first_stages(ranking)]
     if panels:
         legend = [Key(_STAGES["static"], INK, "dashed")]
         if any("contextual" in own for own in curves.values() if own):
@@ -46,7 +60,9 @@ def fits_section(ranking: Ranking) -> Section:
         )
         blocks.append(Gallery(panels, legend, caption, "small"))
     else:
-        blocks.append(Paragraph("No method here is trained, so there are no training curves."))
+        blocks.append(
+            Paragraph("No method here takes gradient steps, so there are no training curves.")
+        )
     if len(ranking.study.folds) > 1:
         blocks.append(Paragraph("This section describes the last refit."))
     return Section("methods", "Methods and training", blocks)
@@ -56,18 +72,49 @@ def _methods(ranking: Ranking) -> Table:
     models = [each.model for each in ranking.study.main.values()]
     objectives = [model.method["objective"] for model in models]
     columns: dict[str, Iterable[Entry]] = {
-        "Method": ranking.keys.values(),
+        "Method": [ranking.keys[name] for name in ranking.study.main],
+        "Kind": ["simple rule" if is_simple(model) else "learned" for model in models],
         "Family of sets": [type(model.sets.family).__name__ for model in models],
         "Shape follows\nthe context": ["yes" if model.sets.varies else "no" for model in models],
         "Trained on": [_OBJECTIVES.get(each, str(each)) for each in objectives],
-        "Radius\nas calibrated": [f"{model.calibrated().radius:.4g}" for model in models],
-        "Rate reached\nin calibration": [percent(model.calibrated().rate) for model in models],
+        "Radius\nas calibrated": map(_radii, models),
+        "Joint rate\nin calibration": [percent(model.calibrated().rate) for model in models],
     }
     caption = (
         "A method fits the shape of a set of errors, and calibration then scales it by a radius. "
         "The margins are the set's reach in each direction that the dispatch must withstand."
     )
     return Table.of("", columns, caption)
+
+
+def _radii(model: ReserveModel) -> Cell:
+    radii = model.calibrated().radii
+    return Cell(
+        " / ".join(f"{each.value:.4g}" for each in radii.values()),
+        " / ".join(radii) * (len(radii) > 1),
+    )
+
+
+def _first_stages(ranking: Ranking) -> list[Paragraph]:
+    """What forecasts the quantiles of each method that stands on them."""
+    said = []
+    for name, each in ranking.study.main.items():
+        preprocessor = each.model.preprocessor
+        if (forecaster := preprocessor.forecaster) is None:
+            continue
+        kind = type(forecaster).__name__
+        text = f"{name}: {_FORECASTERS.get(kind, kind)}"
+        if (days := dict(forecaster.named_buffers()).get("days")) is not None:
+            text += f", over {int(days)} days"
+        if len(features := preprocessor.features.columns):
+            text += f", with the features {listed(features)}"
+        said.append(text + "; then a shape that is trained." * bool(each.model.method["objective"]))
+    lead = (
+        "These methods have a first stage, which forecasts the middle and the outer quantiles of "
+        "each interval's error from what was known at the time. A margin is the middle plus the "
+        "radius times the distance to the quantile."
+    )
+    return [Paragraph(lead, [text.rstrip(".") + "." for text in said])] if said else []
 
 
 def _panel(ranking: Ranking, name: str, curves: dict[str, dict[str, Any]]) -> Panel:

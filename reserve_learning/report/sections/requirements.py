@@ -6,10 +6,10 @@ from matplotlib import dates
 
 from reserve_learning.names import counted
 from reserve_learning.reading.steps import describe_step
-from reserve_learning.report.blocks import Gallery, Key, Panel, Section, zone_name
-from reserve_learning.report.canvas import GREY, INK, MISS, address, new_axes
+from reserve_learning.report.blocks import GREY, MISS, Gallery, Key, Panel, Section, zone_name
+from reserve_learning.report.canvas import address, new_axes
 from reserve_learning.report.ranking import Ranking
-from reserve_learning.study.evaluation import Evaluation
+from reserve_learning.study.evaluation import INCUMBENT, Evaluation
 
 _MOST_ZONES = 3
 _MOST_STEPS = 1000  # of a band; a longer one is averaged
@@ -18,7 +18,7 @@ _WEEK = pd.Timedelta(days=7)
 _WIDTHS = (pd.Timedelta(hours=1), pd.Timedelta(days=1))  # to average over; beyond them, a week
 
 
-def bands_section(ranking: Ranking) -> Section:
+def requirements_section(ranking: Ranking) -> Section:
     """The whole test period and its worst week, in the zones with the largest errors."""
     study, name = ranking.study, ranking.featured
     each, step = study.main[name], study.history.step
@@ -33,7 +33,7 @@ def bands_section(ranking: Ranking) -> Section:
     for zone in zones[:_MOST_ZONES]:
         beyond = _beyond(each, zone)
         misses = int((beyond > 0).sum())
-        note = f"Missed in {misses:,} of {counted(len(times), 'interval')}."
+        note = f"The error passed a margin in {misses:,} of {counted(len(times), 'interval')}."
         panels.append(_panel(ranking, zone, times, width, "The whole test period", note))
         if length > _WEEK:
             middle = beyond.idxmax()
@@ -47,14 +47,15 @@ def bands_section(ranking: Ranking) -> Section:
         Key("actual error", GREY, "dot"),
         Key("miss", MISS, "dot"),
     ]
-    if name != study.reference:
-        legend.insert(1, Key(f"margins of {study.reference}", INK, "dashed"))
+    legend[1:1] = _beside(ranking).values()
     caption = (
         "A zone's net error is positive when it is short: more load or less generation than "
         "forecast. The band reaches from the down margin, below zero, to the up margin. Where a "
         "zone has no down margin, the band stops at zero and a surplus is no miss. Times are in "
         f"{study.history.timezone}."
     )
+    if each.judge.trips:
+        caption += " The margins also hold room for trips, which the dots do not include."
     if width > step:
         span = counted(width.days, "day") if width.days else describe_step(width.value)
         caption += (
@@ -71,6 +72,16 @@ def zones_by_spread(each: Evaluation) -> list[str]:
     if "up" not in each.errors:
         return []
     return list(each.errors["up"].std().sort_values(ascending=False, kind="stable").index)
+
+
+def _beside(ranking: Ranking) -> dict[str, Key]:
+    """Whose margins are drawn beside the featured method's, and how."""
+    marks = {INCUMBENT: "line", ranking.study.reference: "dashed"}
+    return {
+        name: Key(f"margins of {name}", ranking.keys[name].colour, mark)
+        for name, mark in marks.items()
+        if name in ranking.keys and name != ranking.featured
+    }
 
 
 def _beyond(each: Evaluation, zone: str) -> pd.Series:
@@ -102,14 +113,14 @@ def _panel(
         dots = axes.plot(x[rows], errors[rows], ".", color=tint, ms=size * scale, mew=0)
         dots[0].set(zorder=depth, rasterized=True)
 
-    if name != study.reference:
+    for other, key in _beside(ranking).items():
         own = axes.get_ylim()
-        x, *edges = _edges(study.main[study.reference], zone, times, width)
+        x, *edges = _edges(study.judged[other], zone, times, width)
         for edge in edges:
-            axes.plot(x, edge, color=INK, linestyle="--", linewidth=0.8)
-        if np.ptp(axes.get_ylim()) > _MOST_STRETCH * np.ptp(own):
+            axes.plot(x, edge, color=key.colour, ls="--" if key.mark == "dashed" else "-", lw=0.8)
+        if other != INCUMBENT and np.ptp(axes.get_ylim()) > _MOST_STRETCH * np.ptp(own):
             axes.set_ylim(own)
-            note += f" The margins of {study.reference} run off the scale."
+            note += f" The margins of {other} run off the scale."
 
     local = times.tz_convert(study.history.timezone)
     locator = dates.AutoDateLocator(tz=local.tz, minticks=3, maxticks=8)

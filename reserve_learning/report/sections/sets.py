@@ -10,6 +10,9 @@ from torch import Tensor
 
 from reserve_learning.names import counted
 from reserve_learning.report.blocks import (
+    GREY,
+    INK,
+    MISS,
     Gallery,
     Key,
     Panel,
@@ -17,7 +20,7 @@ from reserve_learning.report.blocks import (
     Section,
     zone_name,
 )
-from reserve_learning.report.canvas import GREY, INK, MISS, address, new_axes
+from reserve_learning.report.canvas import address, new_axes
 from reserve_learning.report.projections import Plane
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.sections.requirements import zones_by_spread
@@ -31,10 +34,10 @@ _DOT = "#a3adb8"
 
 @dataclass(frozen=True, eq=False)
 class _Snapshot:
-    """The set of one interval, with the zones' margins."""
+    """The set of one interval, with the zones' margins. With a radius for each direction, None."""
 
     shape: UncertaintySet
-    radius: float
+    radius: float | None
     margins: np.ndarray
 
 
@@ -51,7 +54,7 @@ class _Scene:
 
 
 @torch.no_grad()
-def shapes_section(ranking: Ranking) -> Section:
+def sets_section(ranking: Ranking) -> Section:
     """A panel for each method, all on the same axes."""
     study, each = ranking.study, ranking.study.main[ranking.featured]
     if not zones_by_spread(each):
@@ -66,25 +69,26 @@ def shapes_section(ranking: Ranking) -> Section:
             ranking.keys[name],
             address(own),
             f"The set and margins of {name} over the actual errors",
-            f"Missed in {scenes[name].missed.sum():,} of "
+            f"The error passed a margin in {scenes[name].missed.sum():,} of "
             f"{counted(len(scenes[name].missed), 'interval')}.",
         )
         for name, own in drawn.items()
     ]
     legend = [Key("margins", INK, "line")]
+    caption = "A side with no line is not hedged."
     if len(axes) == 2:
         legend += [
-            Key("the set's shadow", GREY, "patch"),
             Key("actual error", _DOT, "dot"),
             Key("missed by any margin, drawn or not", MISS, "dot"),
         ]
-        caption = (
-            "A shadow is the set's projection on this plane, so an error inside it may still be "
-            "outside the set. A polytope has no shadow drawn, since its faces are its margins; "
-            "nor has a set that is unbounded here. A side with no line is not hedged."
-        )
+        if any(own.patches for own in drawn.values()):
+            legend.insert(1, Key("the set's shadow", GREY, "patch"))
+            caption += (
+                " A shadow is the set's projection on this plane, so an error inside it may still "
+                "be outside the set. A polytope has no shadow drawn, since its faces are its "
+                "margins; nor has a set that is unbounded here."
+            )
     else:
-        caption = "A side with no line is not hedged."
         legend += [Key("actual errors", _DOT, "patch"), Key("missed", MISS, "patch")]
     if any(len(scene.sets) > 1 for scene in scenes.values()):
         legend.insert(1, Key("margins in a narrow and a wide interval", INK, "dashed"))
@@ -92,6 +96,8 @@ def shapes_section(ranking: Ranking) -> Section:
             " Where sets change with time, those drawn are of the intervals at the 5th, 50th and "
             "95th percentile of reserve, and each error is judged against its own interval's."
         )
+    if each.judge.trips:
+        caption += " The margins also hold room for trips, which the errors do not include."
     if len(study.folds) > 1:
         caption += " Only the last refit's model and test period are shown."
     return Section(
@@ -112,7 +118,8 @@ def _scene(study: Study, each: Evaluation) -> _Scene:
     for row in rows if np.ptp(intervals["reserve_mw"].iloc[rows]) > 1e-9 else rows[:1]:
         ((_, shape),) = model.shapes.parts(tested[row : row + 1])
         margins = each.margins.loc[tested.times[row]].to_numpy()
-        sets.append(_Snapshot(shape, float(intervals["radius"].iloc[row]), margins))
+        radius = None if each.rules.tau_up else float(intervals["radius"].iloc[row])
+        sets.append(_Snapshot(shape, radius, margins))
     return _Scene(tested.errors, ~intervals["adequate"].to_numpy(dtype=bool), sets)
 
 
@@ -163,7 +170,9 @@ def _in_plane(
         for rows, tint in ((~scene.missed, _DOT), (scene.missed, MISS)):
             axes.plot(*points[rows].T, ".", color=tint, ms=size, mew=0, rasterized=True)
         typical = scene.sets[0]
-        if (corners := plane.outline(typical.shape, typical.radius, directions.matrix)) is not None:
+        shape, radius = typical.shape, typical.radius
+        corners = None if radius is None else plane.outline(shape, radius, directions.matrix)
+        if corners is not None:
             axes.fill(*corners.T, facecolor=(colour, 0.16), edgecolor=colour, lw=0.6, zorder=1)
         for each in scene.sets:
             for normal, margin in zip(normals, each.margins[found], strict=True):

@@ -1,0 +1,84 @@
+"""Results as text, for a terminal."""
+
+import textwrap
+from pathlib import Path
+
+import pandas as pd
+
+from reserve_learning.report.columns import FORMATS, aligned, number
+from reserve_learning.report.ranking import Ranking
+from reserve_learning.report.verdict import against_incumbent, choice, rules_in_words, runner_up
+
+_WIDTH = 100
+
+
+def results_table(ranking: Ranking) -> str:
+    """A row for each method and for the incumbent, with only the columns that say something."""
+    study, results = ranking.study, ranking.results
+    several, model = len(study.judged) > 1, study.main[ranking.featured].model
+    trips = model.rules.trips is not None
+
+    def shown(column: str, like: str | None = None) -> pd.Series:
+        return results[column].map(lambda value: number(value, FORMATS[like or column]))
+
+    def with_interval(column: str, like: str | None = None) -> pd.Series:
+        if f"{column}_low" not in results:
+            return shown(column, like)
+        low, high = (shown(f"{column}_{end}", like or column) for end in ("low", "high"))
+        return shown(column, like) + (" [" + low + ", " + high + "]").where(low != "", "")
+
+    levels = ("tau_up", "tau_down") if "tau_up" in results else ("tau",)
+    table = {"method": results["method"]} | {key: results[key].map("{:g}".format) for key in levels}
+    if ranking.money:
+        table |= {"cost $/h": shown("cost"), "uncertainty $/h": shown("uncertainty_cost")}
+    if several:
+        table["saving"] = shown("saving")
+    table["reserve MW"] = shown("reserve_mw")
+    if ranking.money or results["short"].any():
+        table["shortfall MW"] = shown("shortfall_mw")
+    if not trips and (results["coverage"] < results["adequacy"]).any():
+        table["coverage"] = shown("coverage")
+    for name, column in {
+        "adequacy": "adequacy",
+        "up": "adequacy_up",
+        "down": "adequacy_down",
+    }.items():
+        table[name] = (with_interval if column in ranking.levels else shown)(column)
+    table |= {"at peak": shown("peak_adequacy"), "uncovered MW": shown("uncovered_mw")}
+
+    more = {"method": results["method"]}
+    if len(study.main) > 1:
+        more[f"{ranking.unit} at equal adequacy"] = shown("matched_cost")
+        more[f"less {study.reference}"] = with_interval("matched_difference", "cost")
+    if study.incumbent is not None:
+        more["MW at the incumbent's adequacy"] = with_interval("needed_mw")
+    if len(study.folds) > 1:
+        months = study.breakdown.query("by == 'month'").groupby("method")["adequacy"].min()
+        more |= {
+            "worst month": results["method"].map(months).map("{:.3f}".format),
+            "mean miss MW": shown("mean_exceedance_mw", "reserve_mw"),
+            "largest MW": shown("max_exceedance_mw", "reserve_mw"),
+            "longest run h": results["longest_miss_hours"].map("{:g}".format),
+        }
+    main = (results["tau"] == study.tau) & (pd.DataFrame(more) != "").sum(axis=1).gt(1)
+    tables = [table, {name: column[main] for name, column in more.items()}][: 1 + main.any()]
+    first = results.iloc[0]
+    note = (
+        f"{first['test_rows']:,} test rows; {first['calibration']} calibration on "
+        f"{first['calibrate_on']}. Brackets hold 95% intervals. "
+        + "Up, down and at peak are adequacies too; peak is the top tenth of forecast net load. "
+        * pd.notna(first["peak_adequacy"])
+        + f"Saving is against {study.reference}, and blank with shortfall. " * several
+        + rules_in_words(model)
+    )
+    return "\n\n".join([*map(aligned, tables), textwrap.fill(note, _WIDTH)])
+
+
+def answer(ranking: Ranking, models: Path) -> str:
+    """The verdict, and which file of the folder ``models`` to use."""
+    said = [f"{choice(ranking)} {runner_up(ranking)}"]
+    if ranking.study.incumbent is not None:
+        said.insert(0, " ".join(against_incumbent(ranking)))
+    use = "To predict, use" if ranking.passing else "Nearest to the target is"
+    lines = "\n\n".join(textwrap.fill(text, _WIDTH) for text in said)
+    return f"{lines}\n{use} model={models / f'{ranking.featured}.safetensors'}"
