@@ -1,5 +1,6 @@
 """The verbs that use a saved model: predict and calibrate. They load no training stack."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -7,54 +8,113 @@ import yaml
 
 from reserve_learning.calibration.calibrator import calibrator_from
 from reserve_learning.cli.console import Console
+from reserve_learning.cli.daily_data import FILES, read_for
 from reserve_learning.errors import InputError
 from reserve_learning.history.history import History
-from reserve_learning.instantiate import build
 from reserve_learning.model.model import ReserveModel, load_model
 from reserve_learning.names import counted
 from reserve_learning.outputs import write_csv, write_file
 from reserve_learning.reading.files.paths import find_files
 
-_FILES = ("forecast", "actual", "imbalance", "features")
-_NOT_READING = ("_target_", *_FILES, "start", "end", "step")
+_CSV = (".csv", ".txt", "")
+#: For each key that names an output: what it is, the endings that it may have, and an example.
+_OUTPUTS = {
+    "out": ("the schedule is a CSV file", _CSV, "schedule.csv"),
+    "demand_curve": ("the demand curve is a CSV file", _CSV, "curve.csv"),
+    "picture": ("the picture is a page for a browser", (".html", ".htm"), "tomorrow.html"),
+    "state": ("the state is one file", None, "daily.state"),
+}
 
 
 def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     """Load the model and the data, and do what the verb says."""
     model = load_model(str(config["model"]), plugins=config["plugins"])
-    data = dict(config["data"])
-    start, end, step = (data.pop(key, None) for key in ("start", "end", "step"))
-    history = _read(data, model, console).between(None, end)
-    history = model.preprocessor.conform(history if step is None else history.resample(step))
-    console.note(*history.notes)
-    (_predict if verb == "predict" else _calibrate)(model, history, start, config, out)
+    history = read_for(model, config["data"], console, ahead=verb == "predict")
+    if verb == "predict":
+        _predict(model, history, config, console)
+    else:
+        _calibrate(model, history, config["data"].get("start"), config, out)
 
 
 def _predict(
-    model: ReserveModel, history: History, start: Any, config: dict[str, Any], out: Path
+    model: ReserveModel, history: History, config: dict[str, Any], console: Console
 ) -> None:
-    if out.is_dir() or out.suffix.lower() not in (".csv", ".txt", ""):
-        raise InputError(f"out={out}: the schedule is a CSV file. Name one: out=schedule.csv.")
-    sides = [config["data"].get(side) for side in _FILES]
-    inputs = [file.resolve() for paths in sides if paths for file in find_files(paths, [])]
-    if out.resolve() in (*inputs, Path(str(config["model"])).expanduser().resolve()):
-        raise InputError(f"out={out} is an input, and would be overwritten. Name another file.")
-    schedule = model.predict(
-        history,
-        start=start,
-        block_hours=config["block_hours"],
-        floor_up_mw=config["floor"]["up_mw"],
-        floor_down_mw=config["floor"]["down_mw"],
-    )
-    write_csv(out, schedule)
-    times = schedule["time"]
-    up = schedule.groupby("time")["up_mw"].sum()
-    print(
-        f"Wrote {out}: {counted(len(up), 'time')} from {times.min():%Y-%m-%d %H:%M} to "
-        f"{times.max():%Y-%m-%d %H:%M} UTC, for {counted(schedule['zone'].nunique(), 'zone')}, "
-        f"at {model.calibrated().rules.describe()}. Up reserve totals {up.min():,.0f} to "
-        f"{up.max():,.0f} MW."
-    )
+    paths, start, state, curve = _outputs(config), config["data"].get("start"), None, None
+    with ExitStack() as stack:
+        if "state" in paths:
+            state = stack.enter_context(model.open_state(paths["state"], history, start))
+            history, start = state.history, state.start
+        schedule = model.predict(
+            history,
+            start=start,
+            block_hours=config["block_hours"],
+            floor_up_mw=config["floor"]["up_mw"],
+            floor_down_mw=config["floor"]["down_mw"],
+            explain=config["explain"],
+        )
+        if "demand_curve" in paths:
+            value, levels = config["value_of_lost_load"], config["levels"]
+            curve = model.demand_curve(history, value, levels, start=start)
+        # The state comes first: whoever finds the schedule may trust that its rows are kept.
+        if state is not None:
+            state.save()
+            known = history.errors.dropna().index
+            last = f"to {known[-1]:%Y-%m-%d %H:%M} UTC" if len(known) else "of no interval yet"
+            print(f"Wrote {paths['state']}, with the actuals {last}.")
+        write_csv(paths["out"], schedule)
+        times, up = schedule["time"], schedule.groupby("time")["up_mw"].sum()
+        print(
+            f"Wrote {paths['out']}: {counted(len(up), 'time')} from {times.min():%Y-%m-%d %H:%M} "
+            f"to {times.max():%Y-%m-%d %H:%M} UTC, for "
+            f"{counted(schedule['zone'].nunique(), 'zone')}, at "
+            f"{model.calibrated().rules.describe()}. Up reserve totals {up.min():,.0f} to "
+            f"{up.max():,.0f} MW."
+        )
+        if curve is not None:
+            write_csv(paths["demand_curve"], curve)
+            print(f"Wrote {paths['demand_curve']}: {counted(curve['level'].nunique(), 'level')}.")
+        if "picture" in paths:
+            from reserve_learning.report.picture import write_picture
+
+            timing = model.preprocessor.timing
+            write_picture(
+                paths["picture"],
+                model,
+                schedule,
+                history.forecast.last_valid_index() + timing.step,
+                history.timezone if timing.timezone == "UTC" else timing.timezone,
+                block_hours=config["block_hours"],
+                curve=curve,
+                warnings=console.warnings,
+            )
+            print(f"Wrote {paths['picture']}.")
+
+
+def _outputs(config: dict[str, Any]) -> dict[str, Path]:
+    """The files to write, by key. None may be an input, or another of them."""
+    if (config["demand_curve"] is None) != (config["value_of_lost_load"] is None) or (
+        config["demand_curve"] is None and config["levels"] is not None
+    ):
+        raise InputError(
+            "A demand curve needs its file and a value of lost load in $/MWh. Give both, as in "
+            "demand_curve=curve.csv value_of_lost_load=9000."
+        )
+    sides = filter(None, map(config["data"].get, FILES))
+    inputs = [file for paths in sides for file in find_files(paths, [])]
+    taken = {
+        file.expanduser().resolve(): "an input" for file in (*inputs, Path(str(config["model"])))
+    }
+    paths = {
+        key: Path(str(config[key])).expanduser() for key in _OUTPUTS if config[key] is not None
+    }
+    for key, path in paths.items():
+        what, endings, example = _OUTPUTS[key]
+        switch = key != "out" and str(path).lower() in ("true", "false")
+        if path.is_dir() or switch or (endings and path.suffix.lower() not in endings):
+            raise InputError(f"{key}={path}: {what}. Name one: {key}={example}.")
+        if (use := taken.setdefault(path.resolve(), f"also {key}")) != f"also {key}":
+            raise InputError(f"{key}={path} is {use}, and would be overwritten. Name another file.")
+    return paths
 
 
 def _calibrate(
@@ -80,32 +140,3 @@ def _calibrate(
         f"{counted(done.rows, 'row')}; left out {unused:,} with gaps or glitches. The radius is "
         f"{done.radius:.4f}{'' if last is None else f', and was {last.radius:.4f}'}.\nWrote {path}"
     )
-
-
-def _read(data: dict[str, Any], model: ReserveModel, console: Console) -> History:
-    """Read the data as in training; failing that, take the model's series by their names."""
-    trained, series = model.provenance.get("config", {}).get("data", {}), model.preprocessor.series
-    # Only keys that this command has are taken over, and never a target or a path.
-    earlier = {
-        key: trained[key]
-        for key in data
-        if key not in _NOT_READING and data[key] is None and trained.get(key) is not None
-    }
-    plain = {key: value for key, value in earlier.items() if not key.endswith("columns")}
-    picked = any(data[key] is not None for key in data if key.endswith("columns"))
-    attempts = [plain]
-    if "columns" in data and not picked:
-        forecasts_only = {key: value for key, value in earlier.items() if key != "actual_columns"}
-        attempts = [earlier, forecasts_only, plain, plain | {"columns": list(series)}]
-    failures = []
-    for used in (each for at, each in enumerate(attempts) if each not in attempts[:at]):
-        try:
-            history: History = build("data", data | used, gate=model.rules.gate)
-            history.select(series)
-        except InputError as error:
-            failures.append(error)
-            continue
-        if kept := [f"data.{key}={used[key]}" for key in used if used[key] is earlier.get(key)]:
-            console.note(f"Read as in training: {', '.join(kept)}.")
-        return history
-    raise failures[0]

@@ -20,9 +20,13 @@ _PATHS = (
     "system.path",
     "trips",
     "incumbent",
+    "state",
+    "demand_curve",
+    "picture",
 )
 _FLAGS_WITH_VALUE = ("--config-dir", "-cd", "--cfg", "-c", "--package", "-p", "--info", "-i")
 _FLAGS = ("-m", "--multirun", "--resolve", *_FLAGS_WITH_VALUE)
+_CALIBRATED = ("tau", "tau_up", "tau_down", "calibration", "calibrate_on")
 # Keys that exist only once another choice has been made.
 _NEEDS = {
     "data.forecast": "data=files",
@@ -98,8 +102,10 @@ def explain(error: Exception, verb: str, known: Mapping[str, Any]) -> str:
         return unknown_name(group, name, error.options)
     if found := re.search(r"Could not override '([^']+)'", text):
         key = found[1]
-        if verb == "predict" and key.partition(".")[0] in ("tau", "calibration", "calibrate_on"):
+        if verb == "predict" and key.partition(".")[0] in _CALIBRATED:
             return f"{key} is part of the model. Change it with the verb calibrate."
+        if verb in ("predict", "calibrate") and key in ("gate", "trips", "max_uncovered_mw"):
+            return f"{key} is part of the model, and applies as in training. To change it, train."
         meant = next(iter(get_close_matches(key, _NEEDS, n=1, cutoff=0.9)), key)
         if meant != key and meant not in _dotted(known):
             return f"Unknown key '{key}'. Did you mean '{meant}'? It goes with {_NEEDS[meant]}."

@@ -15,6 +15,9 @@ from reserve_learning.reading import steps
 from reserve_learning.reading.series.totals import totals_in
 from reserve_learning.reading.timezones import HOUR, check_timezone, offsets_in
 
+_MOST_AHEAD = pd.Timedelta(days=366)
+_BRIDGED = pd.Timedelta(days=7)  # of blank rows, between an imbalance and the period to come
+
 
 class History:
     """Forecasts and actuals in MW, matched by name and aligned in time.
@@ -114,10 +117,11 @@ class History:
         self, features: pd.DataFrame | None, zone: str | None, notes: list[str]
     ) -> pd.DataFrame:
         index = self.forecast.index
+        self._given_features = pd.DataFrame(np.empty((len(index), 0)), index)
         if features is None or (isinstance(features, pd.DataFrame) and not features.shape[1]):
-            return pd.DataFrame(np.empty((len(index), 0)), index)
-        table = alignment.clean(features, "table of features", zone, notes)
-        table = on_intervals(table, index, self.step, self.timezone)
+            return self._given_features
+        self._given_features = alignment.clean(features, "table of features", zone, notes)
+        table = on_intervals(self._given_features, index, self.step, self.timezone)
         if gaps := int(table.isna().any(axis=1).sum()):
             notes.append(
                 f"Of {counted(len(index), 'interval')}, {gaps:,} lack a value of the features "
@@ -161,6 +165,33 @@ class History:
                 f"{steps.describe_time(index.asi8[-1])}; choose times within it."
             )
         return self._with_rows(lambda frame: frame.iloc[first:last])
+
+    def extended(
+        self, start: str | datetime | None = None, end: str | datetime | None = None
+    ) -> "History":
+        """Give an imbalance a blank row for each interval to come, with its features.
+
+        Args:
+            start: By default, where the rows end.
+            end: By default, the end of the local day of ``start``.
+        """
+        if self.has_forecasts:
+            raise InputError("Only an imbalance can be extended. Give the forecasts of that time.")
+        if start is None and end is None:
+            return self
+        index, step = self.forecast.index, self.step
+        first = index[-1] + step if start is None else self._instant(start, "start")
+        midnight = first.tz_convert(self.timezone).date() + timedelta(days=1)
+        last = self._instant(str(midnight) if end is None else end, "end")
+        if last - max(first, index[-1]) > _MOST_AHEAD:
+            raise InputError(f"The end '{end}' is over a year ahead. Schedule a shorter period.")
+        first = min(first, max(index[-1], first - _BRIDGED))
+        places = np.arange(-((index[0] - first) // step), -((index[0] - last) // step))
+        times = index.union(index[0] + pd.to_timedelta(places * step.value))
+        result = self._with_rows(lambda frame: frame.reindex(times))
+        result.forecast = _zeros_like(result.actual)
+        result.features = on_intervals(self._given_features, times, step, self.timezone)
+        return result
 
     def select(self, series: Iterable[str]) -> "History":
         """Keep these series, in this order and under this spelling.

@@ -32,6 +32,7 @@ def read_history(
     imbalance: Paths | None = None,
     features: Paths | None = None,
     gate: Gate | str | None = None,
+    gate_timezone: str | None = None,
     timezone: BySide[str] = None,
     columns: Picks | None = None,
     forecast_columns: Picks | None = None,
@@ -60,6 +61,7 @@ def read_history(
         imbalance: Errors alone, in place of ``forecast`` and ``actual``. Positive is short.
         features: Further inputs that are known at the gate, such as weather, read as written.
         gate: Picks among the issues of forecasts and features, as in ``read_series``.
+        gate_timezone: The clock of the gate, if not ``timezone``.
         timezone: The zone of times that name none, and of local calendar features.
         columns: The series to use from both sides, as in ``read_series``.
         forecast_columns: Takes the place of ``columns`` for the forecasts.
@@ -97,7 +99,7 @@ def read_history(
         catalogs = {"imbalance": Catalog(imbalance, options["imbalance"], notes)}
         chosen = {"imbalance": catalogs["imbalance"].picked(columns)}
     zone = most_local(each.timezone for each in options.values())
-    clock = zone or most_local(each.zone for each in catalogs.values()) or "UTC"
+    clock = gate_timezone or zone or most_local(each.zone for each in catalogs.values()) or "UTC"
     if features is not None:
         catalogs["features"] = Catalog(features, _options_for("features", given, zone), notes)
         chosen["features"] = catalogs["features"].picked(feature_columns)

@@ -1,6 +1,7 @@
 """A fitted model, and its life after training: calibrate, predict, save."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -19,6 +20,7 @@ from reserve_learning.model import checks, schedule
 from reserve_learning.model.calibrate import CalibrationRows
 from reserve_learning.model.calibration import Calibration
 from reserve_learning.model.file.read import read_model
+from reserve_learning.model.file.state import State, open_state
 from reserve_learning.model.file.write import write_model
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.parts import ModelParts
@@ -89,6 +91,7 @@ class ReserveModel(ModelParts):
         floor_up_mw: Floor = None,
         floor_down_mw: Floor = None,
         explain: bool = False,
+        state: str | Path | None = None,
     ) -> pd.DataFrame:
         """The schedule ``time, zone, up_mw, down_mw`` for each interval that has a forecast.
 
@@ -101,7 +104,20 @@ class ReserveModel(ModelParts):
             block_hours: Give each block's largest requirement, in blocks from local midnight.
             floor_up_mw, floor_down_mw: Floors beyond those that the model was trained with.
             explain: Add ``up_rule`` and ``down_rule``: ``level``, ``uncovered`` or ``floor``.
+            state: A file that keeps the rows of earlier calls, so that each needs only new ones.
         """
+        if state is not None:
+            with self.open_state(state, history, start) as kept:
+                table = self.predict(
+                    kept.history,
+                    start=kept.start,
+                    block_hours=block_hours,
+                    floor_up_mw=floor_up_mw,
+                    floor_down_mw=floor_down_mw,
+                    explain=explain,
+                )
+                kept.save()
+            return table
         floor = self.directions.with_floors(floor_up_mw, floor_down_mw).floor
         rows, radii, wanted = self._scheduled(history, start)
         zonal, columns = self.directions.zonal, self.directions.zonal_columns
@@ -169,6 +185,14 @@ class ReserveModel(ModelParts):
                 "not fitted on, and use the model that it returns."
             )
         return self.calibration
+
+    def open_state(
+        self, path: str | Path, history: History, start: Time
+    ) -> AbstractContextManager[State]:
+        """A daily job's state, with these rows merged in."""
+        end, preprocessor = self.calibrated().end, self.preprocessor
+        model_id = f"{self.method['name']} {self.provenance.get('data_sha256')} {end.isoformat()}"
+        return open_state(path, preprocessor.conform(history), start, preprocessor, end, model_id)
 
     def targets(self) -> list[Target]:
         """What the model is calibrated to reach."""

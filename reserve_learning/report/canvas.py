@@ -8,6 +8,9 @@ import base64
 import io
 from functools import partial
 
+import numpy as np
+import pandas as pd
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -38,6 +41,19 @@ def new_axes(x_label: str, y_label: str, size: tuple[float, float] = (4.8, 3.2))
     axes.xaxis.set_label_coords(0.5, -0.28 / (height - below - above))
     axes.yaxis.set_label_coords(-0.58 / (width - left - right), 0.5)
     return axes
+
+
+def as_days(times: pd.DatetimeIndex) -> np.ndarray:
+    """Times as an axis of dates takes them."""
+    return np.asarray(dates.date2num(times.tz_convert(None).to_numpy()))
+
+
+def show_times(axes: Axes, start: pd.Timestamp, end: pd.Timestamp, most: int = 8) -> None:
+    """Run the horizontal axis over a period, on its own clock and with ``most`` ticks or so."""
+    locator = dates.AutoDateLocator(tz=start.tz, minticks=most // 2 - 1, maxticks=most)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, start.tz, show_offset=False))
+    axes.set_xlim(*as_days(pd.DatetimeIndex([start, end])))
 
 
 def tick(value: float, reach: float) -> str:

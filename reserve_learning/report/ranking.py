@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.model.model import ReserveModel
-from reserve_learning.report.blocks import COLOURS, INK, Cell, Key, amount, level, percent
+from reserve_learning.report.blocks import COLOURS, INK, Cell, Key, amount, percent
+from reserve_learning.report.rules import levels_in_words
 from reserve_learning.sets.oracle import TrueFactor
 from reserve_learning.sets.quantiles.learned import LearnedForecaster
 from reserve_learning.study.evaluation import INCUMBENT
@@ -72,10 +73,7 @@ class Ranking:
     def target(self, tau: float | None = None) -> str:
         """The levels as they were set, or scaled to a joint ``tau``: ``99% up and 90% down``."""
         rules = self.study.main[self.study.reference].rules.at(tau)
-        if not any(map(way_of, self.levels)):
-            return level(rules.tau_up or rules.tau)
-        ways = map(way_of, self.levels)
-        return " and ".join(f"{level(round(getattr(rules, f'tau_{w}'), 6))} {w}" for w in ways)
+        return levels_in_words(rules, map(way_of, self.levels))
 
     @cached_property
     def passing(self) -> list[str]:

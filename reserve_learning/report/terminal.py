@@ -7,7 +7,8 @@ import pandas as pd
 
 from reserve_learning.report.columns import FORMATS, aligned, number
 from reserve_learning.report.ranking import Ranking
-from reserve_learning.report.verdict import against_incumbent, choice, rules_in_words, runner_up
+from reserve_learning.report.rules import rules_in_words
+from reserve_learning.report.verdict import against_incumbent, choice, runner_up
 
 _WIDTH = 100
 

@@ -227,12 +227,16 @@ CHOICES = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("choice", CHOICES)
-def test_every_config_runs(tmp_path, command, choice):
+def test_every_config_runs(tmp_path, command, small_history, choice):
     size = "data.end=2020-02-15" if choice.endswith("rts_gmlc") else "data.hours=5000"
     methods = "" if choice.startswith("experiment") else "methods=[covariance,polytope]"
     steps = "method.static.steps=1 method.contextual.steps=0"
     if choice.endswith("rts_gmlc"):
         methods = "methods=[polytope] delay_hours=12"
+    if choice.endswith("elia"):
+        size = f"{DATA} system.generation=[wind] split=[0.4,0.1,0.4,0.1]"
+        for side in ("forecast", "actual"):
+            getattr(small_history, side).to_csv(tmp_path / f"{side}.csv")
     command(tmp_path, f"compare {choice} {size} {methods} {steps} report=false out=run")
     results = pd.read_csv(tmp_path / "run/results.csv")
     assert (results["uncertainty_cost"] > 0).all()

@@ -21,7 +21,7 @@ from reserve_learning.report.blocks import (
     with_bars,
 )
 from reserve_learning.report.ranking import Ranking
-from reserve_learning.report.verdict import rules_in_words
+from reserve_learning.report.rules import rules_in_words
 from reserve_learning.study.results import Study
 
 _OPEN_FOLDS = 6

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates
 
 from reserve_learning.names import counted
 from reserve_learning.reading.steps import describe_step
 from reserve_learning.report.blocks import GREY, MISS, Gallery, Key, Panel, Section, zone_name
-from reserve_learning.report.canvas import address, new_axes
+from reserve_learning.report.canvas import address, as_days, new_axes, show_times
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.study.evaluation import INCUMBENT, Evaluation
 
@@ -108,7 +107,7 @@ def _panel(
 
     errors = each.errors.loc[times, ("up", zone)].to_numpy()
     missed = _beyond(each, zone).loc[times].to_numpy() > 0
-    x, size = _days(times + study.history.step / 2), 3.5 if len(times) < 3000 else 2.0
+    x, size = as_days(times + study.history.step / 2), 3.5 if len(times) < 3000 else 2.0
     for rows, tint, scale, depth in ((~missed, GREY, 1, 2), (missed, MISS, 1.5, 4)):
         dots = axes.plot(x[rows], errors[rows], ".", color=tint, ms=size * scale, mew=0)
         dots[0].set(zorder=depth, rasterized=True)
@@ -123,10 +122,7 @@ def _panel(
             note += f" The margins of {other} run off the scale."
 
     local = times.tz_convert(study.history.timezone)
-    locator = dates.AutoDateLocator(tz=local.tz, minticks=3, maxticks=8)
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, local.tz, show_offset=False))
-    axes.set_xlim(*_days(pd.DatetimeIndex([times[0], times[-1] + study.history.step])))
+    show_times(axes, local[0], local[-1] + study.history.step)
     note = f"{local[0]:%Y-%m-%d} to {local[-1]:%Y-%m-%d}. {note}"
     title = f"{when} in {zone_name(zone)}"
     return Panel(title, address(axes), f"{title}. Margins of {name} over the actual errors", note)
@@ -138,9 +134,5 @@ def _edges(
     """The corners of the band's steps: times, upper and lower edge. Gaps are NaN."""
     own = each.margins.xs(zone, axis=1, level="zone").reindex(times, columns=["up", "down"])
     means = own.resample(width, origin="start").mean()
-    x = np.column_stack([_days(means.index), _days(means.index + width)]).ravel()
+    x = np.column_stack([as_days(means.index), as_days(means.index + width)]).ravel()
     return x, means["up"].to_numpy().repeat(2), -means["down"].to_numpy().repeat(2)
-
-
-def _days(times: pd.DatetimeIndex) -> np.ndarray:
-    return np.asarray(dates.date2num(times.tz_convert(None).to_numpy()))
