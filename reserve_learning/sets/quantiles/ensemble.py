@@ -114,10 +114,15 @@ def _rule(given: Inputs, weights: dict[str, float]) -> Array:
 
 
 def _location_inputs(given: Inputs) -> NDArray[np.float32]:
-    return given.groups("bias", "error", "profile", "shape", "level", "calendar", "user")
+    return given.groups("bias", "error", "profile", "shape", "level", "calendar", "clock", "user")
 
 
 def _size_inputs(given: Inputs) -> NDArray[np.float32]:
-    """An unusual forecast, or a large error, warns of large errors whichever its sign."""
-    signed = given.groups("spread", "level", "calendar", "season", "user")
-    return np.concatenate([signed, np.abs(given.groups("error", "shape", "user"))])
+    signed = given.groups("spread", "level", "calendar", "season", "clock", "user")
+    # An unusual forecast, or a large error, warns of large errors whichever its sign.
+    unsigned = np.abs(given.groups("error", "shape", "user"))
+    # The hard hours differ between high and low load, and between summer and winter.
+    level = given.column("level/year").clip(-3, 3).astype(np.float32)
+    extreme = np.hypot(1, level)[None]
+    by_hour = given.groups("clock")[:, None] * np.vstack([level, extreme, given.groups("season")])
+    return np.concatenate([signed, unsigned, extreme, *by_hour])

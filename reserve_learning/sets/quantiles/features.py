@@ -8,10 +8,11 @@ An input is named ``group/name``. The groups are:
 
 - ``bias``: mean errors over 7 and 56 days at that time of day, and on that kind of day.
 - ``error``: the last known errors, and the last at that time of day.
-- ``shape``: the forecast's slope and curvature, and its distances from earlier days' forecasts.
+- ``profile``: the forecast's slope and curvature.
+- ``shape``: its distances from earlier days' forecasts.
 - ``level``: how high the forecast stands, in the year and in the last weeks.
 - ``spread``: recent deviations, overall and at that time of day, and how restless the forecast is.
-- ``calendar`` and ``season``: the time of day, the weekday, common holidays; the time of year.
+- ``clock``, ``calendar`` and ``season``: the time of day; weekday and holidays; the time of year.
 - ``user``: the user's features, and their distances from the last week.
 
 Where load, wind and solar meet, each kind adds its own level, shape and errors.
@@ -279,10 +280,10 @@ def _calendar(local: pd.DatetimeIndex) -> Columns:
     thanksgiving = (month == 11) & np.isin(weekday, (3, 4)) & (np.abs(day - weekday - 22) <= 3)
     clock = 2 * np.pi * (local.hour + local.minute / 60).to_numpy() / 24
     columns = {
-        "calendar/day_sine": np.sin(clock),
-        "calendar/day_cosine": np.cos(clock),
-        "calendar/half_day_sine": np.sin(2 * clock),
-        "calendar/half_day_cosine": np.cos(2 * clock),
+        "clock/sine": np.sin(clock),
+        "clock/cosine": np.cos(clock),
+        "clock/half_day_sine": np.sin(2 * clock),
+        "clock/half_day_cosine": np.cos(2 * clock),
         "calendar/monday": weekday == 0,
         "calendar/friday": weekday == 4,
         "calendar/saturday": weekday == 5,

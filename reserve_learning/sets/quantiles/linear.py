@@ -21,6 +21,8 @@ Loss = Callable[[Array, Array], tuple[Array, Array]]
 KNEE = 1.5
 #: A size counts for no more than this many times its prediction.
 LARGEST_RATIO = 6.0
+#: The share of the held-out loss that a weaker penalty must save.
+CLEAR_GAIN = 0.03
 
 _MEAN, _DEVIATION, _WEIGHT = range(3)
 
@@ -75,7 +77,7 @@ def fit(values: NDArray[np.float32], target: Array, block: Rows, loss: Loss, pri
             gradient = (loss(target, weights @ design)[1] * learns) @ design.T + eased * weights
             weights -= 0.9 * (inverse @ gradient[..., None])[..., 0]
         found = loss(target, held_out(weights @ design, fold))[0].mean()
-        if found > 0.98 * least:
+        if found > (1 - CLEAR_GAIN) * least:
             break
         models[:, _WEIGHT], least = weights, found
     return models

@@ -8,9 +8,13 @@ direction, and for the quantile at 97.5%:
 2. The *mosaic* is the net error's plain percentile, plus what each regression adds to its part's.
 3. Regress the net error's quantile on a quadratic in the mosaic. With one kind of series, step 1
    has done that already.
-4. Cap the result at the window's 99th percentile.
+4. Keep the result between the window's 93rd and 99th percentiles.
 
 The offset is the window's median, and the scale the distance from it to that requirement.
+
+CAISO began with 180 days, each hour alone, and new regressions every day. A year, the neighbouring
+hours, the floor, a rounded loss and a light ridge penalty are there to save MW. The regressions
+are renewed each week, on one interval of each hour, to save time.
 """
 
 import numpy as np
@@ -30,10 +34,10 @@ from reserve_learning.sets.quantiles.windows import (
     windows,
 )
 
-LEVEL, CAP, FLOOR = 0.975, 0.99, 0.85
+LEVEL, CAP, FLOOR = 0.975, 0.99, 0.93
 REFIT = pd.Timedelta(days=7)
 #: The width over which the quantile loss is rounded, in deviations, and the ridge penalty.
-SMOOTHING, PENALTY = 0.2, 0.01
+SMOOTHING, PENALTY = 0.4, 0.01
 
 
 class Mosaic(AxisForecaster):
@@ -43,9 +47,9 @@ class Mosaic(AxisForecaster):
         window_days: The length of the window.
     """
 
-    def __init__(self, *, window_days: int = 180) -> None:
+    def __init__(self, *, window_days: int = 365) -> None:
         super().__init__()
-        (self.days,) = window_choices(window_days, (180,))
+        (self.days,) = window_choices(window_days, (365,))
 
     @property
     def window(self) -> pd.Timedelta:
@@ -125,11 +129,11 @@ class Quadratic:
         unit = (self.plain - percentile(ordered, 1 - level))[..., None] / 4 + 1e-3
         target = np.where(present, y - self.plain[..., None], 0.0) / unit
 
-        # Newton's method, with short steps, on a loss whose corner is rounded to a hyperbola.
+        # Newton's method, with short steps, on a loss whose corner is rounded by
+        # Epanechnikov's kernel.
         ridge, weights = np.array([0.0, PENALTY, PENALTY]), np.zeros((*self.plain.shape, 3))
-        for width in SMOOTHING * np.array([3, 2, 1.5, 1, 1, 1, 1]):
+        for width in SMOOTHING * np.array([2, 1.4, 1, 1, 1]):
             miss = (weights[..., None, :] @ powers[..., :3, :])[..., 0, :] - target
-            # The hyperbola's square keeps the rounding local, so that far samples do not pull.
             near = (miss / (2 * width)).clip(-1, 1)
             slope = share * (0.5 - level + near * (0.75 - 0.25 * near * near))
             curve = share * (1 - near * near) * (0.375 / width)

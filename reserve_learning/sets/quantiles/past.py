@@ -70,8 +70,8 @@ class Past:
         self.hour, self.day = self.steps(1), self.steps(24)
 
     def steps(self, hours: float) -> int:
-        """The number of rows in some hours, at least one."""
-        return max(round(pd.Timedelta(hours=hours) / self.step), 1)
+        """The number of whole rows in some hours, at least one."""
+        return max(pd.Timedelta(hours=hours) // self.step, 1)
 
     def latest(self, period: int, ahead: int = 0) -> Rows:
         """The last known row that lies whole periods before each row, moved ahead by some steps."""

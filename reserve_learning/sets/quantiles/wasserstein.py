@@ -11,7 +11,7 @@ eps. Distance is Mahalanobis's, under the same errors' covariance. The dual norm
 then the standard deviation of its error, and a small zone is not charged for a large one's.
 
 A ball's radius cannot be negative, so the empirical CVaR must lie below the margin that is needed.
-At alpha = 1 - tau it lies above it. The tail is therefore wider: alpha = 10 (1 - tau), at most one.
+At alpha = 1 - tau it lies above it. The tail is therefore wider: alpha = 6 (1 - tau), at most one.
 """
 
 from functools import partial
@@ -24,7 +24,7 @@ from reserve_learning.sets.quantiles.base import Array, Rows
 from reserve_learning.sets.quantiles.windows import WindowRule, by_hour, rolling
 
 #: The mass of the tail, over the chance of a miss.
-TAIL = 10
+TAIL = 6
 
 
 class Wasserstein(WindowRule):

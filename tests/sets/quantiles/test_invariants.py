@@ -10,6 +10,7 @@ import safetensors.torch
 import torch
 
 from reserve_learning.history.record import Record
+from reserve_learning.sets.quantiles import boosted
 from reserve_learning.sets.quantiles.base import known_forecasters
 
 NAMES = ["BoostedQuantile", "Ensemble", "Mosaic", "RollingPercentile", "Wasserstein"]
@@ -20,8 +21,17 @@ DIRECTIONS = np.array([NET, -NET, 2 * NET, [0.0, -1.0, 0.0], [0.0, 0.0, 0.0]])
 pytestmark = pytest.mark.parametrize("name", NAMES)
 
 
+@pytest.fixture(autouse=True)
+def fewer_trees(monkeypatch):
+    monkeypatch.setattr(boosted, "TREES", 10)
+
+
+def build(name):
+    return known_forecasters()[name](**({"window_days": 60} if name == "Mosaic" else {}))
+
+
 def fit(name, record, rows, directions=DIRECTIONS, errors=None, seed=0):
-    forecaster = known_forecasters()[name]()
+    forecaster = build(name)
     errors = record.errors[rows] if errors is None else errors
     return forecaster, np.array(forecaster.fit(record, rows, errors, directions, 0.95, seed))
 
@@ -151,7 +161,7 @@ def test_a_huge_error_moves_little(name, record, fitted):
 def test_it_is_saved_as_tensors_and_changes_no_global_state(name, record, fitted):
     forecaster, during = fitted(name)
     assert not list(forecaster.children())
-    loaded = known_forecasters()[name]()
+    loaded = build(name)
     for key, value in safetensors.torch.load(
         safetensors.torch.save(forecaster.state_dict())
     ).items():
