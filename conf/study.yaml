@@ -15,7 +15,9 @@ tau_down: null
 max_uncovered_mw: null
 taus: []  # further levels to evaluate, with each shape fixed
 seed: 0
-calibrate_on: coverage
+calibrate_on: coverage  # or adequacy, or service
+replay: false  # true reports service under any calibration
+value_of_lost_load: 10000.0  # $/MWh, in the replay
 split: [0.6, 0.2, 0.1, 0.1]  # train, tune, calibration, test
 gate: null  # 10:00 on the day before, or a lead such as 6h
 delay_hours: null  # 48, or 0 with a gate

@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from reserve_learning.model.fit import fit
     from reserve_learning.model.method import Method
     from reserve_learning.model.model import ReserveModel, load_model
+    from reserve_learning.programs.deliverable import deliverable_program
     from reserve_learning.programs.network import network_program
+    from reserve_learning.programs.requirement import requirement_program
     from reserve_learning.programs.zonal import zonal_program
     from reserve_learning.reading.series.read import read_series
     from reserve_learning.sets.base import UncertaintySet
@@ -59,6 +61,7 @@ _HOMES = {
     "System": "grid.system",
     "UncertaintySet": "sets.base",
     "conformal_radius": "calibration.conformal",
+    "deliverable_program": "programs.deliverable",
     "evaluate": "study.evaluate",
     "fit": "model.fit",
     "ieee118_system": "grid.ieee118",
@@ -69,6 +72,7 @@ _HOMES = {
     "read_schedule": "history.schedule",
     "read_series": "reading.series.read",
     "read_system": "grid.read",
+    "requirement_program": "programs.requirement",
     "rts_gmlc_history": "history.rts_gmlc",
     "rts_gmlc_system": "grid.rts_gmlc",
     "smoothed_quantile": "calibration.quantile",
@@ -96,6 +100,7 @@ __all__ = [
     "System",
     "UncertaintySet",
     "conformal_radius",
+    "deliverable_program",
     "evaluate",
     "fit",
     "ieee118_system",
@@ -106,6 +111,7 @@ __all__ = [
     "read_schedule",
     "read_series",
     "read_system",
+    "requirement_program",
     "rts_gmlc_history",
     "rts_gmlc_system",
     "smoothed_quantile",

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 import yaml
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -30,7 +29,6 @@ from reserve_learning.report.terminal import answer, results_table
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.paper_limits import with_paper_limits
 from reserve_learning.study.protocol import Plan, run_study
-from reserve_learning.targets.directions import Directions
 
 _UNFINISHED = "unfinished.yaml"
 
@@ -47,6 +45,7 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
         config["taus"],
         config["report"],
         lambda: _trainer(config["trainer"]),
+        config["replay"],
     )
     history, system = _inputs(config, console)
     timing = rules.timing(history)
@@ -144,8 +143,7 @@ def _incumbent(
     options = {key: each for key, each in config["incumbent_options"].items() if each is not None}
     if unknown := options.keys() - {each.name for each in fields(Options)}:
         raise InputError(f"incumbent_options has no key {listed(unknown)}. Leave it out.")
-    directions = Directions.of(torch.tensor(program.directions), program.labels)
-    return Incumbent.of(path, history, directions, **options)
+    return Incumbent.of(path, history, program, **options)
 
 
 def _compare_loads(history: History, system: System, console: Console) -> None:

@@ -15,6 +15,7 @@ from reserve_learning.model.fit_summary import WITHOUT_RECENT, up_tails
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.parts import ModelParts
 from reserve_learning.model.rules import Rules
+from reserve_learning.targets.base import Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +43,23 @@ class CalibrationRows:
     def calibrate(self, calibrator: Calibrator, on: str, rules: Rules) -> Calibration:
         """Set each target's radius."""
         model, timing = self.model, self.model.preprocessor.timing
-        targets = rules.targets(model.directions, on, model.summary.largest_miss_mw)
+        targets = model.targets_of(rules, on)
         risks = others = model.shapes.risks(self.intervals, targets)
         if self.without_recent is not self.intervals:
             others = model.shapes.risks(self.without_recent, targets)
-        times, curves = risks[0].times, model.summary.curves
+        times = risks[0].times
+
+        def earlier(target: Target, name: str) -> RiskCurve | None:
+            wanted = calibrator.follows_actuals  # a curve may take a replay of many intervals
+            return target.earlier(model.summary.curves, name) if wanted else None
+
         known, radii = timing.known_at(times[-1] + timing.step), {}
         for target, risk, other in zip(targets, risks, others, strict=True):
-            value, state = calibrator.start(risk, known, curves.get(target.name))
+            value, state = calibrator.start(risk, known, earlier(target, target.name))
             without = value
             if other is not risk:
-                earlier = curves.get(WITHOUT_RECENT.format(target.name))
-                without, _ = calibrator.start(other, known, earlier)
+                curve = earlier(target, WITHOUT_RECENT.format(target.name))
+                without, _ = calibrator.start(other, known, curve)
             radii[target.name] = Radius(float(value), float(without), state)
         missed = [
             risk.losses(radii[target.name].value)

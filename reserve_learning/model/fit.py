@@ -17,10 +17,9 @@ from reserve_learning.history.features import Scales
 from reserve_learning.history.glitches import find_glitches, glitch_limits
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import complete_times, split_times
-from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.model.file.digest import digest
-from reserve_learning.model.fit_summary import FitSummary, summarise, trip_allowance
+from reserve_learning.model.fit_summary import FitSummary, service_search, summarise, trip_allowance
 from reserve_learning.model.inputs.conditions import conditions_of, naming_the_interval
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.inputs.preprocessor import Preprocessor, with_series
@@ -29,6 +28,8 @@ from reserve_learning.model.model import ReserveModel, Time, first_time
 from reserve_learning.model.rules import Rules
 from reserve_learning.model.stages import Curves, Stages, TrainerOptions
 from reserve_learning.names import listed
+from reserve_learning.programs.replay.replay import Replay
+from reserve_learning.programs.unit_program import layer_of
 from reserve_learning.sets.family import Evidence
 from reserve_learning.sets.model import SetModel
 from reserve_learning.sets.quantile_polytope import forecast_directions
@@ -58,11 +59,14 @@ def fit(
         trainer: Arguments of Lightning's ``Trainer``, such as ``callbacks`` and ``logger``.
         rules: The operator's, named as the keys of the studies: ``tau`` (0.95), ``tau_up``,
             ``tau_down``, ``max_uncovered_mw``, ``trips``, ``block_hours``, ``floor_up_mw``,
-            ``floor_down_mw``, ``shortage_weight``, ``gate``, ``delay_hours``, ``keep_glitches``.
+            ``floor_down_mw``, ``shortage_weight``, ``gate``, ``delay_hours``, ``keep_glitches``,
+            ``value_of_lost_load``.
     """
     method = Method.named(method) if isinstance(method, str) else method
     asked, seed = Rules.from_settings(rules), check_seed(seed)
-    layer = DispatchLayer(program)
+    layer, replay = layer_of(program), Replay.of(program, asked.value_of_lost_load)
+    if replay and replay.ceilings:
+        asked.require_by_series(hourly=program.conditions is not None)
     history = with_series(history, program.series)
     directions = Directions.of(layer.directions, program.labels)
     directions = directions.with_floors(asked.floor_up_mw, asked.floor_down_mw)
@@ -126,7 +130,9 @@ def fit(
         rows = (
             rows.between(None, boundary) if method.quantile_on == "tune" else rows.between(boundary)
         )
-    return replace(model, summary=summarise(model.shapes, preprocessor, history, rows, asked))
+    fitted = (model.shapes, preprocessor, history, rows)
+    service = service_search(*fitted, replay) if replay else None
+    return replace(model, summary=replace(summarise(*fitted, asked), service=service))
 
 
 def check_seed(seed: object) -> int:

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -13,7 +15,9 @@ from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.inputs.preprocessor import Preprocessor
 from reserve_learning.model.rules import Rules
 from reserve_learning.model.shapes import Shapes
+from reserve_learning.programs.replay.replay import Replay
 from reserve_learning.targets.directions import Directions
+from reserve_learning.targets.service import ServiceSearch, measure_faces
 from reserve_learning.targets.trips import Trips
 from reserve_learning.targets.zonal import UpTails
 from reserve_learning.training.samples import spread_rows
@@ -21,6 +25,7 @@ from reserve_learning.training.samples import spread_rows
 WITHOUT_RECENT = "{} without recent errors"
 
 _ROWS_WITHOUT_RECENT = 3000
+_SERVICE_ROWS, _SERVICE_CELLS = 2000, 500_000
 _MOST_ZONES = 256  # a program of one's own may call every direction a zone's
 
 
@@ -34,12 +39,14 @@ class FitSummary:
             the loss in the guarantee of ``max_uncovered_mw``.
         curves: By target, the losses out of sample, if the method forecasts its own rows so.
         tails: Likewise, as in ``Calibration``.
+        service: What calibration on service needs, if the program has a replay.
     """
 
     trip_allowance: Tensor | None = None
     largest_miss_mw: float = 0.0
     curves: Mapping[str, RiskCurve] = field(default_factory=dict)
     tails: Sequence[RiskCurve] = ()
+    service: ServiceSearch | None = None
 
 
 def trip_allowance(errors: Tensor, directions: Directions, rules: Rules) -> Tensor | None:
@@ -82,6 +89,30 @@ def summarise(
             curve = replace(RiskCurve.of(risk), weight=curves[name].weight)
             curves[WITHOUT_RECENT.format(name)] = curve
     return replace(summary, curves=curves, tails=up_tails(shapes, rows, rules))
+
+
+def service_search(
+    shapes: Shapes, preprocessor: Preprocessor, history: History, rows: Intervals, replay: Replay
+) -> ServiceSearch:
+    """From the same rows as ``summarise``. Nothing is solved yet."""
+
+    def measured(some: Intervals) -> pd.DataFrame:
+        (faces,) = shapes.measure(some, [partial(measure_faces, shapes.directions)])
+        columns = [shapes.weights(some)[:, None], faces, some.forecast.to_numpy()[some.known]]
+        return pd.DataFrame(np.hstack(columns), some.times[some.known])
+
+    if rows.informed.mean() > 0.5:
+        rows = rows[rows.informed]
+    most = min(_SERVICE_ROWS, max(200, _SERVICE_CELLS // len(shapes.directions.matrix)))
+    some = rows[spread_rows(len(rows), most).unique().numpy()]
+    earlier = {"service": measured(some)}
+    scale = ServiceSearch.scale(shapes.directions, earlier["service"].to_numpy()[:, 1:])
+    if preprocessor.forecaster is None:  # these rows are then not out of sample
+        return ServiceSearch(replay, *scale, {})
+    if preprocessor.recent_errors:
+        others = preprocessor.without_recent_errors(history, some.times[::2])
+        earlier[WITHOUT_RECENT.format("service")] = measured(others)
+    return ServiceSearch(replay, *scale, earlier)
 
 
 def up_tails(shapes: Shapes, intervals: Intervals, rules: Rules) -> list[RiskCurve]:

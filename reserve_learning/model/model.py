@@ -65,8 +65,8 @@ class ReserveModel(ModelParts):
         Args:
             history: Forecasts and actuals that the shape was not fitted on.
             calibration: ``"split"``, ``"block"``, ``"online"``, or a ``Calibrator``.
-            calibrate_on: ``"coverage"``, or ``"adequacy"`` for the smallest radius at which the
-                margins hold.
+            calibrate_on: ``"coverage"``; ``"adequacy"``, for the smallest radius at which the
+                margins hold; or ``"service"``, for the smallest at which no load is shed.
             tau, tau_up, tau_down: Other levels than the last.
             start: Calibrate on the rows from this time. Earlier ones serve only as recent errors.
         """
@@ -95,7 +95,8 @@ class ReserveModel(ModelParts):
     ) -> pd.DataFrame:
         """The schedule ``time, zone, up_mw, down_mw`` for each interval that has a forecast.
 
-        A direction that the model does not hedge is NaN.
+        A direction that the model does not hedge is NaN. For the deliverable program, the MW are
+        those that it buys in each zone.
 
         Args:
             history: The forecasts. Actuals of past intervals are optional; those known in time
@@ -118,13 +119,19 @@ class ReserveModel(ModelParts):
                 )
                 kept.save()
             return table
+        if self.buyer:
+            asked = replace(self.rules, floor_up_mw=floor_up_mw, floor_down_mw=floor_down_mw)
+            asked.require_by_series(hourly=False)
         floor = self.directions.with_floors(floor_up_mw, floor_down_mw).floor
         rows, radii, wanted = self._scheduled(history, start)
         zonal, columns = self.directions.zonal, self.directions.zonal_columns
         parts = [margins.clamp(min=floor)[:, zonal] for _, _, margins in self.margins(rows, radii)]
         margins = pd.DataFrame(torch.cat(parts).numpy(), rows.times, columns)[wanted]
         rules = None
-        if explain:
+        if self.buyer:
+            margins = schedule.bought(self.buyer, margins, rows[wanted])
+            rules = pd.DataFrame("level", margins.index, margins.columns) if explain else None
+        elif explain:
             rules = schedule.binding_rules(margins, radii[wanted], self.targets(), floor)
         if block_hours is not None:
             timing = self.preprocessor.timing
@@ -153,6 +160,11 @@ class ReserveModel(ModelParts):
             levels: By default from 0.5 to 0.999, as far as the calibration rows reach.
         """
         done = self.calibrated()
+        if self.buyer:
+            raise InputError(
+                "A demand curve is of each zone's error, but a model of the deliverable program "
+                "knows each series' instead. Train one with dispatch=requirement."
+            )
         steps = schedule.demand_steps(done.tails, value_of_lost_load, levels)
         rows, radii, wanted = self._scheduled(history, start)
         # The first target is the level that governs the up margins.
@@ -197,7 +209,7 @@ class ReserveModel(ModelParts):
     def targets(self) -> list[Target]:
         """What the model is calibrated to reach."""
         done = self.calibrated()
-        return done.rules.targets(self.directions, done.on, self.summary.largest_miss_mw)
+        return self.targets_of(done.rules, done.on)
 
     def read(self, history: History, first: pd.Timestamp) -> Intervals:
         """The intervals from the block of ``first``, and those before that move its radius."""
@@ -239,7 +251,8 @@ class ReserveModel(ModelParts):
             raise InputError("No interval to schedule has a forecast. Check the file and start.")
         model, timing = self.following(rows), self.preprocessor.timing
         asked = rows.between(first)
-        checks.of_forecasts(asked, history.between(start), self.preprocessor, self.sets.varies)
+        varies = self.sets.varies or bool(self.buyer and self.buyer.hourly)
+        checks.of_forecasts(asked, history.between(start), self.preprocessor, varies)
         checks.of_actuals(rows, first, history, self.preprocessor, self.calibrated())
         rows = rows.between(timing.block_starts(asked.times[:1])[0])
         return rows, model.radii(rows), np.asarray(rows.times >= first)

@@ -10,7 +10,9 @@ from reserve_learning.model.fit_summary import FitSummary
 from reserve_learning.model.inputs.preprocessor import Preprocessor
 from reserve_learning.model.rules import Rules
 from reserve_learning.model.shapes import Shapes
+from reserve_learning.programs.replay.replay import Replay
 from reserve_learning.sets.model import SetModel
+from reserve_learning.targets.base import Target
 from reserve_learning.targets.directions import Directions
 
 
@@ -44,3 +46,14 @@ class ModelParts:
         """The sets under the rules."""
         timing, weight = self.preprocessor.timing, self.rules.shortage_weight
         return Shapes(self.sets, self.directions, timing, weight, self.summary.trip_allowance)
+
+    @property
+    def buyer(self) -> Replay | None:
+        """What turns margins into reserves, where they are the series' and not the zones'."""
+        search = self.summary.service
+        return search.replay if search and search.replay.ceilings else None
+
+    def targets_of(self, rules: Rules, on: str) -> list[Target]:
+        """What the radii must reach under these rules."""
+        summary = self.summary
+        return rules.targets(self.directions, on, summary.largest_miss_mw, summary.service)

@@ -12,14 +12,16 @@ from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.history.history import History
 from reserve_learning.history.timing import Timing
 from reserve_learning.instantiate import known_keys
+from reserve_learning.programs.replay.replay import NO_REPLAY
 from reserve_learning.reading.gate import Gate
 from reserve_learning.targets.base import Target
 from reserve_learning.targets.directions import Directions, Floor
 from reserve_learning.targets.level import Adequacy, Coverage
+from reserve_learning.targets.service import Service, ServiceSearch
 from reserve_learning.targets.trips import Trips, trips_table
 from reserve_learning.targets.zonal import AdequacyWithTrips, UncoveredCap
 
-#: What a level can be calibrated on.
+#: What a level can be calibrated on, besides service.
 LEVELS: dict[str, type[Adequacy]] = {"coverage": Coverage, "adequacy": Adequacy}
 
 _DELAY_HOURS = 48.0
@@ -42,6 +44,7 @@ class Rules:
         gate: When reserves are set: ``"10:00"`` on the day before, or a lead such as ``"6h"``.
         delay_hours: How long after its interval an actual is known: 48, or 0 with a gate.
         keep_glitches: Take every value for real.
+        value_of_lost_load: What the replay charges for load that it sheds, in $/MWh.
     """
 
     tau: float = 0.95
@@ -56,6 +59,7 @@ class Rules:
     gate: Any = None
     delay_hours: float | None = None
     keep_glitches: bool = False
+    value_of_lost_load: float = 10_000.0
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {"tau": check_tau(self.tau), "trips": trips_table(self.trips)}
@@ -67,7 +71,7 @@ class Rules:
             if checked["tau"] <= 0:
                 raise InputError("tau_up and tau_down must add up to more than 1. Raise them.")
         checked["gate"] = None if self.gate is None else Gate.parse(self.gate)
-        for name in ("shortage_weight", "max_uncovered_mw"):
+        for name in ("shortage_weight", "max_uncovered_mw", "value_of_lost_load"):
             value = getattr(self, name)
             if value is None and name == "max_uncovered_mw":
                 continue
@@ -125,29 +129,59 @@ class Rules:
 
     def calibrate_on(self, asked: str) -> str:
         """What the level is calibrated on. Rules about margins leave no meaning to coverage."""
-        if not isinstance(asked, str) or asked not in LEVELS:
-            raise InputError(unknown_name("calibrate_on", asked, LEVELS))
+        if not isinstance(asked, str) or asked not in (*LEVELS, "service"):
+            raise InputError(unknown_name("calibrate_on", asked, (*LEVELS, "service")))
+        if asked == "service" and (self.tau_up or self.trips is not None):
+            raise InputError(
+                "calibrate_on=service has one level, tau, and its replay has no trips. Leave out "
+                "tau_up, tau_down and trips, or use calibrate_on=adequacy."
+            )
         about_margins = self.tau_up or self.block_hours or self.trips is not None
         return "adequacy" if about_margins and asked == "coverage" else asked
 
-    def targets(self, directions: Directions, on: str, bound: float = 0.0) -> list[Target]:
+    def require_by_series(self, hourly: bool) -> None:
+        """Refuse the rules that need each zone's margin, for a program that has none."""
+        names = ["trips", "max_uncovered_mw", "floor_up_mw", "floor_down_mw"]
+        for name in (*names, *["block_hours"] * hourly):
+            if getattr(self, name) is not None:
+                remedy = "give it to predict" if name == "block_hours" else "leave it out"
+                raise InputError(
+                    f"{name.replace('floor_', 'floor.')} applies to each zone's margin, but the "
+                    "deliverable program keeps one for each series, and buys what they need in "
+                    f"each interval. Use dispatch=requirement, or {remedy}."
+                )
+
+    def targets(
+        self,
+        directions: Directions,
+        on: str,
+        bound: float = 0.0,
+        search: ServiceSearch | None = None,
+    ) -> list[Target]:
         """What the radii must reach.
 
         Args:
-            on: A key of ``LEVELS``.
+            on: ``service``, or a key of ``LEVELS``.
             bound: The most uncovered MW in one interval that the cap's guarantee reckons with.
+            search: The model's, for service.
         """
         trips, down = Trips(directions, self.trips), directions.of_kind("down")
         levels = {"level": (np.ones_like(down), self.tau)}
         if self.tau_up is not None and self.tau_down is not None:
             levels, on = {"up": (~down, self.tau_up), "down": (down, self.tau_down)}, "adequacy"
-        targets: list[Target] = [
-            AdequacyWithTrips(name, "level", directions, faces, tau, trips)
-            if trips
-            else LEVELS[on](name, "level", directions, faces, tau)
-            for name, (faces, tau) in levels.items()
-            if faces.any()
-        ]
+        targets: list[Target]
+        if on == "service":
+            if search is None:
+                raise InputError(NO_REPLAY)
+            targets = [Service(on, "level", directions, *levels["level"], search)]
+        else:
+            targets = [
+                AdequacyWithTrips(name, "level", directions, faces, tau, trips)
+                if trips
+                else LEVELS[on](name, "level", directions, faces, tau)
+                for name, (faces, tau) in levels.items()
+                if faces.any()
+            ]
         if (cap := self.max_uncovered_mw) is not None:
             zonal = directions.of_kind("up", "down")
             if not zonal.any():

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,10 @@ from reserve_learning.calibration.inputs import Array, check_tau
 from reserve_learning.calibration.risk import RiskCurve
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.timing import Timing
+from reserve_learning.model.inputs.conditions import naming_the_interval
+from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.names import counted
+from reserve_learning.programs.replay.replay import Replay
 from reserve_learning.targets.base import Target
 
 log = logging.getLogger(__name__)
@@ -37,6 +40,13 @@ def by_zone(margins: pd.DataFrame, rules: pd.DataFrame | None = None) -> pd.Data
             columns = pd.MultiIndex.from_product([[kind], zones])
             table[f"{kind}_{suffix}"] = values.reindex(columns=columns).to_numpy().ravel()
     return table
+
+
+def bought(replay: Replay, margins: pd.DataFrame, rows: Intervals) -> pd.DataFrame:
+    """From the series' margins to the MW that the program buys, by ``(direction, zone)``."""
+    forecast = pd.DataFrame(rows.context.forecast.numpy(), rows.times, rows.forecast.columns)
+    with naming_the_interval(replace(rows, forecast=forecast), replay.day_ahead):
+        return replay.zone_awards(margins.to_numpy(), forecast.to_numpy()).set_axis(margins.index)
 
 
 def binding_rules(

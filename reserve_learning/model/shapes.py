@@ -56,14 +56,18 @@ class Shapes:
 
     def risks(self, intervals: Intervals, targets: Sequence[Target]) -> list[Risk]:
         """The intervals that have an error, as a calibrator sees them for each target."""
-        known = intervals.known
-        weights = self.directions.weights(intervals.errors, self.shortage_weight).numpy()[known]
-        weights = weights / ((1 + self.shortage_weight) / 2)
+        known, weights, risks = intervals.known, self.weights(intervals), []
         measured = self.measure(intervals, [target.measure for target in targets])
-        return [
-            target.risk(each, intervals.times[known], self.timing.step, weights)
-            for target, each in zip(targets, measured, strict=True)
-        ]
+        for target, each in zip(targets, measured, strict=True):
+            if target.reads_forecasts:
+                each = np.hstack([each, intervals.forecast.to_numpy()[known]])
+            risks.append(target.risk(each, intervals.times[known], self.timing.step, weights))
+        return risks
+
+    def weights(self, intervals: Intervals) -> Array:
+        """How much each interval that has an error counts toward a level."""
+        weights = self.directions.weights(intervals.errors, self.shortage_weight).numpy()
+        return weights[intervals.known] / ((1 + self.shortage_weight) / 2)
 
     def _ruled(self, shape: UncertaintySet, blocks: np.ndarray) -> UncertaintySet:
         if self.timing.block_hours is None and self.trip_allowance is None:

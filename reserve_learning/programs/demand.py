@@ -27,6 +27,11 @@ class Demand:
     available_shift: np.ndarray
     conditions: pd.Series | None
 
+    @property
+    def sites(self) -> np.ndarray:
+        """The positions of the nodes that have free capacity."""
+        return np.flatnonzero(self.available + self.available_shift.sum(axis=1))
+
 
 def nodal_demand(system: System, *, by_bus: bool, hourly: bool) -> Demand:
     """Work out the demand by bus or by zone.

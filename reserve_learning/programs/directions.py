@@ -1,16 +1,14 @@
-"""The directions in which the zones keep margins."""
+"""The directions in which zones, or series, keep margins."""
 
 import numpy as np
 import pandas as pd
 
-from reserve_learning.grid.system import System
 
-
-def zone_directions(system: System, down: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
-    """Return the directions and labels: up for every zone, then down for those at ``down``."""
-    exposure, zones = system.exposure.to_numpy(), system.zones.index
+def up_and_down(exposure: pd.DataFrame, down: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
+    """Return the directions and labels: up for every row, then down for those at ``down``."""
+    rows, names = exposure.to_numpy(), exposure.index
     labels = pd.DataFrame(
-        {"kind": ["up"] * len(zones) + ["down"] * len(down), "element": [*zones, *zones[down]]}
+        {"kind": ["up"] * len(names) + ["down"] * len(down), "element": [*names, *names[down]]}
     )
     labels.index = pd.Index(labels["element"] + " " + labels["kind"], name="direction")
-    return np.vstack([exposure, 0.0 - exposure[down]]), labels
+    return np.vstack([rows, 0.0 - rows[down]]), labels

@@ -1,5 +1,6 @@
-"""The part of a dispatch that the zonal and network programs share: units and their reserves."""
+"""The part of a dispatch that all programs share: units and their reserves."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,15 @@ class Fleet:
             variables: a unit's own offer in a zonal program, a zone's reserve in a network.
         down: The same for down reserve.
         links: How many free variables the builder needs to move power between nodes.
+        more: The sizes of further blocks of variables, which cost nothing and are not negative.
 
     Attributes:
-        select: The matrices that select ``"up"``, ``"down"`` and ``"links"`` from the variables.
+        select: The matrices that select ``"up"``, ``"down"`` and ``"links"`` from the variables,
+            and each block of ``more``.
+        output, base: The units make ``output @ x + base``.
+        up, down: (units, n) their reserves.
+        renewables: (sites, n) the output at each of ``demand.sites``.
+        at: (nodes, units) where they are.
     """
 
     def __init__(
@@ -40,10 +47,11 @@ class Fleet:
         up: sparse.csr_array,
         down: sparse.csr_array,
         links: int,
+        more: Mapping[str, int] | None = None,
     ) -> None:
         self._system, self._units, self._demand = system, system.generators, demand
-        self._steps, self._base, self._constant = _cost_steps(system)
-        self._renewable = np.flatnonzero(demand.available + demand.available_shift.sum(axis=1))
+        self._steps, self.base, self._constant = cost_steps(system)
+        self._renewable = demand.sites
         self._hourly = demand.conditions is not None
         self.select = selectors(
             {
@@ -53,28 +61,29 @@ class Fleet:
                 "renewables": len(self._renewable),
                 "standby": len(self._renewable) if self._hourly else 0,
                 "links": links,
+                **(more or {}),
             }
         )
         owners = membership(self._steps["unit"].to_numpy(), len(self._units))
-        self._output = owners @ self.select["steps"]
-        self._up, self._down = up @ self.select["up"], down @ self.select["down"]
-        self._renewables = self.select["renewables"]
+        self.output = owners @ self.select["steps"]
+        self.up, self.down = up @ self.select["up"], down @ self.select["down"]
+        self.renewables = self.select["renewables"]
         if self._hourly:
-            self._renewables = self._renewables - self.select["standby"]
-        self._at = membership(demand.nodes.get_indexer(self._units[location]), len(demand.nodes))
+            self.renewables = self.renewables - self.select["standby"]
+        self.at = membership(demand.nodes.get_indexer(self._units[location]), len(demand.nodes))
 
     def objective(self) -> dict[str, Any]:
         """Return the arguments of ``RobustProgram`` that state the cost and the bounds."""
         offers = self._units["reserve_max_mw"].fillna(np.inf).to_numpy()
         capacity = self._units["p_max_mw"].clip(lower=0.0).sum()
-        lower, upper = np.zeros(self._output.shape[1]), np.full(self._output.shape[1], np.inf)
+        lower, upper = np.zeros(self.output.shape[1]), np.full(self.output.shape[1], np.inf)
         lower[self.select["links"].indices] = -np.inf
         lower[self.select["steps"].indices] = self._steps["lower"]
         upper[self.select["steps"].indices] = self._steps["upper"]
         upper[self.select["standby"].indices] = _STANDBY_SHARE * capacity
         if not self._hourly:
             upper[self.select["renewables"].indices] = self._demand.available[self._renewable]
-        for kind, held in (("up", self._up.tocoo()), ("down", self._down.tocoo())):
+        for kind, held in (("up", self.up.tocoo()), ("down", self.down.tocoo())):
             upper[np.setdiff1d(self.select[kind].indices, held.col)] = 0.0
             np.minimum.at(upper, held.col, offers[held.row] / held.data)
         cost = self._cost_parts().sum(axis=0)
@@ -84,24 +93,24 @@ class Fleet:
         """Balance each node, which sends out ``outflow @ x + fixed_outflow``; limit each unit."""
         demand, units = self._demand, self._units
         sites = membership(self._renewable, len(demand.nodes))
-        supply = self._at @ self._output + sites @ self._renewables - outflow
-        need = demand.load + fixed_outflow - self._at @ self._base
+        supply = self.at @ self.output + sites @ self.renewables - outflow
+        need = demand.load + fixed_outflow - self.at @ self.base
         names = [f"the power balance at {node}" for node in demand.nodes]
         families = {"balance": Rows(names, supply, need, need, demand.load_shift)}
         for room, reserves, sign, limit in (
-            ("headroom", self._up, 1.0, units["p_max_mw"].to_numpy()),
-            ("footroom", self._down, -1.0, units["p_min_mw"].to_numpy()),
+            ("headroom", self.up, 1.0, units["p_max_mw"].to_numpy()),
+            ("footroom", self.down, -1.0, units["p_min_mw"].to_numpy()),
         ):
             held = np.flatnonzero(np.isfinite(limit) & (reserves.sum(axis=1) > 0))
             families[room] = Rows(
                 [f"the {room} of {name}" for name in units.index[held]],
-                (sign * self._output + reserves)[held],
-                upper=sign * (limit - self._base)[held],
+                (sign * self.output + reserves)[held],
+                upper=sign * (limit - self.base)[held],
             )
         if self._hourly:
             families["available"] = Rows(
                 [f"the renewable forecast at {node}" for node in demand.nodes[self._renewable]],
-                self._renewables,
+                self.renewables,
                 upper=0.0,
                 shift=demand.available_shift[self._renewable],
             )
@@ -115,21 +124,21 @@ class Fleet:
         fixed = np.array([self._constant, 0.0])
         sites = list(self._demand.nodes[self._renewable])
         return {
-            "dispatch": Readout(names, "variables", self._output, self._base),
-            "reserves": Readout(names, "variables", self._up),
-            "down_reserves": Readout(names, "variables", self._down),
-            "renewables": Readout(sites, "variables", self._renewables),
+            "dispatch": Readout(names, "variables", self.output, self.base),
+            "reserves": Readout(names, "variables", self.up),
+            "down_reserves": Readout(names, "variables", self.down),
+            "renewables": Readout(sites, "variables", self.renewables),
             "cost_parts": Readout(["energy", "reserve"], "variables", self._cost_parts(), fixed),
         }
 
     def export_range(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the most that each node can export in the fixed hour."""
-        least, most = (self._at @ self._units[end].to_numpy() for end in ("p_min_mw", "p_max_mw"))
+        least, most = (self.at @ self._units[end].to_numpy() for end in ("p_min_mw", "p_max_mw"))
         return least - self._demand.load, most + self._demand.available - self._demand.load
 
     def require_bounded(self, markets: np.ndarray) -> None:
         """Refuse endless trade among nodes that share a number in ``markets`` (nodes,)."""
-        require_bounded(self._steps, pd.Series(markets @ self._at, self._units.index))
+        require_bounded(self._steps, pd.Series(markets @ self.at, self._units.index))
 
     def _cut_back_limits(self) -> Rows:
         """A dispatchable load gives up at most its share of the hour's load at its place."""
@@ -140,8 +149,8 @@ class Fleet:
         share = most[follows] / np.maximum(fixed, most)[follows]
         return Rows(
             [f"the load that {name} can give up" for name in self._units.index[loads[follows]]],
-            self._output[loads[follows]],
-            upper=-self._base[loads[follows]],
+            self.output[loads[follows]],
+            upper=-self.base[loads[follows]],
             shift=share[:, None] * exposure[follows],
         )
 
@@ -155,10 +164,10 @@ class Fleet:
             self._units[offer].fillna(0.0).to_numpy()
             for offer in ("reserve_cost", "down_reserve_cost")
         )
-        return np.stack([energy, up @ self._up + down @ self._down])
+        return np.stack([energy, up @ self.up + down @ self.down])
 
 
-def _cost_steps(system: System) -> tuple[pd.DataFrame, np.ndarray, float]:
+def cost_steps(system: System) -> tuple[pd.DataFrame, np.ndarray, float]:
     """Cut the units' ranges into steps of one slope each.
 
     Returns:

@@ -8,15 +8,16 @@ from scipy import sparse
 
 from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
-from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import Readout
 from reserve_learning.names import listed
 from reserve_learning.programs.demand import nodal_demand
-from reserve_learning.programs.directions import zone_directions
+from reserve_learning.programs.directions import up_and_down
 from reserve_learning.programs.feasibility import require_balance
 from reserve_learning.programs.fleet import Fleet
 from reserve_learning.programs.line_limits import line_directions, line_limits
 from reserve_learning.programs.rows import RobustRows, membership, select_prices, stack_rows
+from reserve_learning.programs.transmission import Transmission
+from reserve_learning.programs.unit_program import UnitProgram
 
 
 def network_program(
@@ -26,7 +27,7 @@ def network_program(
     emergency_factor: float | None = None,
     hourly: bool = False,
     shortage_cost: float | None = None,
-) -> RobustProgram:
+) -> UnitProgram:
     """Build the security-constrained DC dispatch of a system that has a network.
 
     A zone's units balance its error in fixed shares, and each holds its share of the zone's up
@@ -58,16 +59,14 @@ def network_program(
     all_zones = np.arange(len(zones))
     shares, notes = _participation(system)
     demand = nodal_demand(system, by_bus=True, hourly=hourly)
-    by_angle, shifted = network.flow_model()
+    transmission = Transmission(system, network)
+    by_angle, shifted, leaving, _ = transmission.links
     fleet = Fleet(system, demand, "bus", shares, shares, links=by_angle.shape[1])
-    islands = network.islands()
     if not hourly:
-        require_balance(*fleet.export_range(), islands)
-    rated = islands.isin(islands[network.lines["from_bus"][network.lines["rating_mw"] > 0]])
-    fleet.require_bounded(np.where(rated, len(buses) + np.arange(len(buses)), islands))
+        require_balance(*fleet.export_range(), transmission.islands)
+    fleet.require_bounded(transmission.markets())
 
     flows = by_angle @ fleet.select["links"]
-    leaving = network.incidence().T.tocsr()
     rows = fleet.rows(leaving @ flows, leaving @ shifted)
 
     errors = network.bus_exposure(system.exposure).to_numpy()
@@ -85,16 +84,16 @@ def network_program(
         "lines": RobustRows(loading @ flows, 2 * len(zones) + direction_of_limit, room, lazy=True),
     }
 
-    in_zone = membership(zones.get_indexer(network.buses["zone"]), len(zones))
-    export, nodal_price = in_zone @ leaving, select_prices(rows, "balance")
-    energy_price = in_zone @ sparse.diags_array(network.load_shares().to_numpy()) @ nodal_price
+    export, nodal_price = transmission.zone_totals() @ leaving, select_prices(rows, "balance")
+    energy_price = transmission.zone_means() @ nodal_price
     count = len(limits.names)
     limit_price = membership(np.tile(np.arange(count), 2), count) @ select_prices(robust, "lines")
     line_price = membership(limits.lines, len(lines)) @ limit_price
-    directions, labels = zone_directions(system, all_zones)
+    directions, labels = up_and_down(system.exposure, all_zones)
     if system.zones["transfer_limit_mw"].notna().any():
         notes.append("The lines' ratings take the place of the zones' transfer limits.")
-    return RobustProgram(
+    return UnitProgram(
+        transmission,
         **fleet.objective(),
         **stack_rows(rows, robust, demand.conditions),
         directions=np.vstack([directions, limit_directions]),

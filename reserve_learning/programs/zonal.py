@@ -4,13 +4,14 @@ import numpy as np
 from scipy import sparse
 
 from reserve_learning.grid.system import System
-from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import Readout
 from reserve_learning.programs.demand import nodal_demand
-from reserve_learning.programs.directions import zone_directions
+from reserve_learning.programs.directions import up_and_down
 from reserve_learning.programs.feasibility import require_transfers
 from reserve_learning.programs.fleet import Fleet
 from reserve_learning.programs.rows import RobustRows, Rows, membership, select_prices, stack_rows
+from reserve_learning.programs.transmission import Transmission
+from reserve_learning.programs.unit_program import UnitProgram
 
 
 def zonal_program(
@@ -19,7 +20,7 @@ def zonal_program(
     *,
     hourly: bool = False,
     shortage_cost: float | None = None,
-) -> RobustProgram:
+) -> UnitProgram:
     """Build the zonal economic dispatch of a system.
 
     Each zone's units hold its up margin, and its down margin too where any of them offers down
@@ -41,7 +42,8 @@ def zonal_program(
     count = len(zones)
     home = zones.get_indexer(units["zone"])
     offering = np.flatnonzero(units["down_reserve_cost"].notna())
-    limits = system.zones["transfer_limit_mw"].to_numpy() if transfers else np.full(count, np.nan)
+    transmission = Transmission(system, None, transfers)
+    limits = transmission.transfer_limits
     limited, reserving = np.flatnonzero(~np.isnan(limits)), np.unique(home[offering])
     hedged_down = np.union1d(limited, reserving)
     down_direction = count + np.searchsorted(hedged_down, np.arange(count))
@@ -49,16 +51,16 @@ def zonal_program(
     demand = nodal_demand(system, by_bus=False, hourly=hourly)
     own = sparse.eye_array(len(units), format="csr")
     fleet = Fleet(system, demand, "zone", own, own[:, offering], links=count)
-    islands = system.zone_islands()
+    islands = transmission.islands
     if not hourly:
         require_transfers(*fleet.export_range(), limits, islands)
-    fleet.require_bounded(np.where(np.isnan(limits), islands, count + np.arange(count)))
+    fleet.require_bounded(transmission.markets())
 
     export = fleet.select["links"]
     up = membership(home, count) @ fleet.select["up"]
     down = membership(home[offering], count) @ fleet.select["down"]
     rows = fleet.rows(export, np.zeros(count))
-    total = membership(islands.to_numpy(), islands.max() + 1) @ export
+    total = transmission.links.totals @ export
     rows["exports"] = Rows(["the balance of the zones' exports"] * total.shape[0], total, 0.0, 0.0)
     robust = {
         "up": RobustRows(-up, np.arange(count)),
@@ -71,8 +73,9 @@ def zonal_program(
     transfer_price = membership(limited, count) @ (
         select_prices(robust, "import") + select_prices(robust, "export")
     )
-    directions, labels = zone_directions(system, hedged_down)
-    return RobustProgram(
+    directions, labels = up_and_down(system.exposure, hedged_down)
+    return UnitProgram(
+        transmission,
         **fleet.objective(),
         **stack_rows(rows, robust, demand.conditions),
         directions=directions,

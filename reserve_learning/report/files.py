@@ -23,4 +23,9 @@ def write_tables(study: Study, out: Path) -> None:
             write_csv(out / f"{name}.csv", study.table(name))
         else:  # an earlier run's table would pass for this one's
             (out / f"{name}.csv").unlink(missing_ok=True)
+    if study.rows[0].shed is None:
+        (out / "shed.csv").unlink(missing_ok=True)
+    else:
+        shed = study.table("shed")
+        write_csv(out / "shed.csv", shed.assign(limits=shed["limits"].map("; ".join)))
     write_csv(out / "results.csv", study.results)

@@ -10,18 +10,21 @@ from torch import Tensor
 
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
-from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Solution
 from reserve_learning.model import checks
 from reserve_learning.model.inputs.conditions import conditions_of, naming_the_interval
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.model import ReserveModel, Time, first_time
+from reserve_learning.programs.unit_program import layer_of
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent, Schedule
+from reserve_learning.study.metrics import replay_means
 from reserve_learning.study.misses import Judge
+from reserve_learning.study.replay import Replayer
 from reserve_learning.study.rescaling import Growth
 from reserve_learning.targets.base import radii_by_face
+from reserve_learning.targets.directions import Directions
 from reserve_learning.training.samples import spread_rows
 
 _ZONE_TABLES = {
@@ -41,6 +44,7 @@ def evaluate(
     *,
     start: Time = None,
     incumbent: Schedule | None = None,
+    replay: bool = False,
 ) -> Evaluation:
     """Dispatch each interval at the margins that ``predict`` gives, and compare with its error.
 
@@ -49,8 +53,12 @@ def evaluate(
         start: Evaluate from this time. Earlier rows serve only as the record of recent errors.
         incumbent: A schedule in use, as a file or a table of ``time, zone, up_mw, down_mw``. It
             is judged on the same rows and with the same trips, as the result's ``incumbent``.
+        replay: Also dispatch the actuals with what was bought, for service and realised cost.
+            A model that is calibrated on service, or of the deliverable program, always is.
     """
-    evaluator, history = Evaluator(program), model.preprocessor.conform(history)
+    replay = replay or model.calibrated().on == "service"
+    replayer = Replayer.of(program, model.rules.value_of_lost_load, replay)
+    evaluator, history = Evaluator(program, replayer), model.preprocessor.conform(history)
     own, other = model.directions.matrix, evaluator.layer.directions
     if own.shape != other.shape or not own.allclose(other):
         raise InputError(
@@ -64,7 +72,7 @@ def evaluate(
     checks.of_evaluation(tested, model.calibrated())
     followed, judged = model.following(rows), None
     if incumbent is not None:
-        schedule = Incumbent.of(incumbent, history, model.directions)
+        schedule = Incumbent.of(incumbent, history, program)
         schedule.covered(tested.times)
         rows = schedule.tested(rows)
         judged = evaluator.run_incumbent(schedule, model, rows.between(first))
@@ -77,9 +85,9 @@ def evaluate(
 class Evaluator:
     """Evaluates models on one program, keeping its layer and its costs at zero margins."""
 
-    def __init__(self, program: RobustProgram) -> None:
-        self.program = program
-        self.layer = DispatchLayer(program)
+    def __init__(self, program: RobustProgram, replayer: Replayer | None = None) -> None:
+        self.program, self.replayer = program, replayer
+        self.layer = layer_of(program)
         self._certain: dict[bytes, float] = {}
 
     def run(self, model: ReserveModel, rows: Intervals, first: pd.Timestamp) -> Evaluation:
@@ -93,7 +101,11 @@ class Evaluator:
         self, incumbent: Incumbent, model: ReserveModel, rows: Intervals
     ) -> Evaluation:
         """Judge a schedule under the model's rules, on the rows that have an error."""
-        judge, tested = Judge(model.directions, model.rules, incumbent.given), rows[rows.known]
+        if (plain := incumbent.program) is not self.program:
+            replayer = Replayer.of(plain, model.rules.value_of_lost_load, True)
+            return Evaluator(plain, replayer).run_incumbent(incumbent, model, rows)
+        directions = Directions.of(self.layer.directions, plain.labels)
+        judge, tested = Judge(directions, model.rules, incumbent.given), rows[rows.known]
         parts = []
         with naming_the_interval(tested, self.program):
             for start in range(0, len(tested), self._size):
@@ -122,6 +134,7 @@ class Evaluator:
             **pd.concat(costs)[["up_mw", "down_mw"]].mean(),
             "coverage": means["covered"],
             **means[["adequacy", "adequacy_up", "adequacy_down", "uncovered_mw"]],
+            **replay_means(pd.concat(costs)),
             "test_rows": len(tested),
         }
 
@@ -192,7 +205,7 @@ class Evaluator:
             if table in solution.tables
         }
         prices = solution.nodal_price.mean() if "nodal_price" in solution.tables else []
-        return Evaluation(
+        evaluation = Evaluation(
             model,
             pd.DataFrame(intervals, rows.times),
             zonal,
@@ -206,18 +219,19 @@ class Evaluator:
             procured,
             faces and Growth.of(directions, rows.errors, faces, solution.margin_price.to_numpy()),
         )
+        return self.replayer.judged(evaluation, rows, margins) if self.replayer else evaluation
 
     def _procured(self, columns: pd.MultiIndex) -> list[bool]:
         """Every up margin is reserve; a down margin may only keep a transfer limit's headroom."""
         table = self.program.tables.get("zone_down_reserves")
         if table is None:
             return [True] * len(columns)
-        offered = {
+        unoffered = {
             str(zone)
             for zone, n in zip(table.names, np.diff(table.matrix.indptr), strict=True)
-            if n
+            if not n
         }
-        return [kind == "up" or zone in offered for kind, zone in columns]
+        return [kind == "up" or zone not in unoffered for kind, zone in columns]
 
     def _certain_cost(self, conditions: Tensor | None) -> np.ndarray:
         """The cost at zero margins, solved once for each set of conditions."""

@@ -11,7 +11,13 @@ from numpy.typing import NDArray
 from reserve_learning.calibration.inputs import Array
 from reserve_learning.model.model import ReserveModel
 from reserve_learning.model.rules import Rules
-from reserve_learning.study.metrics import Resamples, block_bootstrap, central, summarise
+from reserve_learning.study.metrics import (
+    Resamples,
+    block_bootstrap,
+    central,
+    replay_summary,
+    summarise,
+)
 from reserve_learning.study.misses import AMPLE, TOLERANCE, Judge
 from reserve_learning.study.rescaling import Growth, Rescaler
 
@@ -33,7 +39,10 @@ class Evaluation:
             ``covered``, ``adequate`` (within every margin) and ``delivered`` (within what was
             left of them after shortfall). ``adequacy``, ``adequacy_up``, ``adequacy_down`` and
             ``delivered_adequacy`` are chances that count the trips too; with none, 0 or 1.
-        margins: By time and ``(direction, zone)``, MW. NaN where an incumbent gives none.
+            A replay adds ``service``, ``unserved_mw``, ``realised_cost``, ``above_foresight``,
+            ``lost_load_cost``, ``excess_mw`` and ``surplus_mw``.
+        margins: By time and ``(direction, zone)``, MW. NaN where an incumbent gives none. For the
+            deliverable program, what it bought.
         errors: Likewise, the errors along those directions.
         zones: Mean reserves and prices by zone.
         lines: By line that ever binds: ``binding_share`` and mean ``price``.
@@ -44,6 +53,7 @@ class Evaluation:
         procured: Which columns of ``margins`` are reserve.
         growth: How the margins move with the radius. None for an incumbent, which has none.
         incumbent: The schedule in use, on the same intervals, if one was given.
+        shed: After a replay, by time: ``place``, ``unserved_mw`` and the ``limits`` that bound.
     """
 
     model: ReserveModel
@@ -59,6 +69,7 @@ class Evaluation:
     procured: NDArray[np.bool_]
     growth: Growth | None
     incumbent: "Evaluation | None" = None
+    shed: pd.DataFrame | None = None
 
     def summary(self, seed: int = 0) -> pd.Series:
         """This evaluation's row of ``results.csv``."""
@@ -70,16 +81,17 @@ class Evaluation:
             "method": self.name,
             "calibration_rate": done.rate if own else np.nan,
             **summarise(self.intervals, self.step, seed),
+            **replay_summary(self.intervals, self.step, seed),
             "tau": done.tau,
             **{key: value for key, value in rules.items() if value is not None},
             "calibration": done.calibrator.kind if own else None,
             "calibrate_on": done.on if own else None,
             "glitch_rows": self.glitch_rows,
         }
-        for column in sorted(self.levels.keys() - {"adequacy"}, reverse=True):
+        for column in sorted(self.levels.keys() - {"adequacy", "service"}, reverse=True):
             ends = block_bootstrap(self.intervals[column], self.step, seed)
             row[f"{column}_low"], row[f"{column}_high"] = ends
-        if self.incumbent is not None:
+        if self.incumbent is not None and self.sized_by_margins:
             row |= self._needed(self.incumbent, seed)
         return pd.Series(dict.fromkeys(_FIRST_COLUMNS) | row)
 
@@ -102,11 +114,18 @@ class Evaluation:
     def levels(self) -> dict[str, float]:
         """The levels that were asked for, by the column of ``intervals`` that must reach each."""
         rules = self.rules
+        if self.model.calibrated().on == "service":
+            return {"service": rules.tau}
         if rules.tau_up is None or rules.tau_down is None:
             return {"adequacy": rules.tau}
         levels = {"adequacy_up": rules.tau_up, "adequacy_down": rules.tau_down}
         held = {name: level for name, level in levels.items() if self.intervals[name].notna().all()}
         return held or {"adequacy": rules.tau_up}  # no direction is a zone's
+
+    @property
+    def sized_by_margins(self) -> bool:
+        """Whether its level is one of the zones' margins, so that others can be matched to it."""
+        return "service" not in self.levels and not self.model.buyer
 
     @property
     def reserves(self) -> pd.DataFrame:
@@ -120,6 +139,8 @@ class Evaluation:
 
         It is given for the intervals as they are, then for each resample.
         """
+        if not self.sized_by_margins:
+            return np.full(len(resamples), np.nan)
         rescaler = self._rescaler(self.judge, resamples)
         shifts = rescaler.shifts(self.levels)
         if self.rules.max_uncovered_mw is not None:
@@ -180,6 +201,8 @@ class Evaluation:
         }
         for name in ("zones", "lines", "buses", "limits"):
             tables[name] = _mean([getattr(part, name) for part in parts], np.array(sizes))
+        if parts[0].shed is not None:
+            tables["shed"] = pd.concat([part.shed for part in parts])
         growths = [part.growth for part in parts if part.growth is not None]
         return replace(
             parts[-1],

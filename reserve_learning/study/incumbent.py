@@ -13,8 +13,10 @@ from torch import Tensor
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
 from reserve_learning.history.schedule import read_schedule, schedule_at, schedule_from
+from reserve_learning.layer.program import RobustProgram
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.names import counted, listed, match_names
+from reserve_learning.programs.unit_program import UnitProgram
 from reserve_learning.reading.files.paths import Paths
 from reserve_learning.targets.directions import Directions
 
@@ -34,13 +36,15 @@ class Incumbent:
     Attributes:
         megawatts: By the times that it covers whole, with a column for each margin given.
         given: (m,) which of the program's directions those are.
+        program: What buys it: the study's, or for the deliverable program a plain requirement.
     """
 
     megawatts: pd.DataFrame
     given: NDArray[np.bool_]
+    program: RobustProgram
 
     @classmethod
-    def of(cls, source: Schedule, history: History, directions: Directions, **options: Any) -> Self:
+    def of(cls, source: Schedule, history: History, program: RobustProgram, **options: Any) -> Self:
         """``options`` are those of ``read_schedule``; the time zone is by default the history's."""
         if isinstance(source, pd.DataFrame):
             schedule = schedule_from(source, history.timezone)
@@ -50,6 +54,10 @@ class Incumbent:
         for note in schedule.attrs.get("notes", ()):
             log.info(note)
         table = schedule_at(schedule, history.forecast.index, history.step, history.timezone)
+        if isinstance(program, UnitProgram) and program.plain is not None:
+            whole = set(table.columns.unique("zone")) <= {"", "system"}
+            program = program.plain("system" if whole else "zone")
+        directions = Directions.of(torch.tensor(program.directions), program.labels)
         columns = directions.zonal_columns
         table = _with_zones_of(table, columns)
         given = np.zeros(len(directions.matrix), dtype=bool)
@@ -64,7 +72,7 @@ class Incumbent:
                 "the methods are matched to it, on the margins that it gives; so its cost and "
                 "adequacy are not like those in the other rows."
             )
-        return cls(table[columns[given[directions.zonal]]].dropna(), given)
+        return cls(table[columns[given[directions.zonal]]].dropna(), given, program)
 
     def covered(self, tested: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """Those of the test intervals that it covers. Says how many are lost."""

@@ -10,6 +10,11 @@ from reserve_learning.calibration.inputs import Array
 REPLICATES = 10_000
 RESCALED_REPLICATES = 2_000  # each needs a radius of its own
 BLOCK = pd.Timedelta(hours=24)
+# The columns that a replay adds. The first four get intervals of confidence.
+_REPLAYED = (
+    *("service", "unserved_mw", "realised_cost", "above_foresight"),
+    *("lost_load_cost", "excess_mw", "surplus_mw"),
+)
 
 
 def block_bootstrap(values: ArrayLike, step: pd.Timedelta, seed: int = 0) -> tuple[float, float]:
@@ -100,3 +105,18 @@ def summarise(intervals: pd.DataFrame, step: pd.Timedelta, seed: int) -> dict[st
         "longest_miss_hours": longest_run(~intervals["adequate"], step),
         "test_rows": len(intervals),
     }
+
+
+def replay_means(intervals: pd.DataFrame) -> dict[str, float]:
+    """The mean of each of the replay's columns, if there was one."""
+    return {name: float(intervals[name].mean()) for name in _REPLAYED if name in intervals}
+
+
+def replay_summary(intervals: pd.DataFrame, step: pd.Timedelta, seed: int) -> dict[str, float]:
+    """Those means, with their intervals of confidence."""
+    row = {}
+    for name, mean in replay_means(intervals).items():
+        row[name] = mean
+        if name in _REPLAYED[:4]:
+            row[f"{name}_low"], row[f"{name}_high"] = block_bootstrap(intervals[name], step, seed)
+    return row

@@ -26,13 +26,18 @@ from reserve_learning.model.stages import TrainerOptions
 from reserve_learning.study.evaluate import Evaluator
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent
+from reserve_learning.study.metrics import replay_means
+from reserve_learning.study.replay import Replayer
 from reserve_learning.study.results import Study
 from reserve_learning.targets.directions import Directions
 
 log = logging.getLogger(__name__)
 
-_FRONTIER = (0.8, 0.9, 0.95, 0.975, 0.99)
+_FRONTIER: Sequence[float] = (0.8, 0.9, 0.95, 0.975, 0.99)
 _FRONTIER_SOLVES = 240  # for each method and level, over all folds
+# Load is seldom shed, and its cost is least at a high level, so a replay needs more of both.
+_REPLAY_FRONTIER = (0.9, 0.95, 0.975, 0.99, 0.995, 0.998)
+_REPLAY_VARIABLES = 3_000_000  # times the intervals solved, for each method and level
 _FEW_ROWS = pd.Timedelta(days=7)  # what a calibrator keeps that starts from the fit's own scores
 
 
@@ -43,6 +48,7 @@ class Plan:
     Attributes:
         taus: Further levels to calibrate and evaluate at, with each shape fixed.
         frontier: Whether to sketch cost against reliability, for the report.
+        replay: Whether to report service and realised cost under any calibration.
     """
 
     rules: Rules = field(default_factory=Rules)
@@ -52,6 +58,7 @@ class Plan:
     taus: Sequence[float] = ()
     frontier: bool = True
     trainer: TrainerOptions = None
+    replay: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.taus, list | tuple):
@@ -87,8 +94,13 @@ def run_study(
         incumbent: A schedule to judge beside the methods. All are tested where it has values.
     """
     usable, skipped_glitches = _usable_folds(history, program, methods, folds, plan, incumbent)
-    levels = sorted({*plan.levels, *_FRONTIER}) if plan.frontier else plan.levels
-    evaluator, solves = Evaluator(program), max(24, _FRONTIER_SOLVES // len(usable))
+    replay = plan.replay or plan.calibrate_on == "service"
+    evaluator = Evaluator(program, Replayer.of(program, plan.rules.value_of_lost_load, replay))
+    further, solves = _FRONTIER, _FRONTIER_SOLVES
+    if evaluator.replayer:
+        further, solves = _REPLAY_FRONTIER, max(solves, _REPLAY_VARIABLES // len(program.cost))
+    levels = sorted({*plan.levels, *further}) if plan.frontier else plan.levels
+    solves = max(24, solves // len(usable))
     evaluations, points, in_use = [], [], []
     for method in methods:
         parts: dict[float, list[Evaluation]] = {tau: [] for tau in plan.levels}
@@ -229,6 +241,7 @@ def _point(evaluation: Evaluation) -> dict[str, float]:
         **evaluation.reserves.mean(),
         "coverage": means["covered"],
         **means[["adequacy", "adequacy_up", "adequacy_down", "uncovered_mw"]],
+        **replay_means(evaluation.intervals),
         "test_rows": len(evaluation.intervals),
     }
 

@@ -12,6 +12,7 @@ from reserve_learning.history.history import History
 from reserve_learning.history.splits import Fold, complete_times
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.metrics import Resamples, block_bootstrap, central
+from reserve_learning.study.replay import imbalances
 
 #: MW of shortfall that are only the solver's rounding.
 ROUNDING_MW = 1e-6
@@ -175,7 +176,8 @@ class Study:
                 checks = [("covered" if done.on == "coverage" else done.on, *checks[0][1:])]
             else:
                 asked = f"the {rules.tau:g} that follows from {asked}"
-            if rules.tau_up is None or intervals["shortfall_mw"].max() > ROUNDING_MW:
+            short = intervals["shortfall_mw"].max() > ROUNDING_MW
+            if done.on != "service" and (rules.tau_up is None or short):
                 advice = "Add units or line capacity, or lower the level."
                 checks.append(("delivered_adequacy", rules.tau, asked, advice))
             missed = [check for check in checks if each.is_below(*check[:2], self.seed)]
@@ -209,6 +211,7 @@ class Study:
                     f"{intervals['shortage_cost'].mean():,.0f} $/h to the cost; counting it, "
                     f"adequacy is {intervals['delivered_adequacy'].mean():.3f}."
                 )
+            said += imbalances(each.name + at, intervals)
         return said
 
     def _at(self, tau: float) -> dict[str, Evaluation]:

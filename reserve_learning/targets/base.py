@@ -1,9 +1,10 @@
 """What every target can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from reserve_learning.calibration.inputs import Array
-from reserve_learning.calibration.risk import Risk
+from reserve_learning.calibration.risk import Risk, RiskCurve
 from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.targets.directions import Directions
 
@@ -29,6 +30,9 @@ class Target(ABC):
         rule: What a schedule calls it.
         faces: (m,) which directions it governs.
     """
+
+    #: Whether ``risk`` gets the (n, d) forecasts too, as the last columns of what was measured.
+    reads_forecasts: ClassVar[bool] = False
 
     name: str
     rule: str
@@ -48,6 +52,10 @@ class Target(ABC):
     @abstractmethod
     def smooth_radius(self, measured: Tensor, weights: Tensor, quantile: Quantile) -> Tensor:
         """The radius that reaches the target on these intervals, with a gradient, for training."""
+
+    def earlier(self, curves: Mapping[str, RiskCurve], name: str) -> RiskCurve | None:
+        """The losses on the fit's own rows out of sample, if they are known."""
+        return curves.get(name)
 
 
 def radii_by_face(targets: Sequence[Target], radii: Sequence[Tensor]) -> Tensor:

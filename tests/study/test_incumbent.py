@@ -102,7 +102,7 @@ def test_a_backtest_tests_all_on_the_rows_that_it_covers(small_history, program)
     times = alone.margins.index
     kept = times[(times < folds[2].test_start)].delete(slice(100, 130))
     schedule = by_zone(alone.margins.loc[kept]).replace({"north": "North"})
-    incumbent = Incumbent.of(schedule, small_history, alone.model.directions)
+    incumbent = Incumbent.of(schedule, small_history, program)
     with pytest.warns(rl.ReserveWarning) as caught:
         study = run_study(small_history, program, methods, folds, plan, incumbent=incumbent)
     assert f"lacks {len(times) - len(kept)} of the 2,000 test" in str(caught[0].message)

@@ -21,6 +21,7 @@ from reserve_learning.history.timing import Timing
 from reserve_learning.model.calibration import Calibration, Radius
 from reserve_learning.model.file import format_1
 from reserve_learning.model.file.digest import checksum
+from reserve_learning.model.file.service import read_search
 from reserve_learning.model.file.write import FORMAT, FORMAT_VERSION
 from reserve_learning.model.fit_summary import FitSummary
 from reserve_learning.model.inputs.preprocessor import Preprocessor
@@ -112,11 +113,13 @@ def _model(
         raise InputError(f"the saved weights do not fit this encoder or family: {error}") from error
     labels = pd.DataFrame(header["labels"]).set_index("name")
     curves = zip(header["curve_names"], _curves("curves", header["curves"], tensors), strict=True)
+    arrays = {name: each.numpy() for name, each in _under("service.", tensors).items()}
     summary = FitSummary(
         tensors.get("trip_allowance"),
         header["largest_miss_mw"],
         dict(curves),
         _curves("tails", header["tails"], tensors),
+        read_search(header["service"], arrays) if "service" in header else None,
     )
     first, last = map(pd.Timestamp, header["fitted"])
     return ModelParts(

@@ -15,6 +15,7 @@ from torch import Tensor
 from reserve_learning.calibration.risk import RiskCurve
 from reserve_learning.model.calibration import Calibration
 from reserve_learning.model.file.digest import checksum
+from reserve_learning.model.file.service import write_search
 from reserve_learning.model.inputs.preprocessor import Preprocessor
 from reserve_learning.model.parts import ModelParts
 from reserve_learning.outputs import write_file
@@ -44,6 +45,11 @@ def write_model(model: ModelParts, path: Path) -> None:
         "tails": _curves("tails", summary.tails, arrays),
         "calibration": model.calibration and _calibration(model.calibration, arrays),
     }
+    # The offers and the grid are large and may be confidential, so they go in only where needed.
+    if summary.service and (
+        model.buyer or (model.calibration and model.calibration.on == "service")
+    ):
+        header["service"] = write_search(summary.service, arrays)
     tensors = {name: _tensor(value) for name, value in arrays.items()}
     text = json.dumps(header, default=repr)
     metadata = {

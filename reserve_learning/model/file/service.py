@@ -1,0 +1,104 @@
+"""The replay and its search for a radius, as a header and arrays."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.readout import Readout
+from reserve_learning.programs.replay.real_time import Actuals
+from reserve_learning.programs.replay.replay import Replay
+from reserve_learning.programs.unit_program import Ceilings
+from reserve_learning.targets.service import ServiceSearch
+
+_VECTORS = ("cost", "directions", "bounds", "lower", "upper", "lazy")
+_ROBUST_VECTORS = ("robust_bound", "robust_direction", "robust_lazy")
+_MATRICES = ("matrix", "robust_matrix")
+_SHIFTS = ("shift", "robust_shift")
+_PLAIN = ("constant", "shortage_cost", "series", "row_names")
+
+
+def write_search(search: ServiceSearch, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Add the arrays, under ``service.``, and return the header."""
+    replay = search.replay
+    own: dict[str, Any] = {}
+    for name, part in (("actuals", replay.actuals), ("ceilings", replay.ceilings)):
+        own |= {f"{name}.{key}": each for key, each in (asdict(part) if part else {}).items()}
+    for name, table in search.earlier.items():
+        own |= {f"{name}.times": table.index.as_unit("ns").asi8, f"{name}.rows": table.to_numpy()}
+    header = {
+        "start": search.start,
+        "unit": search.unit,
+        "earlier": list(search.earlier),
+        "value_of_lost_load": replay.value_of_lost_load,
+        "day_ahead": _write_program("day_ahead", replay.day_ahead, own),
+        "real_time": _write_program("real_time", replay.real_time, own),
+    }
+    arrays |= {f"service.{name}": each for name, each in own.items()}
+    return header
+
+
+def read_search(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> ServiceSearch:
+    """From that header, and the arrays under ``service.``."""
+    ceilings = None
+    if "ceilings.fixed" in arrays:
+        ceilings = Ceilings(arrays["ceilings.fixed"], arrays["ceilings.shift"])
+    replay = Replay(
+        _read_program("day_ahead", header["day_ahead"], arrays),
+        ceilings,
+        _read_program("real_time", header["real_time"], arrays),
+        Actuals(*(arrays[f"actuals.{each.name}"] for each in fields(Actuals))),
+        header["value_of_lost_load"],
+    )
+    earlier = {
+        name: pd.DataFrame(
+            arrays[f"{name}.rows"], pd.to_datetime(arrays[f"{name}.times"], utc=True)
+        )
+        for name in header["earlier"]
+    }
+    return ServiceSearch(replay, header["start"], header["unit"], earlier)
+
+
+def _write_program(name: str, program: RobustProgram, arrays: dict[str, Any]) -> dict[str, Any]:
+    arrays |= {f"{name}.{key}": getattr(program, key) for key in (*_VECTORS, *_ROBUST_VECTORS)}
+    matrices = {key: getattr(program, key) for key in (*_MATRICES, *_SHIFTS)}
+    for key, table in program.tables.items():
+        matrices[key] = table.matrix
+        if table.offset is not None:
+            arrays[f"{name}.{key}.offset"] = table.offset
+    for key, matrix in matrices.items():
+        for part in ("data", "indices", "indptr", "shape"):
+            arrays[f"{name}.{key}.{part}"] = getattr(matrix, part)
+    conditions = program.conditions
+    return {
+        **{key: getattr(program, key) for key in _PLAIN},
+        "labels": program.labels.to_dict("tight"),
+        "conditions": None if conditions is None else conditions.to_dict(),
+        "tables": {key: [list(each.names), each.source] for key, each in program.tables.items()},
+    }
+
+
+def _read_program(name: str, header: dict[str, Any], arrays: dict[str, Any]) -> RobustProgram:
+    def matrix(key: str) -> sparse.csr_array:
+        *parts, shape = (
+            arrays[f"{name}.{key}.{part}"] for part in ("data", "indices", "indptr", "shape")
+        )
+        made = sparse.csr_array(tuple(parts), tuple(shape))
+        made.check_format()  # an index out of range would crash the solvers
+        return made
+
+    conditions = header["conditions"]
+    return RobustProgram(
+        **{key: header[key] for key in _PLAIN},
+        **{key: arrays[f"{name}.{key}"] for key in (*_VECTORS, *_ROBUST_VECTORS)},
+        **{key: matrix(key) for key in (*_MATRICES, *(_SHIFTS if conditions else ()))},
+        labels=pd.DataFrame.from_dict(header["labels"], "tight"),
+        conditions=conditions and pd.Series(conditions),
+        tables={
+            key: Readout(names, source, matrix(key), arrays.get(f"{name}.{key}.offset"))
+            for key, (names, source) in header["tables"].items()
+        },
+    )

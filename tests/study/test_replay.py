@@ -1,0 +1,67 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import reserve_learning as rl
+from reserve_learning.history.splits import rolling
+from reserve_learning.model.rules import Rules
+from reserve_learning.study.protocol import Plan, run_study
+
+
+@pytest.fixture(scope="module")
+def deliverable(small_system):
+    return rl.deliverable_program(small_system, hourly=True)
+
+
+def test_margins_that_hold_are_served_and_nothing_beats_foresight(small_system, parts):
+    program = rl.network_program(small_system, hourly=True)
+    model = rl.fit(parts[0], program, "percentile", tau=0.8).calibrate(parts[1])
+    assert "service" not in rl.evaluate(model, program, parts[2]).summary()
+    result = rl.evaluate(model, program, parts[2], replay=True)
+    intervals, row = result.intervals, result.summary()
+    assert (intervals["service"] >= intervals["delivered"]).all()
+    assert row["adequacy"] < row["service_low"] < row["service"] < row["service_high"] < 1
+    assert intervals["above_foresight"].min() > 0
+    assert row["lost_load_cost"] == pytest.approx(10_000 * row["unserved_mw"])
+    assert result.shed["unserved_mw"].sum() == pytest.approx(intervals["unserved_mw"].sum())
+    assert set(result.shed.index) == set(intervals.index[intervals["service"] == 0])
+
+
+@pytest.mark.parametrize("by_zone", [False, True])
+def test_an_incumbent_is_bought_as_a_plain_requirement(small_system, parts, by_zone):
+    program = rl.deliverable_program(small_system, hourly=True, down_reserve=False)
+    model = rl.fit(parts[0], program, "percentile").calibrate(parts[1], calibrate_on="service")
+    times = parts[2].forecast.index
+    schedule = pd.DataFrame({"time": times, "up_mw": 30.0})
+    if by_zone:
+        schedule = pd.concat([schedule.assign(zone="north"), schedule.assign(zone="south")])
+    result = rl.evaluate(model, program, parts[2], incumbent=schedule)
+    intervals, total = result.incumbent.intervals, 60 if by_zone else 30
+    assert (intervals["reserve_mw"] == total).all()
+    short = (parts[2].errors @ np.array([1, 1, -1]) - total).clip(lower=0)
+    assert (intervals["unserved_mw"] >= short - 1e-4).all()
+    assert np.isclose(intervals["unserved_mw"], short, atol=1e-4).mean() > 0.9
+    assert result.summary()["service"] > 0.92
+
+
+def test_a_backtest_is_judged_on_service(small_history, deliverable):
+    history = small_history.between(None, small_history.forecast.index[2000])
+    rules = Rules(tau=0.9, value_of_lost_load=500)
+    folds = rolling(history, [0.5, 0.1, 0.3, 0.1], 0.6, 20, rules.timing(history))
+    plan = Plan(rules, calibrator=rl.Calibrator("online"), calibrate_on="service")
+    study = run_study(history, deliverable, [rl.Method.named("percentile")], folds, plan)
+    (row,) = study.results.itertuples()
+    assert len(folds) == 2 and abs(row.service - 0.9) < 0.03 and row.adequacy < 0.8
+    assert row.lost_load_cost == pytest.approx(500 * row.unserved_mw)
+    assert study.warnings == []
+    (evaluation,) = study.evaluations
+    worse = evaluation.intervals.assign(service=0.5, surplus_mw=[7.0] + [0.0] * (row.test_rows - 1))
+    missed, surplus = replace(study, evaluations=[replace(evaluation, intervals=worse)]).warnings
+    assert "test service is 0.500, significantly below" in missed
+    assert "in 1 of 800 replayed intervals, there was over-generation" in surplus
+    frontier = study.frontier.set_index("tau").loc[[0.9, 0.95, 0.99]]
+    assert frontier["service"].is_monotonic_increasing
+    assert frontier["unserved_mw"].is_monotonic_decreasing
+    assert frontier["reserve_mw"].is_monotonic_increasing

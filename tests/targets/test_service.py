@@ -1,0 +1,151 @@
+import warnings
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import reserve_learning as rl
+from reserve_learning.model.schedule import by_zone
+from reserve_learning.targets.directions import Directions
+from reserve_learning.targets.service import ServiceSearch
+
+
+@pytest.fixture(scope="module")
+def deliverable(small_system):
+    return rl.deliverable_program(small_system, hourly=True)
+
+
+@pytest.fixture(scope="module")
+def shape(parts, deliverable):
+    return rl.fit(parts[0], deliverable, "rolling_percentile", tau=0.9)
+
+
+def test_the_score_is_just_past_the_last_failure():
+    """The error is here the radius from which a row is served; the forecast, a later gap."""
+
+    def served(margins, forecast, errors):
+        return ((margins >= errors) & (np.abs(margins - forecast) > 0.1))[:, 0]
+
+    directions = Directions.of(torch.ones(1, 1), pd.DataFrame({"kind": ["up"], "element": "z"}))
+    search = ServiceSearch(SimpleNamespace(served=served), 0.0, 1.0, {})
+    rows = [(-3, 99), (0.6, 99), (0.3, 1.0), (4.0, 99), (50.0, 99)]
+    measured = np.array([(0.0, 1.0, *row) for row in rows])
+    scores = search.scores(directions, measured, pd.date_range("2024", periods=5))
+    beyond = scores - [0, 0.6, 1.1, 4.0, search.never]
+    assert (beyond >= -1e-12).all() and (beyond <= [0, 0.01, 0.02, 0.07, 0]).all()
+
+
+def test_service_holds_its_level_in_simulation(small_system, small_history):
+    """With 39 rows at 0.9, a new interval is served with a chance of 36 in 40."""
+    times, rng = small_history.forecast.index, np.random.default_rng(0)
+    program = rl.deliverable_program(small_system, hourly=True)
+    shape = rl.fit(small_history.between(None, times[800]), program, "moment_polytope", tau=0.9)
+    model = shape.calibrate(small_history.between(times[800], times[900]), calibrate_on="service")
+    rows = model.preprocessor.intervals(small_history, times[800]).between(times[800])
+    (target,), replay = model.targets(), model.buyer
+    (risk,) = model.shapes.risks(rows, [target])
+    offsets, spreads = (
+        each.numpy() for each in model.shape(small_history).support(target.directions.matrix)
+    )
+    shares = []
+    for _ in range(300):
+        old, new = np.split(rng.permutation(len(rows))[:139], [39])
+        few = replace(risk, times=risk.times[:39], scores=risk.scores[old], weights=np.ones(39))
+        margins = np.tile((offsets + rl.Calibrator().radius(few) * spreads).clip(0), (100, 1))
+        forecast, errors = rows.forecast.to_numpy()[new], rows.errors.numpy()[new]
+        shares.append(replay.served(margins, forecast, errors).mean())
+    assert 0.888 < np.mean(shares) < 0.915  # 3.7 standard errors, and the bisection's margin
+
+
+@pytest.mark.parametrize("calibration", ["split", "block", "online"])
+def test_a_model_file_alone_gives_the_megawatts_by_zone(
+    shape, deliverable, parts, tmp_path, calibration
+):
+    model = shape.calibrate(parts[1], calibration=calibration, calibrate_on="service")
+    result = rl.evaluate(model, deliverable, parts[2])
+    means = result.intervals.mean()
+    assert 0.86 < means["service"] < (0.97 if calibration == "block" else 0.94)
+    assert means["adequacy"] < means["service"] - 0.1
+    assert means["reserve_mw"] == pytest.approx(result.margins.sum(axis=1).mean())
+    model.save(tmp_path / "model.safetensors")
+    loaded = rl.load_model(tmp_path / "model.safetensors")
+    schedule = loaded.predict(parts[2])
+    assert list(schedule["zone"][:2]) == ["north", "south"]
+    pd.testing.assert_frame_equal(schedule, by_zone(result.margins), atol=1e-6)
+    if calibration == "online":  # which starts from the fit's rows, so the file must hold them
+        again = [each.calibrate(parts[2]).calibration.radius for each in (loaded, model)]
+        assert again[0] == pytest.approx(again[1])
+
+
+def test_the_online_radius_follows_service_under_drift(small_system, small_history, cuts, parts):
+    program = rl.deliverable_program(small_system, hourly=True)
+    shape = rl.fit(parts[0], program, "moment_polytope", tau=0.9, delay_hours=1)
+    worse = rl.History(parts[2].forecast, parts[2].forecast + 2 * parts[2].errors)
+    service = {}
+    for kind in ("split", "online"):
+        model = shape.calibrate(parts[1], calibration=kind, calibrate_on="service")
+        service[kind] = rl.evaluate(model, program, worse).intervals["service"].mean()
+    assert service["split"] < 0.8 < 0.84 < service["online"]
+
+
+def test_other_programs_keep_their_rules_and_their_offers_to_themselves(program, parts, tmp_path):
+    rules = {"floor_up_mw": 12.0, "block_hours": 4, "max_uncovered_mw": 3.0}
+    shape, path = rl.fit(parts[0], program, "percentile", **rules), tmp_path / "model"
+    shape.calibrate(parts[1], calibrate_on="service").save(path)
+    model = rl.load_model(path)
+    result = rl.evaluate(model, program, parts[2])
+    means = result.intervals.mean()
+    assert result.margins["up"].min(axis=None) >= 12
+    assert means["service"] > 0.92 and means["uncovered_mw"] < 3.5
+    shape.calibrate(parts[1]).save(path)
+    with pytest.raises(rl.InputError, match="a model file keeps them only if"):
+        rl.load_model(path).calibrate(parts[1], calibrate_on="service")
+
+
+def test_a_service_out_of_reach_is_refused(small_system, parts):
+    weak = replace(small_system, generators=small_system.generators.assign(reserve_max_mw=2.0))
+    shape = rl.fit(parts[0], rl.deliverable_program(weak), "moment_polytope")
+    with pytest.raises(rl.InputError, match="however much reserve is asked for"):
+        shape.calibrate(parts[1], calibrate_on="service")
+    with pytest.warns(rl.ReserveWarning, match="cannot deliver all"):
+        shape.calibrate(parts[1]).predict(parts[2])
+
+
+def test_an_hour_that_cannot_be_served_is_named(deliverable, parts, changed):
+    shape = rl.fit(parts[0], deliverable, "moment_polytope", keep_glitches=True)
+    model = shape.calibrate(parts[1], calibrate_on="service")
+    for part, use in ((parts[1], model.calibrate), (parts[2], model.predict)):
+        for side in ("forecast", "actual"):
+            part = changed(part, 30, 1200.0, side, [0, 1])
+        with (
+            pytest.raises(rl.InfeasibleError, match=f"{part.forecast.index[30]:%Y-%m-%d %H:%M}"),
+            warnings.catch_warnings(action="ignore", category=rl.ReserveWarning),
+        ):
+            use(part)
+
+
+def test_rules_that_do_not_apply_are_refused(shape, deliverable, program, parts):
+    trips = {"name": ["coal"], "mw": [100], "probability": [0.01], "zone": ["north"]}
+    rules = {"trips": trips, "max_uncovered_mw": 1, "floor_up_mw": 5, "block_hours": 4}
+    for name, value in rules.items():
+        with pytest.raises(rl.InputError, match="keeps one for each series"):
+            rl.fit(parts[0], deliverable, "percentile", **{name: value})
+    for rule in ({"trips": trips}, {"tau_up": 0.99}):
+        with pytest.raises(rl.InputError, match="has one level"):
+            rl.fit(parts[0], program, "covariance", **rule).calibrate(
+                parts[1], calibrate_on="service"
+            )
+    model = shape.calibrate(parts[1], calibrate_on="service")
+    with pytest.raises(rl.InputError, match=r"floor\.up_mw applies to each zone"):
+        model.predict(parts[2], floor_up_mw=5)
+    with pytest.raises(rl.InputError, match="dispatch=requirement"):
+        model.demand_curve(parts[2], 9000)
+    with warnings.catch_warnings(action="ignore", category=rl.ReserveWarning):
+        blocks = model.predict(parts[2], block_hours=24, explain=True)
+    assert blocks["up_mw"].max() == pytest.approx(model.predict(parts[2])["up_mw"].max())
+    no_grid = rl.zonal_program(rl.megawatts_system(program.series, generation=["wind"]))
+    with pytest.raises(rl.InputError, match="needs units and their load"):
+        rl.fit(parts[0], no_grid, "covariance").calibrate(parts[1], calibrate_on="service")
