@@ -44,7 +44,9 @@ def by_zone(margins: pd.DataFrame, rules: pd.DataFrame | None = None) -> pd.Data
 
 def bought(replay: Replay, margins: pd.DataFrame, rows: Intervals) -> pd.DataFrame:
     """From the series' margins to the MW that the program buys, by ``(direction, zone)``."""
-    forecast = pd.DataFrame(rows.context.forecast.numpy(), rows.times, rows.forecast.columns)
+    forecast = rows.forecast.interpolate("time", limit_direction="both")
+    # The context fills what is still missing, but is no substitute: it is clipped to a usual range.
+    forecast = forecast.where(forecast.notna(), rows.context.forecast.numpy())
     with naming_the_interval(replace(rows, forecast=forecast), replay.day_ahead):
         return replay.zone_awards(margins.to_numpy(), forecast.to_numpy()).set_axis(margins.index)
 

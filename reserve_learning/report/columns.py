@@ -16,6 +16,10 @@ FORMATS = {
     "uncovered_mw": ",.2f",
     "matched_cost": ",.0f",
     "needed_mw": ",.0f",
+    "service": ".3f",
+    "unserved_mw": ",.2f",
+    "realised_cost": ",.0f",
+    "above_foresight": ",.0f",
 }
 
 

@@ -12,6 +12,11 @@ from reserve_learning.report.sections.methods import methods_section
 from reserve_learning.report.sections.misses import misses_section
 from reserve_learning.report.sections.network import network_section
 from reserve_learning.report.sections.requirements import requirements_section
+from reserve_learning.report.sections.service import (
+    service_section,
+    service_summary,
+    service_verdict,
+)
 from reserve_learning.report.sections.sets import sets_section
 from reserve_learning.report.sections.zones import zones_section
 from reserve_learning.report.templates import write_page
@@ -23,12 +28,15 @@ _SECTIONS = (
     frontier_section,
     requirements_section,
     misses_section,
+    service_section,
     zones_section,
     network_section,
     sets_section,
     methods_section,
     data_section,
 )
+# The others take each zone's margin for the measure of success.
+_BY_REPLAY = (service_section, zones_section, network_section, methods_section, data_section)
 
 
 def write_report(
@@ -47,8 +55,8 @@ def write_report(
         config: The resolved settings, as YAML.
     """
     study = ranking.study
-    headline, paragraphs = verdict(ranking)
-    sections = [make(ranking) for make in _SECTIONS]
+    headline, paragraphs = (service_verdict if ranking.by_replay else verdict)(ranking)
+    sections = [make(ranking) for make in (_BY_REPLAY if ranking.by_replay else _SECTIONS)]
     write_page(
         path,
         "page.html",
@@ -57,7 +65,7 @@ def write_report(
         headline=headline,
         paragraphs=paragraphs,
         cautions=study.warnings,
-        summary=summary(ranking),
+        summary=(service_summary if ranking.by_replay else summary)(ranking),
         sections=[section for section in sections if section.blocks],
         notes=notes,
         warnings=warnings,

@@ -13,7 +13,7 @@ from reserve_learning.report.rules import levels_in_words
 from reserve_learning.sets.oracle import TrueFactor
 from reserve_learning.sets.quantiles.learned import LearnedForecaster
 from reserve_learning.study.evaluation import INCUMBENT
-from reserve_learning.study.metrics import central
+from reserve_learning.study.metrics import block_bootstrap, central
 from reserve_learning.study.results import ROUNDING_MW, Study
 
 
@@ -70,6 +70,11 @@ class Ranking:
         """The study's own, by the column that must reach each."""
         return self.study.main[self.study.reference].levels
 
+    @property
+    def by_replay(self) -> bool:
+        """Whether methods are compared by realised cost, since no zone's margin sets the level."""
+        return not self.study.main[self.study.reference].sized_by_margins
+
     def target(self, tau: float | None = None) -> str:
         """The levels as they were set, or scaled to a joint ``tau``: ``99% up and 90% down``."""
         rules = self.study.main[self.study.reference].rules.at(tau)
@@ -79,7 +84,9 @@ class Ranking:
     def passing(self) -> list[str]:
         """The methods that keep the rules and have no shortfall, cheapest first."""
         rows = self.main[~self.main[["below", "over", "short"]].any(axis=1)]
-        return list(rows.sort_values("cost", kind="stable").index)
+        return list(
+            rows.sort_values("realised_cost" if self.by_replay else "cost", kind="stable").index
+        )
 
     @cached_property
     def simple(self) -> list[str]:
@@ -107,6 +114,8 @@ class Ranking:
     def fair_cost(self, name: str) -> float:
         """The cost at the target, or as it stands for a radius that does not aim at adequacy."""
         row = self.main.loc[name]
+        if self.by_replay:
+            return float(row["realised_cost"])
         as_it_stands = self.overshoots(name) or pd.isna(row["matched_cost"])
         return float(row["cost" if as_it_stands else "matched_cost"])
 
@@ -117,6 +126,10 @@ class Ranking:
 
     def lead(self, name: str, other: str) -> tuple[float, float, float]:
         """How much less a method costs than another at equal adequacy, with the interval."""
+        if self.by_replay:
+            own, theirs = (self.study.judged[m].intervals["realised_cost"] for m in (name, other))
+            step, seed = self.study.history.step, self.study.seed
+            return float((theirs - own).mean()), *block_bootstrap(theirs - own, step, seed)
         saved = self.study.matched_costs[other] - self.study.matched_costs[name]
         return float(saved[0]), *central(saved[1:])
 

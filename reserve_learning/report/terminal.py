@@ -51,7 +51,7 @@ def results_table(ranking: Ranking) -> str:
     if len(study.main) > 1:
         more[f"{ranking.unit} at equal adequacy"] = shown("matched_cost")
         more[f"less {study.reference}"] = with_interval("matched_difference", "cost")
-    if study.incumbent is not None:
+    if "needed_mw" in results:
         more["MW at the incumbent's adequacy"] = with_interval("needed_mw")
     if len(study.folds) > 1:
         months = study.breakdown.query("by == 'month'").groupby("method")["adequacy"].min()
@@ -63,13 +63,24 @@ def results_table(ranking: Ranking) -> str:
         }
     main = (results["tau"] == study.tau) & (pd.DataFrame(more) != "").sum(axis=1).gt(1)
     tables = [table, {name: column[main] for name, column in more.items()}][: 1 + main.any()]
+    if "service" in results:
+        replayed = {
+            "service": with_interval("service"),
+            "unserved MW": shown("unserved_mw"),
+            "realised $/h": shown("realised_cost"),
+            "above foresight": shown("above_foresight"),
+        }
+        kept = ["method", *levels, *["reserve MW", "shortfall MW"] * ranking.by_replay]
+        replayed = {name: table[name] for name in kept} | replayed
+        tables = [replayed] if "service" in ranking.levels else [*tables, replayed]
     first = results.iloc[0]
     note = (
         f"{first['test_rows']:,} test rows; {first['calibration']} calibration on "
         f"{first['calibrate_on']}. Brackets hold 95% intervals. "
         + "Up, down and at peak are adequacies too; peak is the top tenth of forecast net load. "
-        * pd.notna(first["peak_adequacy"])
-        + f"Saving is against {study.reference}, and blank with shortfall. " * several
+        * (pd.notna(first["peak_adequacy"]) and tables[0] is table)
+        + f"Saving is against {study.reference}, and blank with shortfall. "
+        * (several and tables[0] is table)
         + rules_in_words(model)
     )
     return "\n\n".join([*map(aligned, tables), textwrap.fill(note, _WIDTH)])
@@ -77,8 +88,8 @@ def results_table(ranking: Ranking) -> str:
 
 def answer(ranking: Ranking, models: Path) -> str:
     """The verdict, and which file of the folder ``models`` to use."""
-    said = [f"{choice(ranking)} {runner_up(ranking)}"]
-    if ranking.study.incumbent is not None:
+    said = [choice(ranking) if ranking.by_replay else f"{choice(ranking)} {runner_up(ranking)}"]
+    if ranking.study.incumbent is not None and not ranking.by_replay:
         said.insert(0, " ".join(against_incumbent(ranking)))
     use = "To predict, use" if ranking.passing else "Nearest to the target is"
     lines = "\n\n".join(textwrap.fill(text, _WIDTH) for text in said)

@@ -23,13 +23,17 @@ def verdict(ranking: Ranking) -> tuple[str, list[str]]:
         said[0] = f"{headline} {said[0]}"
         headline, support = against_incumbent(ranking)
         said.insert(0, support)
-    days = ranking.main.at[name, "test_rows"] * study.history.step / pd.Timedelta(days=1)
-    if days < _FEW_DAYS:
-        said.append(
-            f"The test period holds only {counted(max(1, round(days)), 'day')} of data, so all "
-            "confidence intervals here are rough, and probably too narrow."
-        )
-    return headline, said
+    return headline, said + few_days(ranking)
+
+
+def few_days(ranking: Ranking) -> list[str]:
+    """A caution, if the test period is short."""
+    rows = ranking.main.at[ranking.featured, "test_rows"]
+    days = rows * ranking.study.history.step / pd.Timedelta(days=1)
+    return [
+        f"The test period holds only {counted(max(1, round(days)), 'day')} of data, so all "
+        "confidence intervals here are rough, and probably too narrow."
+    ] * bool(days < _FEW_DAYS)
 
 
 def choice(ranking: Ranking) -> str:
@@ -37,6 +41,7 @@ def choice(ranking: Ranking) -> str:
     name, target = ranking.featured, ranking.target()
     row, alone = ranking.main.loc[name], len(ranking.main) == 1
     goal = f"the target of {target}" if " " in target else f"the {target} target"
+    goal += " for service" * ("service" in ranking.levels)
     if "max_uncovered_mw" in row:
         goal += f" and the cap of {row['max_uncovered_mw']:,g} MW uncovered"
     if not ranking.passing:
@@ -53,7 +58,8 @@ def choice(ranking: Ranking) -> str:
         return f"{name} meets {goal} with the least reserve{near}."
     if name in ranking.simple:
         return f"{name} meets {goal}{near}, and no other method is clearly better."
-    return f"{name} meets {goal}{near}, and is the best method at equal adequacy."
+    how = "by realised cost" if ranking.by_replay else "at equal adequacy"
+    return f"{name} meets {goal}{near}, and is the best method {how}."
 
 
 def against_incumbent(ranking: Ranking) -> tuple[str, str]:

@@ -186,7 +186,7 @@ class Evaluation:
                     f"{self.name}: {self.glitch_rows:,} of the test rows were left out as "
                     f"glitches. If they were real and missed, {column.replace('_', ' ')} is "
                     f"{worst:.4f} and not {adequacy:.4f}, against "
-                    f"{column.replace('adequacy', 'tau')}={tau:g}. Check them; "
+                    f"{level_key(column)}={tau:g}. Check them; "
                     "keep_glitches=true keeps them."
                 )
         return None
@@ -233,6 +233,11 @@ class Evaluation:
     def fewest_misses(self) -> float:
         """How many intervals missed, or would with the trips, under the level with the fewest."""
         return min(float((1 - self.intervals[name]).sum()) for name in self.levels)
+
+
+def level_key(column: str) -> str:
+    """The setting that a column must reach: ``tau_up`` for ``adequacy_up``, and else ``tau``."""
+    return "tau" + "".join(column.partition("_")[1:])
 
 
 def _mean(tables: Sequence[pd.DataFrame], sizes: np.ndarray) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from reserve_learning.calibration.inputs import Array
 from reserve_learning.history.features import local_times
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import Fold, complete_times
-from reserve_learning.study.evaluation import Evaluation
+from reserve_learning.study.evaluation import Evaluation, level_key
 from reserve_learning.study.metrics import Resamples, block_bootstrap, central
 from reserve_learning.study.replay import imbalances
 
@@ -168,7 +168,7 @@ class Study:
             done, intervals = each.model.calibrated(), each.intervals
             rules, remedy = done.rules, done.calibrator.remedy
             checks = [
-                (column, level, f"{column.replace('adequacy', 'tau')}={level:g}", remedy)
+                (column, level, f"{level_key(column)}={level:g}", remedy)
                 for column, level in each.levels.items()
             ]
             asked = rules.describe()

@@ -1,10 +1,12 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import reserve_learning as rl
+from reserve_learning.cli.main import main
 from reserve_learning.history.splits import rolling
 from reserve_learning.model.rules import Rules
 from reserve_learning.study.protocol import Plan, run_study
@@ -59,9 +61,47 @@ def test_a_backtest_is_judged_on_service(small_history, deliverable):
     (evaluation,) = study.evaluations
     worse = evaluation.intervals.assign(service=0.5, surplus_mw=[7.0] + [0.0] * (row.test_rows - 1))
     missed, surplus = replace(study, evaluations=[replace(evaluation, intervals=worse)]).warnings
-    assert "test service is 0.500, significantly below" in missed
+    assert "test service is 0.500, significantly below tau=0.9" in missed
     assert "in 1 of 800 replayed intervals, there was over-generation" in surplus
     frontier = study.frontier.set_index("tau").loc[[0.9, 0.95, 0.99]]
     assert frontier["service"].is_monotonic_increasing
     assert frontier["unserved_mw"].is_monotonic_decreasing
     assert frontier["reserve_mw"].is_monotonic_increasing
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("keys", "sections"),
+    [
+        (["dispatch=deliverable", "calibrate_on=service"], {"service"}),
+        (["dispatch=requirement", "replay=true"], {"service", "frontier"}),
+    ],
+)
+def test_from_the_command_line(small_system, small_history, tmp_path, monkeypatch, keys, sections):
+    monkeypatch.chdir(tmp_path)
+    history = small_history.between(None, small_history.forecast.index[1000])
+    for name in ("forecast", "actual"):
+        getattr(history, name).to_csv(f"{name}.csv")
+    small_system.generators.drop(columns="bus").to_csv("generators.csv", index_label="name")
+    for name in ("zones", "exposure"):
+        getattr(small_system, name).to_csv(f"{name}.csv", index_label="zone")
+    hours = pd.DataFrame({"time": history.forecast.index, "up_mw": 15.0, "down_mw": 5.0})
+    zones = [hours.assign(zone="north"), hours.assign(zone="south", down_mw=np.nan)]
+    pd.concat(zones).to_csv("in_use.csv", index=False)
+    data = ["data.forecast=forecast.csv", "data.actual=actual.csv"]
+    study = ["system=file", "system.path=.", "incumbent=in_use.csv", "methods=[percentile]"]
+    options = ["data=files", "tau=0.9", "split=[0.4,0.1,0.3,0.2]", "out=run"]
+    assert main(["compare", *data, *study, *keys, *options]) == 0
+
+    results = pd.read_csv("run/results.csv", index_col="method")
+    assert results.at["incumbent", "reserve_mw"] == 35
+    held = (history.errors[-200:] @ np.array([1, 1, -1]) <= 30).mean()
+    assert results.at["incumbent", "service"] == pytest.approx(held)
+    shed = pd.read_csv("run/shed.csv").groupby("method")["unserved_mw"].sum()
+    assert (shed / results["test_rows"]).to_dict() == pytest.approx(
+        results["unserved_mw"].to_dict()
+    )
+    page = Path("run/report.html").read_text()
+    assert {name for name in ("service", "frontier") if f'id="{name}"' in page} == sections
+    assert "Where load was shed" in page and "realised cost was least" in page
+    assert f"{results.at['incumbent', 'above_foresight']:,.0f}" in page

@@ -78,11 +78,12 @@ def _table(ranking: Ranking, tau: float, caption: str) -> Table:
         for text, over in zip(amounts(rows["uncovered_mw"]), rows["over"], strict=True)
     ]
     target = ranking.target(tau)
-    columns[f"Target\n{target}"] = [_status(ranking, row) for row in rows.itertuples()]
+    columns[f"Target\n{target}"] = [status(ranking, row) for row in rows.itertuples()]
     return Table.of(f"Test results at a target of {target}", columns, caption, "results")
 
 
-def _status(ranking: Ranking, row: Any) -> Cell:
+def status(ranking: Ranking, row: Any) -> Cell:
+    """Whether a row of results meets the target, and why not."""
     faults = ["below target"] * row.below + ["above cap"] * row.over + ["shortfall"] * row.short
     if not ranking.study.judged[row.method].judge.judged.all():
         return Cell("not judged", "lacks some margins")

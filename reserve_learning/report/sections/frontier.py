@@ -33,13 +33,15 @@ def frontier_section(ranking: Ranking) -> Section:
     """Cost and MW against achieved adequacy; by direction, where the levels are."""
     study, each = ranking.study, ranking.study.main[ranking.featured]
     panels = [
-        _panel(ranking, share, f"{way}_mw", f"{way.capitalize()} reserve", "MW")
+        frontier_panel(ranking, share, f"{way}_mw", f"{way.capitalize()} reserve", "MW")
         if (way := way_of(share))
-        else _panel(ranking, share, "reserve_mw", "Reserve", "MW")
+        else frontier_panel(ranking, share, "reserve_mw", "Reserve", "MW")
         for share in ranking.levels
     ]
     if ranking.money:
-        panels.insert(0, _panel(ranking, "adequacy", "uncertainty_cost", "Uncertainty cost", "$/h"))
+        panels.insert(
+            0, frontier_panel(ranking, "adequacy", "uncertainty_cost", "Uncertainty cost", "$/h")
+        )
     legend = [*ranking.keys.values(), Key(f"target, {ranking.target()}", INK, "dashed")]
     if (study.frontier["shortfall_mw"] > ROUNDING_MW).any():
         legend.append(Key("with shortfall, so the adequacy is not all delivered", MISS, "ring"))
@@ -56,7 +58,7 @@ def frontier_section(ranking: Ranking) -> Section:
     return Section("frontier", "Reliability frontier", [Gallery(panels, legend, caption), points])
 
 
-def _panel(ranking: Ranking, share: str, column: str, title: str, unit: str) -> Panel:
+def frontier_panel(ranking: Ranking, share: str, column: str, title: str, unit: str) -> Panel:
     """``column`` of the frontier against the adequacy ``share``."""
     study, points = ranking.study, ranking.study.frontier.dropna(subset=share)
     target = ranking.levels.get(share)  # None for all margins, where the levels are by direction
