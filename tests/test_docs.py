@@ -67,6 +67,12 @@ def test_own_data_commands_run(page, small_history, tmp_path, monkeypatch):
     names = {"city": "load", "coast": "solar"}
     small_history.forecast.rename(columns=names).to_csv("forecast.csv")
     small_history.actual.rename(columns=names).to_csv("actual.csv")
+    forecast, actual = (pd.read_csv(f"{side}.csv", index_col=0) for side in ("forecast", "actual"))
+    forecast[-24:].to_csv("tomorrow.csv")
+    actual[-72:-48].to_csv("latest.csv")
+    forecast[["wind"]].to_csv("weather.csv")
+    pd.DataFrame({"up_mw": 90, "down_mw": 70}, forecast.index).to_csv("in_use.csv")
+    Path("trips.csv").write_text(blocks("your-data", "text")[0])
     for verb, *words in commands(page):
         if any(word.startswith("data.forecast") for word in words):
             quick = ["method.static.steps=5", "method.contextual.steps=5"]

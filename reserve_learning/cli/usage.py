@@ -4,10 +4,11 @@
 VERBS = {
     "compare": (
         "Fit several methods, test them on the same data, and write a report.",
-        "reserve-learning compare data=files data.forecast=forecast.csv data.actual=actual.csv "
-        "system=megawatts out=study",
+        "reserve-learning compare experiment=rivals data=files data.forecast=forecast.csv "
+        "data.actual=actual.csv system=megawatts out=study",
         "  methods=[A,B]        the methods to compare\n"
-        "  experiment=NAME      coupled, decoupled, tau_sweep, baselines or rts_gmlc\n",
+        "  experiment=NAME      rivals, for a first run on real data; elia, baselines, rts_gmlc;\n"
+        "                       coupled, decoupled or tau_sweep, for the paper's tables\n",
     ),
     "train": (
         "Fit, calibrate and test one method, and save its model.",
@@ -25,13 +26,17 @@ VERBS = {
         "Set a saved model's radius from new actuals, without training.",
         "reserve-learning calibrate model=run/models/polytope.safetensors "
         "data.forecast=forecast.csv data.actual=actual.csv out=updated",
-        "  tau, calibration, calibrate_on   by default, as the model was last calibrated\n"
+        "  tau, tau_up, tau_down, calibration, calibrate_on   by default, as last calibrated\n"
         "  out=FOLDER           gets models/METHOD.safetensors\n",
     ),
     "predict": (
         "Write the reserve schedule for a forecast.",
         "reserve-learning predict model=run/models/polytope.safetensors "
         "data.forecast=tomorrow.csv out=schedule.csv",
+        "  state=FILE           keeps earlier runs' rows, so that each needs only the new ones\n"
+        "  explain=true         add the rule that set each value\n"
+        "  picture=FILE.html    show the schedule on one page\n"
+        "  demand_curve=FILE    with value_of_lost_load=9000, and perhaps levels=[0.9,0.99]\n"
         "  block_hours=4        publish each block's largest requirement\n"
         "  floor.up_mw=MW       also floor.down_mw; one number, or '{zone: MW}'\n"
         "  out=FILE             the schedule\n",
@@ -49,14 +54,26 @@ _STUDY_KEYS = """\
   calibrate_on=NAME    coverage or adequacy
   tau=0.95  seed=0  out=FOLDER
 
+An operator's inputs and rules:
+  data.imbalance=FILE  the errors alone, in place of forecast and actual
+  data.features=FILE   further inputs, such as weather
+  gate=10:00           when reserves are set: a time on the day before, or a lead such as 6h
+  trips=FILE           name, mw, probability, zone
+  tau_up, tau_down     a level for each direction apart, in place of tau
+  max_uncovered_mw=MW  a cap on the mean MW beyond the margins
+  block_hours=4        requirements are constant in blocks
+  incumbent=FILE       the schedule in use, to judge beside the methods
+
 Methods: covariance, independent, static, contextual, oracle (the paper's); polytope,
 contextual_polytope, contextual_exact, budget; row_space, moment_polytope, likelihood,
-percentile, quantile_regression, load_share (baselines).
+percentile, quantile_regression, load_share (baselines); rolling_percentile, mosaic,
+wasserstein, boosted_quantile (rivals).
 """
 _MODEL_KEYS = """\
   model=FILE           a saved model
-  data.forecast=FILE   also data.actual and data.timezone
-  data.start=TIME      earlier rows serve only as the record of recent errors
+  data.forecast=FILE   also data.actual, data.features and data.timezone
+  data.imbalance=FILE  in place of forecast and actual
+  data.start=TIME      also data.end; earlier rows serve only as the record of recent errors
 """
 _FLAGS = """\
   -m                   sweep: seed=0,1,2 runs three jobs and combines their results

@@ -53,6 +53,11 @@ def show_times(axes: Axes, start: pd.Timestamp, end: pd.Timestamp, most: int = 8
     locator = dates.AutoDateLocator(tz=start.tz, minticks=most // 2 - 1, maxticks=most)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, start.tz, show_offset=False))
+    if end - start <= pd.Timedelta(hours=25):
+        hours = next(each for each in (1, 2, 3, 6, 12) if 24 / each < most or each == 12)
+        axes.xaxis.set_major_locator(dates.HourLocator(range(0, 24, hours), tz=start.tz))
+        axes.xaxis.set_major_formatter(dates.DateFormatter("%H:%M", start.tz))
+        end -= pd.Timedelta(seconds=1)  # the next day's first label would not fit
     axes.set_xlim(*as_days(pd.DatetimeIndex([start, end])))
 
 

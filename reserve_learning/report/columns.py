@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-FORMATS = {
+_FORMATS = {
     "cost": ",.0f",
     "uncertainty_cost": ",.0f",
     "saving": ".2%",
@@ -23,10 +23,14 @@ FORMATS = {
 }
 
 
+def formats(results: pd.DataFrame) -> dict[str, str]:
+    """The format of each figure. Shares get a digit more where a level is near one."""
+    high = results.filter(["tau", "tau_up", "tau_down"]).max(axis=None) > 0.98
+    return {name: ".4f" if high and style == ".3f" else style for name, style in _FORMATS.items()}
+
+
 def number(value: float, style: str) -> str:
-    """The value in that format, or nothing for a blank. A share near one gets a digit more."""
-    if style == FORMATS["adequacy"] and 0.985 <= value < 1:
-        style = ".4f"
+    """The value in that format, or nothing for a blank."""
     return "" if pd.isna(value) else format(value, "z" + style)
 
 

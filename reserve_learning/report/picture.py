@@ -63,13 +63,13 @@ def write_picture(
     panels = [_steps(whole[0].upper() + whole[1:], total, ends, (9.6, 2.5))]
     caption = f"Times are in {timezone}." + " Down reserve is drawn below zero." * ("down" in ways)
     blocks: list[Block] = [Gallery(panels, legend, caption, "wide")]
+    blocks += _periods(total, ends)
     if len(zones) > 1:
         panels = [_steps(zone, zones[zone], ends, (2.9, 1.45)) for zone in zones if zone in shown]
         caption = "Each zone has its own scale."
         if len(zones) > _MOST_ZONES:
             caption += f" These are the {_MOST_ZONES} largest of {len(zones):,}."
         blocks.append(Gallery(panels, [], caption, "tiny"))
-    blocks += _periods(total, ends)
     if curve is not None:
         blocks.append(_demand(curve, shown[0], timezone, small=len(zones) > 1))
 
@@ -109,7 +109,7 @@ def _steps(
         axes.stairs(heights, as_days(edges), fill=True, color=colour, alpha=0.25, linewidth=0)
         axes.stairs(heights, as_days(edges), baseline=None, color=colour, linewidth=1.3)
     axes.axhline(0, color=INK, linewidth=0.6)
-    show_times(axes, starts[0], ends[-1], most=round(1.4 * size[0]))
+    show_times(axes, starts[0], ends[-1], most=round(1.6 * size[0]))
     return Panel(title, address(axes), f"{title}. The reserve in MW through time")
 
 
@@ -131,7 +131,7 @@ def _demand(curve: pd.DataFrame, zone: str, timezone: str, small: bool) -> Galle
     time = own["time"].iloc[int(np.argmax(own["up_mw"]))]
     own = own[own["time"] == time]
     axes = new_axes("Up reserve, MW", "Worth, $/MWh", (9.6, 1.7 if small else 2.5))
-    axes.plot(own["up_mw"], own["price"], "o-", color=_COLOURS["up"], linewidth=1.3, markersize=4)
+    axes.plot(own["up_mw"], own["price"], "o-", color=_COLOURS["up"], lw=1.3, ms=4, clip_on=False)
     axes.set_ylim(bottom=0)
     when = f"{time.tz_convert(timezone):%Y-%m-%d %H:%M}"
     title = f"What one more MW of up reserve is worth in {zone_name(zone)} at {when}"

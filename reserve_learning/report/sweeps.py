@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from reserve_learning.report.columns import FORMATS, aligned, number
+from reserve_learning.report.columns import aligned, formats, number
 
 _RULES = ["tau_up", "tau_down", "max_uncovered_mw"]
 
@@ -26,7 +26,7 @@ def sweep_table(summary: pd.DataFrame) -> str:
     if "tau_up" in settings:  # then tau is only the joint level that follows
         settings = settings.assign(tau=settings["tau"].where(settings["tau_up"].isna()))
     table = {name: cells.astype(str).where(cells.notna(), "") for name, cells in settings.items()}
-    for name, style in FORMATS.items():
+    for name, style in formats(summary).items():
         if f"{name}_mean" not in summary:
             continue
         table[name] = pd.Series(

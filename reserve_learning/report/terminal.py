@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from reserve_learning.report.columns import FORMATS, aligned, number
+from reserve_learning.report.columns import aligned, formats, number
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.rules import rules_in_words
 from reserve_learning.report.verdict import against_incumbent, choice, runner_up
@@ -17,10 +17,10 @@ def results_table(ranking: Ranking) -> str:
     """A row for each method and for the incumbent, with only the columns that say something."""
     study, results = ranking.study, ranking.results
     several, model = len(study.judged) > 1, study.main[ranking.featured].model
-    trips = model.rules.trips is not None
+    trips, styles = model.rules.trips is not None, formats(results)
 
     def shown(column: str, like: str | None = None) -> pd.Series:
-        return results[column].map(lambda value: number(value, FORMATS[like or column]))
+        return results[column].map(lambda value: number(value, styles[like or column]))
 
     def with_interval(column: str, like: str | None = None) -> pd.Series:
         if f"{column}_low" not in results:
@@ -93,4 +93,5 @@ def answer(ranking: Ranking, models: Path) -> str:
         said.insert(0, " ".join(against_incumbent(ranking)))
     use = "To predict, use" if ranking.passing else "Nearest to the target is"
     lines = "\n\n".join(textwrap.fill(text, _WIDTH) for text in said)
+    lines = lines.replace("\N{MINUS SIGN}", "-")  # not every terminal's encoding has it
     return f"{lines}\n{use} model={models / f'{ranking.featured}.safetensors'}"

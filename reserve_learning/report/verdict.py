@@ -55,7 +55,7 @@ def choice(ranking: Ranking) -> str:
     if name == ranking.passing[0] and ranking.money:
         return f"{name} is the cheapest method that meets {goal}{near}."
     if name == ranking.passing[0]:
-        return f"{name} meets {goal} with the least reserve{near}."
+        return f"{name} needs the least reserve of the methods that meet {goal}{near}."
     if name in ranking.simple:
         return f"{name} meets {goal}{near}, and no other method is clearly better."
     how = "by realised cost" if ranking.by_replay else "at equal adequacy"
@@ -83,9 +83,9 @@ def against_incumbent(ranking: Ranking) -> tuple[str, str]:
             f"Your schedule of {held} MW {never}{which} in the test, so the test cannot tell how "
             f"reliable it is; to do as well, {name} would have needed {needed} MW, with hindsight.",
             "The largest error alone sets that figure, so it has no confidence interval, and the "
-            "next period may need more. It does not show that your schedule holds too much, which "
-            f"may be meant for events that these {counted(len(incumbent.intervals), 'interval')} "
-            f"do not hold.{part}",
+            "next period may need more. It does not show that your schedule holds too much: it may "
+            f"be meant for events rarer than {counted(len(incumbent.intervals), 'interval')} can "
+            f"show.{part}",
         )
     low, high = amounts([row["needed_mw_low"], row["needed_mw_high"]])
     headline = (
@@ -111,9 +111,8 @@ def against_incumbent(ranking: Ranking) -> tuple[str, str]:
 def runner_up(ranking: Ranking) -> str:
     """How the featured method stands to the best other one at equal adequacy."""
     name = ranking.featured
-    if not (others := [each for each in ranking.passing if each != name]):
+    if (other := _next_best(ranking)) is None:
         return ""
-    other = min(others, key=ranking.fair_cost)
     said = (
         f"At equal adequacy, {other}, which also meets the target, {_matched(ranking, other, name)}"
     )
@@ -126,6 +125,11 @@ def runner_up(ranking: Ranking) -> str:
         if ranking.main.at[each, "adequacy_low"] > ranking.study.tau:
             said += f" As it stands, {each} holds more than it must: set calibrate_on=adequacy."
     return said
+
+
+def _next_best(ranking: Ranking) -> str | None:
+    others = [name for name in ranking.passing if name != ranking.featured]
+    return min(others, key=ranking.fair_cost, default=None)
 
 
 def _figures(ranking: Ranking) -> str:
@@ -188,6 +192,9 @@ def _difference(figures: list[float], unit: str) -> tuple[str, list[str]]:
     sign = -1 if figures[0] <= 0 else 1
     size, low, high = amounts([sign * figures[0], *sorted(sign * end for end in figures[1:])])
     interval = [f"95% CI: {low} to {high} {unit}"] * (low != high)
+    if figures[1] < 0 < figures[2]:
+        less, more = amounts([-figures[1], figures[2]])
+        interval = [f"95% CI: from {less} {unit} less to {more} more"]
     return f"{size} {unit} {'less' if sign < 0 else 'more'}", interval
 
 
@@ -197,9 +204,9 @@ def _bracketed(asides: list[str]) -> str:
 
 def _matched(ranking: Ranking, name: str, other: str) -> str:
     """What is said of ``name`` against ``other`` at equal adequacy, from its verb on."""
-    if pd.isna((lead := ranking.lead(name, other))[0]):
+    if pd.isna((lead := ranking.lead(other, name))[0]):
         return f"cannot be compared with {other}."
-    size, asides = _difference([-each for each in lead], ranking.unit)
+    size, asides = _difference(list(lead), ranking.unit)
     if not ranking.money and (whole := ranking.main.at[other, "matched_cost"]) > 0:
         asides.insert(0, percent(abs(lead[0]) / whole))
     return f"{'costs' if ranking.money else 'requires'} {size} than {other}{_bracketed(asides)}."
@@ -220,6 +227,8 @@ def _against_reference(ranking: Ranking) -> str:
         return f"{text} That difference includes penalties for shortfall, and is not a saving."
     if gap[0] <= 0 and base["adequacy_low"] > row["adequacy_high"]:
         text += " So some or all of the saving comes from buying less reliability."
+    if reference == _next_best(ranking):  # then runner_up says the rest
+        return text
     return f"{text} At equal adequacy, it {_matched(ranking, name, reference)}"
 
 

@@ -149,7 +149,7 @@ def test_users_text_stays_text(page):
     for name in ODD:
         assert all(name in page.text[part] for part in ("bands", "misses", "zones", "sets", "data"))
     assert all(text in page.text["record"] for text in (ODD[0], "<b>warned", "a: </pre><i>"))
-    assert "1 warning" in page.text["answer"]
+    assert "<b>warned" in page.text["answer"]
 
 
 def test_the_first_table_gives_the_results_cheapest_first(page, zonal):

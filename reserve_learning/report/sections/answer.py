@@ -107,4 +107,10 @@ def _at_incumbent(ranking: Ranking) -> Table:
         "that of the incumbent, your schedule. This is done anew in each resample."
     )
     caption += " The cap on uncovered MW plays no part here." * ("max_uncovered_mw" in rows)
+    if ranking.study.judged[INCUMBENT].fewest_misses < 1:
+        columns = {
+            "Method": columns["Method"],
+            "With hindsight\nmean MW": amounts(rows["needed_mw"]),
+        }
+        caption += " With no miss to match, these figures are a lower bound, and no saving."
     return Table.of("At the adequacy that your schedule achieved", columns, caption, "results")
