@@ -22,7 +22,7 @@ from reserve_learning.study.incumbent import Incumbent, Schedule
 from reserve_learning.study.metrics import replay_means
 from reserve_learning.study.misses import Judge
 from reserve_learning.study.replay import Replayer
-from reserve_learning.study.rescaling import Growth
+from reserve_learning.study.rescaling import Dispatched, Growth
 from reserve_learning.targets.base import radii_by_face
 from reserve_learning.targets.directions import Directions
 from reserve_learning.training.samples import spread_rows
@@ -205,6 +205,12 @@ class Evaluator:
             if table in solution.tables
         }
         prices = solution.nodal_price.mean() if "nodal_price" in solution.tables else []
+        growth = None
+        if faces is not None:
+            duals = torch.tensor(solution.margin_price.to_numpy()).expand_as(margins)
+            costs = torch.tensor(intervals["cost"])
+            whole = Dispatched(self.layer, directions, conditions, *faces, duals, costs, len(rows))
+            growth = Growth.of(rows.errors, whole)
         evaluation = Evaluation(
             model,
             pd.DataFrame(intervals, rows.times),
@@ -217,7 +223,7 @@ class Evaluator:
             0,
             judge,
             procured,
-            faces and Growth.of(directions, rows.errors, faces, solution.margin_price.to_numpy()),
+            growth,
         )
         return self.replayer.judged(evaluation, rows, margins) if self.replayer else evaluation
 

@@ -145,9 +145,7 @@ class Evaluation:
         shifts = rescaler.shifts(self.levels)
         if self.rules.max_uncovered_mw is not None:
             shifts = rescaler.capped(shifts, self.rules.max_uncovered_mw)
-        change = rescaler.added_cost(shifts)
-        most_saved = resamples.means(self.intervals["uncertainty_cost"])
-        return np.asarray(resamples.means(self.intervals["cost"]) + np.maximum(change, -most_saved))
+        return resamples.means(self.intervals["cost"]) + rescaler.added_cost(shifts)
 
     @property
     def room(self) -> Array:

@@ -5,11 +5,12 @@ direction. The shift is found anew in each resample, so that an interval allows 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -24,6 +25,45 @@ Response = Callable[[float], Array]
 _FARTHEST = 1024  # shifts, in the errors' own deviations
 _AROUND = 0.004 * 1.25 ** np.arange(50)  # where the resamples' shifts are sought, likewise
 _SLACK = 1e-12
+_MOST_DISPATCHED = 96
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatched:
+    """n intervals whole, so that they can be dispatched again.
+
+    Attributes:
+        unfloored, spreads, prices: (n, m) the margin before its floor, its MW for a unit of
+            radius, and the cost of one more MW.
+        stands_for: How many intervals these were drawn from.
+    """
+
+    layer: Callable[[Tensor, Tensor | None], Tensor]
+    directions: Directions
+    conditions: Tensor | None
+    unfloored: Tensor
+    spreads: Tensor
+    prices: Tensor
+    costs: Tensor
+    stands_for: int
+
+    def sample(self) -> Self:
+        """Some of the intervals, at no fixed time of day."""
+        count = min(_MOST_DISPATCHED, max(8, len(self.costs) // 8))
+        rows = torch.tensor(np.random.default_rng(0).permutation(len(self.costs))[:count])
+        whole = {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
+        chosen: dict[str, Any] = {name: each[rows] for name, each in whole.items()}
+        return replace(self, **chosen)
+
+    def beyond_prices(self, up: float, down: float) -> float:
+        """By how much the mean cost after these shifts passes what the prices foretell."""
+        shift = torch.tensor(np.where(self.directions.of_kind("down"), down, up))
+        before, after = (
+            (self.unfloored + each * self.spreads).clamp(min=self.directions.floor)
+            for each in (0.0, shift)
+        )
+        foretold = self.costs + (self.prices * (after - before)).sum(1)
+        return float((self.layer(after, self.conditions) - foretold).mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +71,10 @@ class Growth:
     """How n intervals' margins and costs move with the radius.
 
     Attributes:
-        errors, unfloored, spreads, prices: (n, z) along the zones' directions: the error, the
-            margin before its floor, its MW for a unit of radius, and the cost of one more MW.
+        errors, unfloored, spreads, prices: (n, z) along the zones' directions.
         line_shift: (n,) the least shift at which all other directions hold.
         line_price: (n,) what a unit of radius costs along those.
+        samples: Of the intervals, to find how the prices change.
     """
 
     errors: Array
@@ -43,26 +83,27 @@ class Growth:
     prices: Array
     line_shift: Array
     line_price: Array
+    samples: tuple[Dispatched, ...]
 
     @classmethod
-    def of(
-        cls, directions: Directions, errors: Tensor, faces: tuple[Tensor, Tensor], prices: Array
-    ) -> Self:
-        """From (n, d) errors, the (n, m) unfloored margins and spreads, and their prices."""
-        along = (errors @ directions.matrix.T).numpy()
-        whole = [along, *(each.numpy() for each in faces), np.broadcast_to(prices, along.shape)]
+    def of(cls, errors: Tensor, whole: Dispatched) -> Self:
+        """From the intervals and their (n, d) errors."""
+        directions = whole.directions
+        tables = [errors @ directions.matrix.T, whole.unfloored, whole.spreads, whole.prices]
         lines = ~directions.of_kind("up", "down")
-        along, unfloored, spreads, prices = (each[:, lines] for each in whole)
+        along, unfloored, spreads, prices = (each.numpy()[:, lines] for each in tables)
         shifts = (along - unfloored) / spreads.clip(min=1e-30)
         shift = shifts.max(1, initial=-np.inf, where=along > TOLERANCE)
         price = (prices * spreads).sum(1)
-        along, unfloored, spreads, prices = (each[:, directions.zonal] for each in whole)
-        return cls(along, unfloored, spreads, prices, shift, price)
+        along, unfloored, spreads, prices = (each.numpy()[:, directions.zonal] for each in tables)
+        return cls(along, unfloored, spreads, prices, shift, price, (whole.sample(),))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """Of consecutive periods."""
-        return cls(*(np.concatenate([vars(part)[f.name] for part in parts]) for f in fields(cls)))
+        arrays = {f.name: [vars(part)[f.name] for part in parts] for f in fields(cls)[:-1]}
+        samples = tuple(each for part in parts for each in part.samples)
+        return cls(**{name: np.concatenate(each) for name, each in arrays.items()}, samples=samples)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +138,25 @@ class Rescaler:
         return {way: np.maximum(shift, least) for way, shift in shifts.items()}
 
     def added_cost(self, shifts: Mapping[str, Array]) -> Array:
-        """What the shifts add to the mean cost, at each interval's own prices."""
+        """What the shifts add to the mean cost.
+
+        Each interval's MW are valued at its own prices. A sample is then dispatched again, at the
+        shifts and at both ends of their range, to add what the prices change on the way.
+        """
         growth, before = self.growth, self._margins(0.0)
 
         def added(way: str, shift: float) -> Array:
             zonal = (growth.prices * (self._margins(shift) - before))[:, self._columns([way])]
             return np.asarray(zonal.sum(1) + (way == "up") * shift * growth.line_price)
 
-        return self._total(added, shifts)
+        if np.isnan(at_prices := self._total(added, shifts)).any():
+            return at_prices
+        both = np.array([shifts.get(way, 0 * at_prices) for way in ("up", "down")])
+        place, sizes = both.sum(0), [each.stands_for for each in growth.samples]
+        ends = np.argsort(place)[[len(place) // 40, -len(place) // 40]]
+        tried = sorted([0, *ends], key=place.__getitem__)
+        beyond = [[each.beyond_prices(*both[:, k]) for each in growth.samples] for k in tried]
+        return at_prices + np.interp(place, place[tried], np.average(beyond, 1, sizes))
 
     def reserve_mw(self, shifts: Mapping[str, Array], procured: NDArray[np.bool_]) -> Array:
         """The mean MW of the (z,) ``procured`` margins after the shifts."""

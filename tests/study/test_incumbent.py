@@ -1,5 +1,7 @@
 """The schedule in use, and what a method needs at its adequacy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,16 +79,20 @@ def test_a_direction_that_it_lacks_is_not_judged(normal):
     assert result.summary()["needed_mw"] == pytest.approx(100, abs=0.5)
 
 
-def test_the_matched_cost_is_that_of_a_dispatch_at_the_moved_radius(parts, program):
-    model = rl.fit(parts[0], program, "covariance", floor_up_mw={"south": 25})
-    model = model.calibrate(parts[1], tau=0.93, calibrate_on="adequacy")
-    wider = rl.History(parts[2].forecast, parts[2].actual + 0.2 * parts[2].errors)
-    result = rl.evaluate(model, program, wider)
+@pytest.mark.parametrize("build", [rl.zonal_program, rl.network_program])
+def test_the_matched_cost_is_that_of_a_dispatch_at_the_moved_radius(parts, small_system, build):
+    # So wide a set cannot be held, and its prices are the penalty: far from those at the target.
+    scarce = replace(small_system, generators=small_system.generators.assign(reserve_max_mw=35.0))
+    program = build(scarce)
+    model = rl.fit(parts[0], program, "covariance", floor_up_mw={"south": 25}).calibrate(parts[1])
     with pytest.warns(rl.ReserveWarning, match="used to calibrate"):
-        exact = rl.evaluate(model.calibrate(wider), program, wider).summary()
-    matched = result.matched_cost(Resamples(len(wider), wider.step, 0))[0]
-    cost = result.intervals["cost"].mean()
-    assert matched - cost == pytest.approx(exact["cost"] - cost, rel=0.1)
+        exact = rl.evaluate(model.calibrate(parts[2], calibrate_on="adequacy"), program, parts[2])
+    wide = rl.History(parts[1].forecast, parts[1].actual + parts[1].errors)
+    result = rl.evaluate(model.calibrate(wide), program, parts[2])
+    assert result.intervals["shortfall_mw"].min() > 1
+    matched = result.matched_cost(Resamples(len(parts[2]), parts[2].step, 0))[0]
+    row = exact.summary()
+    assert matched == pytest.approx(row["cost"], abs=0.02 * row["uncertainty_cost"])
 
 
 def test_resamples_agree_with_the_bootstrap_of_a_mean():

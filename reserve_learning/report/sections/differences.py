@@ -32,7 +32,9 @@ def differences_section(ranking: Ranking) -> Section:
         "target, beyond sampling error."
     )
     if ranking.money:
-        caption += " The MW that move are valued at each interval's prices, with no new dispatch."
+        caption += (
+            " The cost of that move is estimated, by dispatching a sample of intervals again."
+        )
     if rows["short"].any():
         caption += " Penalties for shortfall are included, and may outweigh all else."
     table = Table.of(f"{what} less that of {reference}", columns, caption, "results")
