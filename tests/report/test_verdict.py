@@ -18,7 +18,6 @@ from reserve_learning.report.verdict import verdict
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.protocol import Plan, run_study
-from reserve_learning.targets.directions import Directions
 
 PROGRAM = rl.zonal_program(rl.megawatts_system(["load"]))
 UNIT = [{"name": "reactor", "mw": 500, "probability": 0.02}]
@@ -35,8 +34,7 @@ def history_of(by_night):
 def study_of(history, names, schedule=None, frontier=False, **rules):
     incumbent = None
     if schedule is not None:
-        directions = Directions.of(rl.DispatchLayer(PROGRAM).directions, PROGRAM.labels)
-        incumbent = Incumbent.of(pd.DataFrame(schedule, history.actual.index), history, directions)
+        incumbent = Incumbent.of(pd.DataFrame(schedule, history.actual.index), history, PROGRAM)
     methods, folds = map(rl.Method.named, names), [holdout(history, [0.3, 0.1, 0.3, 0.3])]
     plan = Plan(Rules(**rules), frontier=frontier)
     return run_study(history, PROGRAM, list(methods), folds, plan, incumbent=incumbent)
