@@ -275,7 +275,9 @@ def measure(case: Case, contender: str, batch: int, exact: tuple) -> dict[str, f
         else time_ours(case, batch, warm=contender == "ours")
     )
     count = min(len(cost), COMPARED)
-    misses = abs(gradient[:count] - exact[1][:count]).sum(1) / abs(exact[1][:count]).sum(1)
+    # Each slope is weighted by its input, since at an input of zero it is not unique.
+    sizes, slopes = np.hstack([case.margins[:count], case.conditions[:count]]), exact[1][:count]
+    misses = abs((gradient[:count] - slopes) * sizes).sum(1) / abs(slopes * sizes).sum(1)
     return {
         "µs": 1e6 * seconds,
         "peak MB": (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory) / 1024,
@@ -370,7 +372,7 @@ def second_thread(case: Case) -> str:
 def finite_differences(case: Case, count: int = 64, step: float = 1e-3) -> str:
     """Compare the backward pass of ``variables`` with central differences, along random lines.
 
-    Both ends of a step start from the same known bases, or they could be different optima.
+    Each side has a new layer, so that all take the same path where the optimum is not unique.
     """
     rng = np.random.default_rng(1)
     inputs = [torch.tensor(a[:count], requires_grad=True) for a in (case.margins, case.conditions)]
@@ -384,8 +386,12 @@ def finite_differences(case: Case, count: int = 64, step: float = 1e-3) -> str:
     slopes = torch.autograd.grad(weighted(0).sum(), inputs, materialize_grads=True)
     predicted = sum((slope * move).sum(1) for slope, move in zip(slopes, moves, strict=True))
     errors = ((weighted(1) - weighted(-1)) / 2 - predicted).abs() / predicted.abs().mean()
+    layer = DispatchLayer(case.program)
+    run(layer, case, SAMPLES, 256, 256)
+    seconds = run(layer.variables, case, 0, 256, 256)[0]
     return (
-        f"variables: {int((errors < 1e-5).sum())} of {count} samples are within 1e-5 of finite "
+        f"variables: {figure(1e6 * seconds / 256)} µs a sample at batch 256. "
+        f"{int((errors < 1e-5).sum())} of {count} samples are within 1e-5 of finite "
         f"differences, and the median error is {errors.median():.0e}."
     )
 
