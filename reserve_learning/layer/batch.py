@@ -1,6 +1,7 @@
 """Answer a batch by pivots from known bases, and by HiGHS where they give no proof."""
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from threading import Lock
 from typing import TYPE_CHECKING, Any
 
@@ -115,9 +116,10 @@ class BatchSolver:
         chunks = [block[first : first + size] for first in range(0, len(block), size)]
         threads = max(1, min(torch.get_num_threads(), len(chunks) // 2))
         results: list[Any] = [None] * len(chunks)
+        unclaimed = iter(range(threads, len(chunks)))  # so that a slow thread takes fewer
 
         def work(thread: int) -> None:
-            for at in range(thread, len(chunks), threads):
+            for at in chain([thread], unclaimed):
                 results[at] = _serve(known, samples, chunks[at], answers, thread)
 
         if threads == 1:
