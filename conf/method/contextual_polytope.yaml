@@ -11,4 +11,4 @@ recent_errors: true
 objective: profiled
 # The forecast is a good start, so both stages are short.
 static: {learning_rate: 0.03, patience: 50}
-contextual: {patience: 75}
+contextual: {patience: 50}
