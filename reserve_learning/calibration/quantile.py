@@ -16,8 +16,8 @@ from reserve_learning.errors import InputError, unknown_name
 
 # Each kernel's distribution function, its inverse, and its log density up to a constant.
 _KERNELS = {
-    "gaussian": (special.ndtr, special.ndtri, lambda z: -0.5 * z * z),
-    "logistic": (special.expit, special.logit, lambda z: logsigmoid(z) + logsigmoid(-z)),
+    "gaussian": (lambda z: (z * -(0.5**0.5)).erfc_() / 2, special.ndtri, lambda z: -0.5 * z * z),
+    "logistic": (torch.sigmoid, special.logit, lambda z: logsigmoid(z) + logsigmoid(-z)),
 }
 
 
@@ -109,16 +109,17 @@ def _sensitivity(scores: Tensor, weights: Tensor | None, root: Tensor, kernel: s
 def _find_root(scores: Tensor, weights: Tensor | None, tau: float, kernel: str) -> Tensor:
     cdf, inverse, _ = _KERNELS[kernel]
     values, mass = check_scores(scores, weights)
-    mass = mass / mass.sum()
-    # Were all scores equal, the root would lie inverse(tau) above them.
-    reach = abs(inverse(tau)) + 1 + 1e-12 * np.abs(values).max()
-    root = optimize.brentq(
-        lambda r: mass @ cdf(r - values) - tau,
-        values.min() - reach,
-        values.max() + reach,
-        xtol=1e-13,
-        maxiter=2000,
-    )
+    shares, level = torch.from_numpy(mass / mass.sum()), inverse(tau)
+
+    def excess(root: float) -> float:
+        """Through the kernel's inverse it is nearly linear, which saves a third of the search."""
+        covered = float(shares @ cdf(torch.from_numpy(root - values)))
+        return inverse(min(max(covered, 5e-324), 1 - 2**-53)) - level
+
+    # Were all scores equal, the root would lie ``level`` above them.
+    reach = abs(level) + 1 + 1e-12 * np.abs(values).max()
+    low, high = values.min() - reach, values.max() + reach
+    root = optimize.brentq(excess, low, high, xtol=1e-13, maxiter=2000)
     return scores.new_tensor(root)
 
 

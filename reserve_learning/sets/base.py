@@ -72,18 +72,23 @@ def face_score(
             part = slice(start, start + size)
             offset, spread = (offsets, spreads) if shared else (offsets[part], spreads[part])
             along = matmul(rows[part], directions.T)
-            below = torch.zeros_like(along, dtype=torch.bool) if floor is None else along <= floor
-            face = ((along - offset) / spread).masked_fill_(below, -torch.inf).argmax(-1)
-            held.append(below.all(-1))
+            ratios = (along - offset).div_(spread)
+            if floor is not None:
+                ratios.masked_fill_(along <= floor, -torch.inf)
+            worst, face = ratios.max(-1)
+            held.append(worst.isneginf())
             if floor is not None and held[-1].any():
-                face = torch.where(held[-1], ((floor - offset) / spread).argmin(-1), face)
+                face = torch.where(held[-1], ((floor - offset) / spread).min(-1).indices, face)
             faces.append(face)
     face = torch.cat(faces)
-    along = (rows * directions[face]).sum(-1)
+    along = (rows * directions.index_select(0, face)).sum(-1)
     if floor is not None:
-        along = torch.where(torch.cat(held), floor[face], along)
-    pick = (face,) if shared else (torch.arange(len(face), device=face.device), face)
-    return ((along - offsets[pick]) / spreads[pick]).reshape(batch)
+        along = torch.where(torch.cat(held), floor.index_select(0, face), along)
+    offset, spread = (
+        each.index_select(0, face) if shared else each.gather(1, face[:, None]).squeeze(1)
+        for each in (offsets, spreads)
+    )
+    return ((along - offset) / spread).reshape(batch)
 
 
 def floating(values: Tensor | float, *, width: int | None = None) -> Tensor:

@@ -95,13 +95,13 @@ class NormalisedEllipsoids(SetFamily):
         return CholeskyEllipsoid(_triangle(self.scale * parameters))
 
     def project(self, parameters: Tensor) -> Tensor:
-        diagonal = _diagonal(parameters)
+        diagonal = diagonal_entries(parameters)
         positive = parameters[diagonal].clamp(min=_SMALLEST_DIAGONAL)
         return _normalised(parameters.index_copy(-1, diagonal, positive))
 
     def adapt(self, parameters: Tensor, change: Tensor) -> Tensor:
         """As in the paper's encoder: the diagonal passes through exp, then the trace is fixed."""
-        diagonal = _diagonal(parameters)
+        diagonal = diagonal_entries(parameters)
         positive = parameters[diagonal] * change[..., diagonal].exp()
         return _normalised((parameters + change).index_copy_(-1, diagonal, positive))
 
@@ -126,7 +126,7 @@ class FreeEllipsoids(SetFamily):
     def forward(self, parameters: Tensor, context: Context) -> CholeskyEllipsoid:
         size = len(self.mean)
         shift, log_scale, rest = parameters.tensor_split([size, 2 * size], dim=-1)
-        diagonal = _diagonal(rest)
+        diagonal = diagonal_entries(rest)
         twist = _triangle(rest.index_copy(-1, diagonal, rest[..., diagonal].exp()))
         factor = log_scale.exp().unsqueeze(-1) * matmul(self.factor, twist)
         return CholeskyEllipsoid(factor, self.mean + shift * self.factor.norm(dim=-1))
@@ -170,7 +170,7 @@ def _triangle(entries: Tensor) -> Tensor:
     return flat.index_copy_(-1, rows * size + columns, entries).unflatten(-1, (size, size))
 
 
-def _diagonal(entries: Tensor) -> Tensor:
+def diagonal_entries(entries: Tensor) -> Tensor:
     """Where a triangle's diagonal lies among its entries."""
     return torch.arange(1, math.isqrt(2 * entries.shape[-1]) + 1).cumsum(0).to(entries.device) - 1
 

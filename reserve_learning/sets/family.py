@@ -30,11 +30,15 @@ class Context:
     hour: Tensor
     quantiles: Tensor | None = None
 
+    def __post_init__(self) -> None:
+        if self.quantiles is not None:  # training draws rows, so each should lie in one piece
+            object.__setattr__(self, "quantiles", self.quantiles.contiguous())
+
     def __len__(self) -> int:
-        return len(self.hour)
+        return self.hour.shape[0]
 
     def __getitem__(self, rows: Tensor | slice) -> Self:
-        return self._mapped(lambda each: each[rows])
+        return self._mapped(lambda each: take_rows(each, rows))
 
     def to(self, device: torch.device) -> Self:
         """The same context on another device."""
@@ -110,6 +114,13 @@ def known_families() -> dict[str, type[SetFamily]]:
     for module in pkgutil.iter_modules(sets.__path__):
         importlib.import_module(f"{sets.__name__}.{module.name}")
     return dict(SetFamily._known)
+
+
+def take_rows(values: Tensor, rows: Tensor | slice) -> Tensor:
+    """``values[rows]``. For a list of row numbers, ``index_select`` is several times as fast."""
+    if isinstance(rows, Tensor) and rows.dtype == torch.long and rows.ndim == 1:
+        return values.index_select(0, rows.to(values.device))
+    return values[rows]
 
 
 def deviations(values: Tensor) -> Tensor:

@@ -32,7 +32,10 @@ class Polytope(UncertaintySet):
 
     def support(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         directions = like(directions, self.scales)
-        if directions.shape != self.directions.shape or not directions.allclose(self.directions):
+        own = self.directions
+        if not (
+            directions.equal(own) or (directions.shape == own.shape and directions.allclose(own))
+        ):
             raise InputError(
                 "A polytope has margins only along its own directions. "
                 "Build it from the directions of the layer that you use it with."

@@ -41,6 +41,8 @@ class ShapeModule(LightningModule):
             self.unit = objective.unit(model, held_out)
             self.curve = {0: float(objective.held_out(model, held_out))}
         self.steps = 0
+        #: Whether a callback may read ``train_loss`` at steps that no logger writes.
+        self.watched = True
         self.train()
 
     @property
@@ -93,6 +95,7 @@ class ShapeModule(LightningModule):
             [parameter for parameter in self.model.parameters() if parameter.requires_grad],
             lr=self.stage.learning_rate,
             weight_decay=self.stage.weight_decay,
+            fused=self.stage.optimizer == "adam",
         )
 
     def on_train_start(self) -> None:
@@ -110,7 +113,8 @@ class ShapeModule(LightningModule):
         if not loss.isfinite():
             raise self._diverged()
         weight = ranks.weight(len(batch))
-        self.log("train_loss", loss.detach() * weight, batch_size=len(batch), sync_dist=True)
+        if self.watched or self._loggers_write():
+            self.log("train_loss", loss.detach() * weight, batch_size=len(batch), sync_dist=True)
         return loss * (weight / self.unit)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
@@ -133,6 +137,12 @@ class ShapeModule(LightningModule):
             return
         self._record(float(loss))
         self._stop_if_out_of_patience()
+
+    def _loggers_write(self) -> bool:
+        """Whether this step's metrics are kept. To log the others takes a tenth of a small step."""
+        trainer, step = self.trainer, self.global_step + 1
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        return trainer.should_stop or step == trainer.max_steps or step % (every or 1) == 0
 
     def _record(self, loss: float) -> None:
         if loss < min(self.curve.values()):

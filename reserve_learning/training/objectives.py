@@ -13,6 +13,7 @@ from reserve_learning.sets.model import SetModel
 from reserve_learning.targets.base import Target, radii_by_face
 from reserve_learning.training.profiled import ProfiledCost
 from reserve_learning.training.samples import Ranks, Sample
+from reserve_learning.training.whitening import FixedEllipsoids
 
 _HELD_OUT_SOLVES = 512
 _MISS_SHARES = (1, 2, 5, 10)
@@ -102,24 +103,19 @@ class SharedSensitivity(Profiled):
 
     def loss(self, model: SetModel, batch: Sample, scored: Sample, ranks: Ranks) -> Tensor:
         shapes = _ellipsoids(model, batch, "shared")
-        scores, gradients = [], []
-        with torch.no_grad():
-            for start in range(0, len(scored), 1024):
-                part = scored[start : start + 1024]
-                tuning = _ellipsoids(model, part, "shared")
-                errors = part.errors if tuning.centre is None else part.errors - tuning.centre
-                white = torch.linalg.solve_triangular(tuning.factor, errors[..., None], upper=False)
-                back = torch.linalg.solve_triangular(tuning.factor.mT, white, upper=True)
-                scores.append(white.norm(dim=(-2, -1)))
-                gradients.append(torch.cat([back, white], dim=-1))
-        pooled = torch.cat(scores).requires_grad_()
+        scores, white, back = FixedEllipsoids(model, scored.context).whiten(scored.errors)
+        pooled = scores.requires_grad_()
         radius = self.profiled.radius(pooled, scored.weights)
         (kernel,) = torch.autograd.grad(radius, pooled)
-        back, white = torch.cat(gradients).unbind(-1)
         # A score's gradient is -back white' / score, and zero at a score of zero.
-        shared = -(back.T * (kernel / pooled.detach().clamp(min=1e-300))) @ white
+        shared = (back * (-kernel / pooled.detach().clamp(min=1e-300))) @ white.T
         moved = (shared * (shapes.factor - shapes.factor.detach())).sum((-2, -1))
         return self.profiled.cost(shapes, radius.detach() + moved, batch.conditions)
+
+    def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
+        _ellipsoids(model, sample[:1], "shared")
+        shapes = FixedEllipsoids(model, sample.context)
+        return [target.measure(shapes, sample.errors) for target in self.targets]
 
 
 class Likelihood(Objective):

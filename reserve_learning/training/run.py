@@ -86,6 +86,8 @@ def run_stage(
         except (TypeError, ValueError, RuntimeError, MisconfigurationException) as error:
             raise InputError(f"Lightning refuses the trainer's settings: {error}") from error
         _check(trainer, data)
+        own = EpochCheckpoint, StageProgressBar
+        module.watched = not all(isinstance(c, own) for c in trainer.callbacks)  # type: ignore[attr-defined]
         with managed_processes(trainer, module, callbacks, loggers):
             _fit(trainer, module, data, checkpoint_to_resume(checkpoint, title))
         if not module.steps:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, distributed
 
-from reserve_learning.sets.family import Context
+from reserve_learning.sets.family import Context, take_rows
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,12 @@ class Sample:
     conditions: Tensor | None
 
     def __len__(self) -> int:
-        return len(self.errors)
+        return self.errors.shape[0]
 
     def __getitem__(self, rows: Tensor | slice) -> Self:
-        conditions = None if self.conditions is None else self.conditions[rows]
-        return type(self)(self.errors[rows], self.context[rows], self.weights[rows], conditions)
+        errors, weights = take_rows(self.errors, rows), take_rows(self.weights, rows)
+        conditions = None if self.conditions is None else take_rows(self.conditions, rows)
+        return type(self)(errors, self.context[rows], weights, conditions)
 
     def to(self, device: torch.device, **_: Any) -> Self:
         """The same rows on another device."""

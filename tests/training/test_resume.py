@@ -16,7 +16,12 @@ import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import Callback
-from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    LambdaCallback,
+    LearningRateMonitor,
+    ModelCheckpoint,
+)
 from lightning.pytorch.loggers import CSVLogger
 
 import reserve_learning as rl
@@ -295,3 +300,17 @@ def test_a_slurm_job_is_not_taken_for_one_rank_of_many(fit, monkeypatch):
     for name, value in {"NTASKS": "4", "JOB_NAME": "sweep", "JOB_ID": "1"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     assert_same(fit(steps=25), alone)
+
+
+def test_the_log_is_the_same_whether_or_not_a_callback_reads_each_step(fit, tmp_path):
+    losses = []
+    reader = LambdaCallback(
+        on_train_batch_end=lambda trainer, *_: losses.append(trainer.callback_metrics["train_loss"])
+    )
+    logs = []
+    for name, callbacks in {"read": [reader], "unread": []}.items():
+        fit(*callbacks, steps=12, trainer={"log_every_n_steps": 5}, folder=tmp_path / name)
+        logs.append(pd.concat(map(pd.read_csv, sorted((tmp_path / name).rglob("metrics.csv")))))
+    assert len({float(loss) for loss in losses}) == 24
+    assert list(logs[1].dropna(subset="train_loss")["step"]) == [4, 9, 11] * 2
+    pd.testing.assert_frame_equal(*logs)
