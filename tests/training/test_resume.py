@@ -234,7 +234,7 @@ def test_lightnings_callbacks_and_loggers_serve_both_stages(fit, tmp_path):
     assert curves["static"]["steps"] == curves["contextual"]["steps"] == [0, 25, 50, 75]
     assert len(list((tmp_path / "kept").iterdir())) == 6
     logged = pd.read_csv(tmp_path / "own/version_0/metrics.csv")
-    assert set(logged["lr-AdamW"].dropna()) == {0.01, 0.003}
+    assert set(logged["lr-AdamW"].dropna()) == {0.03, 0.003}
     assert logged["train_loss"].count() == 6
     losses = [loss for curve in curves.values() for loss in curve["held_out_loss"][1:]]
     np.testing.assert_allclose(logged["val_loss"].dropna(), losses, rtol=1e-6)
