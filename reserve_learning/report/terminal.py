@@ -9,6 +9,7 @@ from reserve_learning.report.columns import aligned, formats, number
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.rules import rules_in_words
 from reserve_learning.report.verdict import against_incumbent, choice, runner_up
+from reserve_learning.study.evaluation import level_key
 
 _WIDTH = 100
 
@@ -28,7 +29,7 @@ def results_table(ranking: Ranking) -> str:
         low, high = (shown(f"{column}_{end}", like or column) for end in ("low", "high"))
         return shown(column, like) + (" [" + low + ", " + high + "]").where(low != "", "")
 
-    levels = ("tau_up", "tau_down") if "tau_up" in results else ("tau",)
+    levels = [level_key(column) for column in ranking.levels]
     table = {"method": results["method"]} | {key: results[key].map("{:g}".format) for key in levels}
     if ranking.money:
         table |= {"cost $/h": shown("cost"), "uncertainty $/h": shown("uncertainty_cost")}

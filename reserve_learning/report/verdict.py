@@ -67,7 +67,9 @@ def against_incumbent(ranking: Ranking) -> tuple[str, str]:
     name, incumbent = ranking.featured, ranking.study.judged[INCUMBENT]
     row, theirs = ranking.main.loc[name], ranking.judged.loc[INCUMBENT]
     held, achieved = amount(theirs["reserve_mw"]), _shares(theirs, incumbent)
-    part = " Both figures are for the margins that it gives." * (not incumbent.judge.judged.all())
+    part = " Both figures count only the margins that you gave." * (
+        not incumbent.judge.judged.all()
+    )
     if pd.isna(row["needed_mw"]):
         return (
             f"Your schedule of {held} MW achieved an adequacy of {achieved}, which {name} does "

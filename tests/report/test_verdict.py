@@ -62,6 +62,18 @@ def test_landing_at_a_lower_adequacy_does_not_beat_a_simple_rule(tmp_path):
     assert answer(ranking, tmp_path).endswith(f"model={tmp_path}/moment_polytope.safetensors")
 
 
+@pytest.mark.parametrize(("saved", "featured"), [(1.0, "moment_polytope"), (30.0, "learned")])
+def test_a_saving_must_pass_its_sampling_error(saved, featured):
+    study = study_of(history_of(100), ["moment_polytope"])
+    (simple,) = study.evaluations
+    swings = 50 * np.sin(2 * np.pi * np.arange(len(simple.intervals)) / 240)
+    intervals = simple.intervals.assign(cost=simple.intervals["cost"] - saved + swings)
+    learned = as_learned(replace(simple, intervals=intervals), "learned")
+    ranking = Ranking(replace(study, evaluations=[simple, learned]), False)
+    assert ranking.main.at["learned", "matched_difference"] == pytest.approx(-saved)
+    assert ranking.featured == featured
+
+
 def test_a_learned_method_that_is_clearly_better_is_put_forward():
     study = study_of(history_of(10), ["moment_polytope", "percentile"], tau=0.9)
     simple, hourly = study.evaluations
