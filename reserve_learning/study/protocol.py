@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 _FRONTIER: Sequence[float] = (0.8, 0.9, 0.95, 0.975, 0.99)
 _FRONTIER_SOLVES = 240  # for each method and level, over all folds
 # Load is seldom shed, and its cost is least at a high level, so a replay needs more of both.
-_REPLAY_FRONTIER = (0.9, 0.95, 0.975, 0.99, 0.995, 0.998)
+_REPLAY_FRONTIER = (0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
 _REPLAY_VARIABLES = 3_000_000  # times the intervals solved, for each method and level
 _FEW_ROWS = pd.Timedelta(days=7)  # what a calibrator keeps that starts from the fit's own scores
 
