@@ -20,7 +20,7 @@ from reserve_learning.programs.directions import up_and_down
 from reserve_learning.programs.requirement import requirement_program
 from reserve_learning.programs.rows import RobustRows, Rows, membership, select_prices
 from reserve_learning.programs.transmission import Transmission
-from reserve_learning.programs.unit_program import Ceilings, UnitProgram
+from reserve_learning.programs.unit_program import Ceilings, UnitProgram, has_fleet
 
 
 def deliverable_program(
@@ -51,6 +51,11 @@ def deliverable_program(
     Raises:
         InfeasibleError: If the units cannot meet the fixed hour's load.
     """
+    if not has_fleet(system):
+        raise InputError(
+            "The deliverable program needs units and their offers, and system=megawatts has none. "
+            "Describe them (system=file), or use dispatch=coupled."
+        )
     system = system if down_reserve else without_down_offers(system)
     transmission = Transmission.of(system, transfers)
     demand = nodal_demand(system, by_bus=transmission.network is not None, hourly=hourly)

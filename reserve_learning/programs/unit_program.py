@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from reserve_learning.errors import InputError
+from reserve_learning.grid.system import System
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Solution
@@ -78,6 +79,12 @@ class CappedLayer(DispatchLayer):
             ceilings = ceilings + conditions.to(self._shift) @ self._shift.T
         ceilings = ceilings.clamp(min=0).to(margins)
         return torch.where(margins >= ceilings, ceilings, margins), conditions
+
+
+def has_fleet(system: System) -> bool:
+    """Whether the units are real, and not the free and endless ones of ``megawatts_system``."""
+    units = system.generators
+    return not (units["energy_cost"].eq(0) & np.isinf(units["p_max_mw"])).all()
 
 
 def layer_of(program: RobustProgram) -> DispatchLayer:

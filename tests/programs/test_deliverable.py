@@ -180,6 +180,8 @@ def test_what_cannot_be_built_is_refused(system):
         rl.requirement_program(system, "sistem")
     with pytest.raises(rl.InputError, match="every entry is zero"):
         rl.deliverable_program(replace(system, exposure=0 * system.exposure))
+    with pytest.raises(rl.InputError, match="system=megawatts has none"):
+        rl.deliverable_program(rl.megawatts_system(["load"]))
     weak = replace(system, generators=system.generators.assign(p_max_mw=90))
     with pytest.raises(rl.InfeasibleError, match="40 MW short"):
         rl.deliverable_program(weak)

@@ -146,6 +146,8 @@ def test_rules_that_do_not_apply_are_refused(shape, deliverable, program, parts)
     with warnings.catch_warnings(action="ignore", category=rl.ReserveWarning):
         blocks = model.predict(parts[2], block_hours=24, explain=True)
     assert blocks["up_mw"].max() == pytest.approx(model.predict(parts[2])["up_mw"].max())
-    no_grid = rl.zonal_program(rl.megawatts_system(program.series, generation=["wind"]))
+    no_grid = rl.zonal_program(
+        rl.megawatts_system(program.series, generation=["wind"]), hourly=True
+    )
     with pytest.raises(rl.InputError, match="needs units and their load"):
         rl.fit(parts[0], no_grid, "covariance").calibrate(parts[1], calibrate_on="service")

@@ -136,7 +136,8 @@ def real_time_program(
     lower[select["links"].indices] = -np.inf
     lower[: len(steps)], upper[: len(steps)] = steps["lower"], steps["upper"]
     fuel = steps["slope"].to_numpy() @ select["steps"]
-    last_resorts = (shed + 2 * select["excess"] + select["surplus"]).sum(axis=0)
+    # Dearer than shedding, or dumping power behind a full line would pass for serving the load.
+    last_resorts = (shed + 2 * (select["excess"] + select["surplus"])).sum(axis=0)
     no_margin = {"none": RobustRows(sparse.csr_array((0, width)), np.zeros(0))}
     branches = transmission.branches
     congestion = membership(limits.lines, len(branches)) @ limit_prices(rows, limits)

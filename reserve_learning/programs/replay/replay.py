@@ -15,7 +15,7 @@ from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Solution
 from reserve_learning.names import counted
 from reserve_learning.programs.replay.real_time import Actuals, real_time_program
-from reserve_learning.programs.unit_program import CappedLayer, Ceilings, UnitProgram
+from reserve_learning.programs.unit_program import CappedLayer, Ceilings, UnitProgram, has_fleet
 
 #: Less unserved load than this, in MW, is the solver's rounding.
 SERVED_MW = 1e-4
@@ -70,12 +70,10 @@ class Replay:
 
     @classmethod
     def of(cls, program: RobustProgram, value_of_lost_load: float) -> Self | None:
-        """The replay of a program, or None if it has no units, or no load to serve."""
-        if not isinstance(program, UnitProgram):
+        """The replay of a program, or None if it has no units."""
+        if not (isinstance(program, UnitProgram) and has_fleet(program.transmission.system)):
             return None
         hourly, transmission = program.conditions is not None, program.transmission
-        if not (hourly or program.ceilings or transmission.system.zones["load_mw"].any()):
-            return None
         actuals, day_ahead = Actuals.of(transmission, hourly), copy.copy(program)
         day_ahead.tables = {
             name: program.tables[name] for name in (*_AWARDS, *_BY_ZONE, "cost_parts")

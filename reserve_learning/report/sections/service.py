@@ -126,7 +126,7 @@ def _results(ranking: Ranking, tau: float, caption: str) -> Table:
         "Service\n95% CI": [
             Cell(percent(row.service), span(row, "service")) for row in rows.itertuples()
         ],
-        "Unserved\nmean MW, 95% CI": with_intervals(rows, "unserved_mw"),
+        "Unserved\nMW, 95% CI": with_intervals(rows, "unserved_mw"),
         "Realised cost\n$/h": amounts(rows["realised_cost"]),
         "Above foresight\n$/h, 95% CI": with_intervals(rows, "above_foresight"),
         "Of it, lost load\n$/h": amounts(rows["lost_load_cost"]),

@@ -49,6 +49,7 @@ def _zones(each: Evaluation, money: bool) -> list[Block]:
         return []
     means, peaks = each.margins.mean(), each.margins.max()
     zones, caption = means["up"].index, "A margin is the requirement that the method sets."
+    zones = zones.union(each.zones.index.map(str), sort=False)  # a margin may be the system's
     if len(zones) > _MOST_ZONES:
         caption += f" These are the largest {_MOST_ZONES} of {len(zones):,}; zones.csv has all."
         zones = means["up"].nlargest(_MOST_ZONES).index

@@ -72,7 +72,7 @@ def optimal_power_flow(system, actual, least, most):
     into = np.hstack([names == units.bus.to_numpy(), names == "b", np.eye(6), -np.eye(6)])
     fixed, rating = forced - factors @ (load + ends.T @ forced), lines.rating_mw.fillna(1e6)
     found = linprog(
-        [*units.energy_cost, 0, *[VALUE] * 12],
+        [*units.energy_cost, 0, *[VALUE] * 6, *[2 * VALUE] * 6],
         np.vstack([factors @ into, -factors @ into]),
         np.concatenate([rating - fixed, rating + fixed]),
         into.sum(0)[None],
@@ -105,7 +105,7 @@ def test_against_an_independent_optimal_power_flow(system, build):
         cost, shed = optimal_power_flow(system, actual, least.iloc[row], most.iloc[row])
         own = found.iloc[row]
         paid = own["realised_cost"] - cleared.cost_parts["reserve"][row]
-        assert paid + VALUE * own["surplus_mw"] == pytest.approx(cost)
+        assert paid + 2 * VALUE * own["surplus_mw"] == pytest.approx(cost)
         assert own["unserved_mw"] == pytest.approx(shed, abs=1e-4)
         free, _ = optimal_power_flow(system, actual, units.p_min_mw, units.p_max_mw)
         assert best[row] == pytest.approx(free)
