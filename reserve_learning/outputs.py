@@ -4,6 +4,7 @@ import os
 import uuid
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from reserve_learning.errors import InputError
@@ -40,7 +41,8 @@ def write_csv(path: str | Path, table: pd.DataFrame) -> None:
     for column in table.select_dtypes(["object", "string", "category"]):
         table[column] = table[column].map(_as_text)
     for column in table.select_dtypes("datetimetz"):
-        table[column] = table[column].dt.tz_convert("UTC").dt.strftime("%Y-%m-%dT%H:%M:%SZ")
+        times = table[column].dt.tz_convert(None).to_numpy()
+        table[column] = np.where(np.isnat(times), "", np.datetime_as_string(times, "s", "UTC"))
     write_file(path, table.to_csv(index=False, lineterminator="\n"))
 
 

@@ -1,5 +1,7 @@
 """The entry point: pick the verb, and turn what goes wrong into a message and an exit code."""
 
+import atexit
+import gc
 import os
 import shlex
 import sys
@@ -31,6 +33,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The tensors are small, so more threads gain little, and with one a result does not depend
     # on the launcher that ran it. Workers inherit this.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    if arguments is None:  # the process is ours
+        # The libraries bring a million objects that never die. Searching them for cycles, as they
+        # are imported and again at exit, would take a tenth of a run.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
     if not any(each.startswith("out=") for each in rest):
         rest.insert(0, f"out={_new_output(verb, sweep='-m' in rest or '--multirun' in rest)}")
     try:

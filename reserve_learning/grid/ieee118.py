@@ -28,7 +28,7 @@ def ieee118_system(seed: int = 42) -> System:
     if not isinstance(seed, int) or seed < 0:
         raise InputError(f"system.seed is {seed!r}, but must be a whole number of at least 0.")
     net = case118()
-    case = read_system(net, zones={bus: f"zone_{bus // 12 + 1}" for bus in net.bus.index})
+    case = read_system(net, zones={bus: f"zone_{bus // 12 + 1}" for bus in net["bus"].index})
     zones = [f"zone_{number + 1}" for number in range(2 * REGIONS)]
     load = case.zones["load_mw"][zones].to_numpy().reshape(REGIONS, 2)
     exposure = pd.DataFrame(0.0, zones, SERIES)

@@ -34,16 +34,17 @@ def glitch_limits(forecast: Array, errors: Array, generation: NDArray[np.bool_])
 
 
 def find_glitches(forecast: pd.DataFrame, errors: pd.DataFrame, limits: Array) -> pd.DataFrame:
-    """Which values are past their limit, as a table of booleans.
+    """Which values are past their limit, as booleans, for tables with the same rows and columns.
 
     An error under half of both its forecast and its actual is real: the series has grown. So is
     one whose forecast and actual both lie in the series' range, as when a plant trips.
     """
-    actual = forecast + errors
-    smaller = np.minimum(forecast.abs(), actual.abs())
-    large = errors.abs() > (smaller / 2).clip(lower=limits[1], axis=1)
-    real = (np.minimum(forecast, actual) >= limits[2]) & (np.maximum(forecast, actual) <= limits[3])
-    return (forecast.abs() > limits[0]) | (large & ~real)
+    expected, error = forecast.to_numpy(float), errors.to_numpy(float)
+    actual = expected + error
+    large = np.abs(error) > np.maximum(np.minimum(np.abs(expected), np.abs(actual)) / 2, limits[1])
+    real = (np.minimum(expected, actual) >= limits[2]) & (np.maximum(expected, actual) <= limits[3])
+    found = (np.abs(expected) > limits[0]) | (large & ~real)
+    return pd.DataFrame(found, forecast.index, forecast.columns)
 
 
 def describe_glitches(glitches: pd.DataFrame, history: History) -> str:

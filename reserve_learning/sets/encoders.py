@@ -20,4 +20,4 @@ class MLP(nn.Sequential):
     ) -> None:
         super().__init__()
         for before, after in pairwise([inputs, *hidden]):
-            self.extend([nn.Linear(before, after), nn.ReLU(), nn.Dropout(dropout)])
+            self.extend([nn.Linear(before, after), nn.ReLU(inplace=True), nn.Dropout(dropout)])

@@ -228,7 +228,9 @@ def test_lightnings_callbacks_and_loggers_serve_both_stages(fit, tmp_path):
         stopper = EarlyStopping("val_loss", min_delta=1e9, patience=2)
         logger = CSVLogger(tmp_path, "own")
         callbacks = watcher, saver, stopper, LearningRateMonitor()
-        return fit(*callbacks, steps=200, trainer={"logger": logger}, folder=tmp_path / "run")
+        stage = {"steps": 200, "patience": 100}
+        method = rl.Method.named("contextual_polytope", static=stage, contextual=stage)
+        return fit(*callbacks, method=method, trainer={"logger": logger}, folder=tmp_path / "run")
 
     curves = run(Watcher()).provenance["curves"]
     assert curves["static"]["steps"] == curves["contextual"]["steps"] == [0, 25, 50, 75]

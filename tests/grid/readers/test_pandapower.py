@@ -8,10 +8,12 @@ import warnings
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pandas as pd
 import pytest
 
 from reserve_learning.errors import InputError
 from reserve_learning.grid.read import read_system
+from reserve_learning.grid.readers.pandapower_net import case118
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.programs.network import network_program
 from reserve_learning.programs.zonal import zonal_program
@@ -285,3 +287,10 @@ def test_foreign_files(tmp_path, name, text, message):
 def test_pandapower_is_imported_only_when_needed():
     code = "import sys, reserve_learning.grid.read; sys.exit('pandapower' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_the_built_in_case_is_the_net_that_pandapower_loads():
+    ours, theirs = read_system(case118()), read_system(quietly(pp.networks.case118))
+    pd.testing.assert_frame_equal(ours.generators, theirs.generators)
+    pd.testing.assert_frame_equal(ours.network.buses, theirs.network.buses)
+    pd.testing.assert_frame_equal(ours.network.lines, theirs.network.lines)
