@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from reserve_learning.grid.read import read_system
     from reserve_learning.grid.rts_gmlc import rts_gmlc_system
     from reserve_learning.grid.system import System
+    from reserve_learning.history.files.read import read_history
+    from reserve_learning.history.files.schedule import read_schedule
     from reserve_learning.history.history import History
-    from reserve_learning.history.read import read_history
     from reserve_learning.history.rts_gmlc import rts_gmlc_history
-    from reserve_learning.history.schedule import read_schedule
     from reserve_learning.history.synthetic import synthetic_history
     from reserve_learning.layer.layer import DispatchLayer
     from reserve_learning.layer.program import RobustProgram
@@ -68,8 +68,8 @@ _HOMES = {
     "load_model": "model.model",
     "megawatts_system": "grid.megawatts",
     "network_program": "programs.network",
-    "read_history": "history.read",
-    "read_schedule": "history.schedule",
+    "read_history": "history.files.read",
+    "read_schedule": "history.files.schedule",
     "read_series": "reading.series.read",
     "read_system": "grid.read",
     "requirement_program": "programs.requirement",

@@ -2,8 +2,8 @@
 
 import sys
 
-from reserve_learning.history import read as files
 from reserve_learning.history import rts_gmlc, synthetic
+from reserve_learning.history.files import read as files
 
 __path__: list[str] = []
 for _name, _module in {"files": files, "rts_gmlc": rts_gmlc, "synthetic": synthetic}.items():

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from reserve_learning.errors import InputError, warn
+from reserve_learning.history.files.schedule import read_schedule, schedule_at, schedule_from
 from reserve_learning.history.history import History
-from reserve_learning.history.schedule import read_schedule, schedule_at, schedule_from
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.names import counted, listed, match_names

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from reserve_learning.errors import InputError
-from reserve_learning.history.read import read_history
+from reserve_learning.history.files.read import read_history
 
 
 def table(header, times):

@@ -7,10 +7,10 @@ import pandas as pd
 import pyarrow as pa
 
 from reserve_learning.errors import InputError, unknown_name
-from reserve_learning.history import pairing
+from reserve_learning.history.files import pairing
+from reserve_learning.history.files.misalignment import shift_notes
+from reserve_learning.history.files.pairing import SIDES
 from reserve_learning.history.history import History
-from reserve_learning.history.misalignment import shift_notes
-from reserve_learning.history.pairing import SIDES
 from reserve_learning.names import listed, setting
 from reserve_learning.reading.files.paths import Paths, find_files
 from reserve_learning.reading.gate import Gate

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from reserve_learning.errors import InputError
-from reserve_learning.history.schedule import read_schedule, schedule_at
+from reserve_learning.history.files.schedule import read_schedule, schedule_at
 
 A, B, BERLIN = "2024-01-15T00:00Z", "2024-01-15T01:00Z", "Europe/Berlin"
 HOUR = pd.Timedelta("1h")

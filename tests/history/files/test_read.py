@@ -6,7 +6,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from reserve_learning.errors import InputError
-from reserve_learning.history.read import read_history
+from reserve_learning.history.files.read import read_history
 from reserve_learning.reading.series.read import read_series
 
 A, B = "2024-01-15T00:00Z", "2024-01-15T01:00Z"
@@ -172,7 +172,7 @@ def test_unclear_sides_are_refused(write):
 
 
 def test_reading_needs_no_torch():
-    code = "import sys, reserve_learning.history.read; sys.exit('torch' in sys.modules)"
+    code = "import sys, reserve_learning.history.files.read; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

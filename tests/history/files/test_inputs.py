@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from reserve_learning.errors import InputError
+from reserve_learning.history.files.read import read_history
 from reserve_learning.history.history import History
-from reserve_learning.history.read import read_history
 
 BERLIN = "Europe/Berlin"
 A, B = "2024-01-15T12:00Z", "2024-01-15T13:00Z"
