@@ -36,8 +36,9 @@ AREAS = {
     ZONES: ("nyiso", "America/New_York"),
 }
 OURS, UNTRAINED, CAPPED = "contextual_polytope", "ours, not trained on cost", "ours, capped"
+GATED = ("rolling, gate", "ours, gate")
 WINDOWS = ("rolling, 30 days", "rolling, 90 days")
-# Each entry's method, the changes to it, and whether a seed matters.
+# Each entry's method, the changes to it, and whether it is run for each seed.
 ENTRIES = {
     WINDOWS[0]: ("rolling_percentile", {"quantiles": {"window_days": 30}}, False),
     WINDOWS[1]: ("rolling_percentile", {"quantiles": {"window_days": 90}}, False),
@@ -47,6 +48,8 @@ ENTRIES = {
     UNTRAINED: (OURS, {"objective": None, "encoder": None}, True),
     OURS: (OURS, {}, True),
     CAPPED: (OURS, {}, True),
+    GATED[0]: ("rolling_percentile", {}, False),
+    GATED[1]: (OURS, {}, False),
 }
 HIGH = 0.99
 
@@ -68,7 +71,8 @@ def load(data, area, first_half):
 def backtest(history, program, entry, seed, cap=None):
     """The rows of results.csv at 0.95 and 0.99, as ``backtest calibration=online taus=[0.99]``."""
     name, changes, _ = ENTRIES[entry]
-    rules, started = Rules(max_uncovered_mw=cap), time.process_time()
+    rules = Rules(max_uncovered_mw=cap, gate="10:00" if entry in GATED else None)
+    started = time.process_time()
     folds = rolling(history, PAPER_SPLIT, 0.5, 90, rules.timing(history))
     plan = Plan(rules, seed, rl.Calibrator("online"), "adequacy", [HIGH], frontier=False)
     study = run_study(history, program, [rl.Method.named(name, **changes)], folds, plan)
