@@ -139,9 +139,13 @@ def test_the_encoder_trains_in_the_precision_asked_even_under_autocast(
     class Spy(Callback):
         def on_train_start(self, trainer, module):
             if module.model.encoder is not None:
-                module.model.encoder.register_forward_hook(
+                self.hook = module.model.encoder.register_forward_hook(
                     lambda _, inputs, output: seen.add(output.dtype)
                 )
+
+        def on_train_end(self, trainer, module):
+            if module.model.encoder is not None:
+                self.hook.remove()  # the finished model runs in float64
 
     torch.set_default_dtype(default)
     try:
