@@ -76,7 +76,9 @@ def against_incumbent(ranking: Ranking) -> tuple[str, str]:
             "not reach at any radius.",
             "Some errors came where its margins do not grow with the radius.",
         )
-    needed = amount(row["needed_mw"])
+    needed, ours = amount(row["needed_mw"]), ""
+    if name != RECOMMENDED and pd.notna(other := ranking.main["needed_mw"].get(RECOMMENDED)):
+        ours = f" {RECOMMENDED} would have needed {amount(other)} MW."
     if incumbent.fewest_misses < 1:
         ways = [way_of(c) for c in incumbent.levels if (1 - incumbent.intervals[c]).sum() < 1]
         which = f" {ways[0]}wards" * (len(ways) < len(incumbent.levels))
@@ -87,7 +89,7 @@ def against_incumbent(ranking: Ranking) -> tuple[str, str]:
             "The largest error alone sets that figure, so it has no confidence interval, and the "
             "next period may need more. It does not show that your schedule holds too much: it may "
             f"be meant for events rarer than {counted(len(incumbent.intervals), 'interval')} can "
-            f"show.{part}",
+            f"show.{part}{ours}",
         )
     low, high = amounts([row["needed_mw_low"], row["needed_mw_high"]])
     headline = (
@@ -105,9 +107,7 @@ def against_incumbent(ranking: Ranking) -> tuple[str, str]:
             f" A match on only {counted(round(incumbent.fewest_misses), 'missed interval')} rests "
             "on the few largest errors, so its interval is probably too narrow."
         )
-    if name != RECOMMENDED and pd.notna(ours := ranking.main["needed_mw"].get(RECOMMENDED)):
-        said += f" {RECOMMENDED} would have needed {amount(ours)} MW."
-    return headline, said
+    return headline, said + ours
 
 
 def runner_up(ranking: Ranking) -> str:
