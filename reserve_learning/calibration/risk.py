@@ -130,7 +130,7 @@ class Misses(Risk):
     def radius(self, weights: Array | None = None, *, units: str = "samples") -> float:
         mass = self.weights if weights is None else np.asarray(weights, dtype=float)
         if units == "samples" and (mass == mass[0]).all():  # the rank is then exact
-            return float(conformal_radius(self.scores, 1 - self.allowed))
+            return float(conformal_radius(self._needed, 1 - self.allowed))
         return super().radius(weights, units=units)
 
     def mean_losses(self, radii: Array) -> Array:
@@ -139,10 +139,16 @@ class Misses(Risk):
         return beyond[np.searchsorted(self.scores[order], radii, "right")] / self.weights.sum()
 
     def _least(self, mass: Array, spare: float) -> float:
-        order = np.argsort(self.scores)
+        needed = self._needed
+        order = np.argsort(needed)
         beyond = mass.sum() - np.cumsum(mass[order])
         beyond[-1] = 0.0
-        return float(self.scores[order[np.argmax(beyond <= spare)]])
+        return float(needed[order[np.argmax(beyond <= spare)]])
+
+    @property
+    def _needed(self) -> Array:
+        """The scores, with the least of them for each interval that needs no radius at all."""
+        return np.where(self.floored, self.scores.min(), self.scores)
 
 
 @dataclass(frozen=True, eq=False)

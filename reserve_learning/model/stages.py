@@ -48,7 +48,12 @@ class Stages:
             raise InputError(unknown_name("objective", method.objective, OBJECTIVES))
         _check_trainable(method, start)
         profiled = ProfiledCost(
-            layer, tau, method.bandwidth, kernel=method.kernel, relative=method.relative_bandwidth
+            layer,
+            tau,
+            method.bandwidth,
+            kernel=method.kernel,
+            relative=method.relative_bandwidth,
+            floor=targets[0].directions.floor,
         )
         variants = OBJECTIVES[method.objective](profiled, targets).variants()
         trained = [self._train(copy.deepcopy(start), objective) for objective in variants]

@@ -38,7 +38,11 @@ class Adequacy(Target):
         return Misses(times, step, weights, scores, floored, 1 - self.tau, 1.0)
 
     def smooth_radius(self, measured: Tensor, weights: Tensor, quantile: Quantile) -> Tensor:
-        return quantile(measured[:, 0], weights, self.tau)
+        scores, floored = measured.unbind(-1)
+        if self.directions.floor[torch.tensor(self.faces)].all():
+            # A narrow set leaves its floors only at a large radius, which no error has asked for.
+            scores = torch.where(floored > 0, scores.min(), scores)
+        return quantile(scores, weights, self.tau)
 
 
 @dataclass(frozen=True, eq=False)

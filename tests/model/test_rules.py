@@ -195,3 +195,28 @@ def test_a_missing_feature_is_refused_and_a_blank_one_is_announced(ruled, parts)
 def test_refuses(parts, program, rules, complaint):
     with pytest.raises(rl.InputError, match=complaint):
         rl.fit(parts[0], program, "covariance", **rules)
+
+
+@pytest.mark.parametrize("kind", ["split", "block", "online"])
+@pytest.mark.parametrize("weight", [1, 1.001])
+def test_an_error_that_a_floor_holds_asks_for_no_radius(normal, kind, weight):
+    # Every other hour has a hundredth of the load, and of the error. The floors hold all of those.
+    share = np.tile([[1], [0.01]], (ROWS // 2, 1))
+    parts = [rl.History(share * part.forecast, share * part.actual) for part in normal]
+    rules = {"floor_up_mw": 50, "floor_down_mw": 50, "shortage_weight": weight}
+    result = tried(parts, kind, "load_share", **rules)
+    margin = 5000 * result.model.calibration.radius
+    assert margin == pytest.approx(NORMAL.isf(0.05), abs=20)  # the others may miss twice as often
+
+
+@pytest.mark.parametrize("name", ["static", "contextual", "polytope"])
+def test_no_gradient_passes_a_margin_that_is_at_its_floor(parts, program, name):
+    stage = {"steps": 2, "patience": None, "weight_decay": 0.0}
+    models = [
+        rl.fit(parts[0], program, method, floor_up_mw=150, floor_down_mw=150)
+        for method in (
+            rl.Method.named(name, static=stage, contextual=stage),
+            rl.Method.named(name, objective=None, encoder=None),
+        )
+    ]
+    np.testing.assert_allclose(*(model.sets.static for model in models), atol=1e-12)

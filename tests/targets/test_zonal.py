@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import optimize
@@ -27,3 +28,12 @@ def test_the_caps_radius_has_the_derivative_of_its_root(program):
 
     assert radius(offsets, scales).item() == pytest.approx(optimize.brentq(uncovered, 0, 20))
     assert torch.autograd.gradcheck(radius, (offsets, scales), eps=1e-5, atol=1e-5)
+
+
+def test_in_training_an_error_that_a_floor_holds_asks_for_no_radius():
+    labels = pd.DataFrame({"kind": ["up"], "element": ["a"]})
+    directions = Directions.of(torch.ones(1, 1).double(), labels).with_floors(10, None)
+    (level,) = Rules(0.5).targets(directions, "adequacy")
+    errors, scales = torch.tensor([[0.0, 0, 20, 30, 40], [0.1, 0.1, 10, 10, 10]]).double()[..., None]
+    measured = level.measure(rl.Polytope(directions.matrix, 0 * scales, scales), errors)
+    assert level.smooth_radius(measured, None, lambda scores, _, tau: scores.quantile(tau)) == 2
