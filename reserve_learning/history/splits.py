@@ -57,8 +57,9 @@ def rolling(
     times, past = complete_times(history), _four(shares)[:3]
     (origin,) = split_times(times, [first, 1 - first])
     origin, folds = timing.next_block(origin), []
+    between = pd.Timedelta(days=refit_days).ceil(history.step)
     while origin <= times[-1]:
-        end = timing.next_block(origin + pd.Timedelta(days=refit_days))
+        end = timing.next_block(origin + between)
         known = times[times <= timing.known_at(origin)]
         tune, calibration = split_times(known, [share / sum(past) for share in past])
         folds.append(Fold(tune, calibration, known[-1] + history.step, origin, end))

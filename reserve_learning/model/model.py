@@ -223,7 +223,10 @@ class ReserveModel(ModelParts):
         done = self.calibrated()
         if not done.calibrator.follows_actuals:
             return self
-        if not (rows := rows.between(done.end + self.preprocessor.step)).known.any():
+        rows = rows.between(done.end + self.preprocessor.step)
+        if done.end < self.fitted[0]:  # the shape has learned those rows' errors
+            rows = rows[(rows.times < self.fitted[0]) | (rows.times > self.fitted[1])]
+        if not rows.known.any():
             return self
         risks = self.shapes.risks(rows, self.targets())
         return replace(self, calibration=done.following(rows, risks, self.preprocessor.timing))

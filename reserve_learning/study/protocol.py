@@ -188,7 +188,7 @@ def _usable_folds(
         glitches in the test periods of the others.
     """
     directions = Directions.of(torch.tensor(program.directions), program.labels)
-    usable, glitches, failures = [], 0, []
+    usable, glitches, failures, timing = [], 0, [], plan.rules.timing(history)
     covered = times = complete_times(history)
     if incumbent is not None:
         covered = incumbent.covered(times[times >= folds[0].test_start])
@@ -210,7 +210,8 @@ def _usable_folds(
             failures.append((fold, error))
             glitches += len(_within(times, fold)) - len(_within(sound, fold))
             continue
-        usable.append((fold, own[-min(len(own), max(_FEW_ROWS // history.step, 2))]))
+        unknown = (own > timing.known_at(fold.test_start)).sum()
+        usable.append((fold, own[-min(len(own), max(_FEW_ROWS // history.step, unknown, 2))]))
     if not usable:
         raise failures[0][1]
     for fold, failure in failures:

@@ -209,3 +209,11 @@ def test_the_online_calibrator_weighs_a_shortage(parts, program):
     state = model.calibration.radii["level"].state
     steps = radii["radius"].diff()[49:100] / (0.03 * state["unit"])
     np.testing.assert_allclose(steps, surplus[:51], atol=0.01)  # beside a little that is deferred
+
+
+def test_an_earlier_calibration_takes_no_fitted_row(parts, program, small_history, cuts, changed):
+    model = rl.fit(parts[1], program, "moment_polytope").calibrate(parts[0], calibration="online")
+    other = changed(small_history, slice(2400, 3200), parts[1].actual + 90)
+    with pytest.warns(rl.ReserveWarning, match="cannot follow drift"):
+        expected = model.predict(parts[2])
+    pd.testing.assert_frame_equal(model.predict(other, start=cuts[1]), expected)

@@ -233,3 +233,18 @@ def test_the_sizes_and_sides_of_misses_are_what_the_margins_say(small_history, p
         assert row[f"adequacy_{way}"] == pytest.approx((beyond[way] <= 0).all(axis=1).mean())
     peak = (small_history.forecast.loc[beyond.index] @ [1, 1, -1]).nlargest(40).index
     assert row["peak_adequacy"] == pytest.approx((beyond.loc[peak] <= 0).all(axis=1).mean())
+
+
+def test_no_forecaster_is_fitted_on_actuals_that_a_long_delay_withholds(small_history, program):
+    plan = {"rules": Rules(delay_hours=240), "calibrator": rl.Calibrator("online")}
+    done = study(small_history, program, ["rolling_percentile"], **plan)
+    assert done.evaluations[0].model.fitted[1] == done.folds[0].test_start - 241 * HOUR
+
+
+@pytest.mark.parametrize("days", [7, 7.1])
+def test_no_refit_cuts_a_block(small_history, days):
+    timing = Rules(block_hours=4).timing(small_history)
+    folds = rolling(small_history, PAPER_SPLIT, 0.5, days, timing)
+    starts = pd.DatetimeIndex([fold.test_start for fold in folds])
+    assert not (starts.tz_convert("Europe/Berlin").hour % 4).any()
+    assert list(starts[1:]) == [fold.test_end for fold in folds[:-1]]
