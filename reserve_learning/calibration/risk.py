@@ -101,10 +101,15 @@ class Risk(ABC):
         def excess(radius: float) -> float:
             return float(mass @ self.losses(radius)) - spare
 
-        for _ in range(60):
+        for _ in range(20):
             if excess(high) <= 0:
                 break
             high, reach = high + reach, 2 * reach
+        else:
+            raise InputError(
+                "No radius reaches the target, as when a zone has trips but no forecast error to "
+                "scale. Give that zone a floor, or raise max_uncovered_mw, or lower the level."
+            )
         for _ in range(10):
             if excess(low) > 0:
                 break

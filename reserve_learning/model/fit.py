@@ -63,6 +63,10 @@ def fit(
             ``value_of_lost_load``.
     """
     method = Method.named(method) if isinstance(method, str) else method
+    if not isinstance(method, Method):
+        raise InputError(
+            f"method is a {type(method).__name__}. Give a name, or rl.Method.named(name, ...)."
+        )
     asked, seed = Rules.from_settings(rules), check_seed(seed)
     layer, replay = layer_of(program), Replay.of(program, asked.value_of_lost_load)
     if replay and replay.ceilings:

@@ -181,7 +181,10 @@ class ReserveModel(ModelParts):
     @torch.no_grad()
     def shape(self, history: History) -> UncertaintySet:
         """The learned set in MW: one, or a batch with one for each interval that has a forecast."""
-        return self.sets(self.preprocessor.intervals(self.preprocessor.conform(history)).context)
+        rows = self.preprocessor.intervals(self.preprocessor.conform(history))
+        if self.sets.varies and not len(rows):
+            raise InputError("No interval has a forecast, and this model's sets depend on it.")
+        return self.sets(rows.context)
 
     def save(self, path: str | Path) -> None:
         """Write one self-contained safetensors file, atomically."""

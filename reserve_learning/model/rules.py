@@ -78,6 +78,9 @@ class Rules:
             if not _is_number(value) or not 0 < value < np.inf:
                 raise InputError(f"{name} is {value!r}, but must be above 0.")
             checked[name] = float(value)
+        if self.keep_glitches not in (True, False, None):
+            raise InputError(f"keep_glitches is {self.keep_glitches!r}, but must be true or false.")
+        checked["keep_glitches"] = bool(self.keep_glitches)
         delay = self.delay_hours
         if delay is not None and not (_is_number(delay) and 0 <= delay <= 24 * 366):
             raise InputError(f"delay_hours is {delay!r}, but must be from 0 to a year's hours.")
@@ -108,6 +111,9 @@ class Rules:
         self, tau: float | None, tau_up: float | None = None, tau_down: float | None = None
     ) -> Self:
         """At other levels. A new ``tau`` alone keeps the directions' shares of the misses."""
+        for name, level in (("tau", tau), ("tau_up", tau_up), ("tau_down", tau_down)):
+            if level is not None:
+                check_tau(level, name)
         if tau_up is not None or tau_down is not None:
             up, down = (
                 given or tau or own

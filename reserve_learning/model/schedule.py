@@ -75,7 +75,7 @@ def block_maxima(
     if rules is not None:
         peaks = blocks.idxmax()
         at_peaks = {column: rules[column][peaks[column]].to_numpy() for column in rules}
-        rules = pd.DataFrame(at_peaks, peaks.index).rename_axis(columns=rules.columns.names)
+        rules = pd.DataFrame(at_peaks, peaks.index, rules.columns)
     return blocks.max(), rules
 
 

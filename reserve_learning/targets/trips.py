@@ -124,6 +124,11 @@ class Trips:
         self._zone = columns.get_level_values("zone").map(zones.index).to_numpy(int)
         self.tables: dict[int, OutageTable] = {}
         if table is not None:
+            if not zones:
+                raise InputError(
+                    "trips add to the zones' margins, but no direction of this program is of kind "
+                    "up or down. Leave them out, or label the directions."
+                )
             homes = [_home(name, zone, zones) for name, zone in table[["name", "zone"]].to_numpy()]
             for zone, units in table.groupby(np.array(homes, dtype=object)):
                 outages = OutageTable.of(units)

@@ -53,7 +53,7 @@ class UncoveredCap(Target):
         floor = self.directions.floor[self.directions.zonal].to(margins)
         missed = (along > margins) & (margins > floor)
         lifted = (margins * missed).sum()
-        slope = (spreads * missed).sum().detach().clamp(min=1e-300)
+        slope = float((spreads.detach() * missed).sum()) or 1.0
         return root - (lifted - lifted.detach()) / slope
 
 

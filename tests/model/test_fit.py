@@ -203,6 +203,7 @@ def test_rules_of_thumb_are_what_they_say(small_history, parts, program):
     [
         ({"method": "statik"}, "Did you mean 'static'"),
         ({"method": "oracle"}, "data=synthetic"),
+        ({"method": {"name": "static"}}, "method is a dict"),
         ({"tau": 95}, "tau"),
         ({"seed": -1}, "seed"),
         ({"seed": True}, "seed"),

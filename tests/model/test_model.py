@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -217,3 +220,19 @@ def test_an_earlier_calibration_takes_no_fitted_row(parts, program, small_histor
     with pytest.warns(rl.ReserveWarning, match="cannot follow drift"):
         expected = model.predict(parts[2])
     pd.testing.assert_frame_equal(model.predict(other, start=cuts[1]), expected)
+
+
+def test_a_forecaster_refuses_rows_that_it_cannot_place(contextual, parts):
+    model, forecast = contextual.calibrate(parts[1]), parts[2].forecast[:20]
+    times = pd.date_range(forecast.index[0], periods=20, freq="90min")
+    with pytest.raises(rl.InputError, match="cannot give a step"):
+        model.predict(rl.History(forecast.set_axis(times)))
+    with pytest.raises(rl.InputError, match="No interval has a forecast"):
+        model.shape(rl.History(forecast, parts[2].actual).between(times[-1]))
+
+
+def test_a_copy_and_a_pickle_give_the_same_schedule(contextual, parts):
+    model = contextual.calibrate(parts[1], calibration="online")
+    day = parts[2].between(None, parts[2].actual.index[72])
+    for other in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        pd.testing.assert_frame_equal(other.predict(day), model.predict(day))

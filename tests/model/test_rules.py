@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import reserve_learning as rl
+from reserve_learning.model.rules import Rules
 from reserve_learning.model.schedule import by_zone
 
 ROWS = 4000
@@ -189,6 +190,7 @@ def test_a_missing_feature_is_refused_and_a_blank_one_is_announced(ruled, parts)
         ({"block_hours": 5}, "divide the day"),
         ({"gate": "noon"}, "neither a time nor a lead"),
         ({"trips": 3}, "Give a file or a table"),
+        ({"keep_glitches": "false"}, "true or false"),
         ({"tau_upp": 0.9}, "Did you mean 'tau_up'"),
     ],
 )
@@ -220,3 +222,29 @@ def test_no_gradient_passes_a_margin_that_is_at_its_floor(parts, program, name):
         )
     ]
     np.testing.assert_allclose(*(model.sets.static for model in models), atol=1e-12)
+
+
+@pytest.mark.parametrize("levels", [{"tau_up": 0}, {"tau_down": 0}, {"tau": 0, "tau_up": 0.9}])
+def test_a_level_of_zero_is_not_taken_for_none(levels):
+    with pytest.raises(rl.InputError, match=f"{next(iter(levels))} is 0"):
+        Rules().at(**{"tau": None} | levels)
+
+
+def labelled(kind, directions):
+    labels = pd.DataFrame({"kind": kind, "element": ["a", "b"]})
+    return rl.RobustProgram([1.0, 1.0], directions, -np.eye(2), 0, series=["load"], labels=labels)
+
+
+@pytest.mark.parametrize("method", ["moment_polytope", "covariance"])
+def test_a_cap_that_no_radius_can_reach_is_refused(normal, method):
+    rules = {"trips": [UNIT[0] | {"zone": "b"}], "max_uncovered_mw": 5}
+    with pytest.raises(rl.InputError, match="No radius reaches the target"):
+        tried(normal, method=method, program=labelled("up", [[1.0], [0.0]]), **rules)
+
+
+def test_a_program_without_zones_has_no_trips_and_an_empty_schedule(normal):
+    lines = labelled("line", [[1.0], [-1.0]])
+    with pytest.raises(rl.InputError, match="label the directions"):
+        rl.fit(normal[0], lines, "covariance", trips=UNIT)
+    model = rl.fit(normal[0], lines, "covariance").calibrate(normal[1])
+    assert model.predict(normal[2], explain=True, block_hours=4).empty

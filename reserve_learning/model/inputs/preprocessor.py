@@ -77,6 +77,8 @@ class Preprocessor:
         history = with_series(history, self.series)
         # Sparse forecasts are fine; errors averaged over a longer step would be too small.
         sparse = history.step > self.step and (len(history) == 1 or not _has_actuals(history))
+        if self.forecaster is not None and len(history) > 1 and history.step % self.step:
+            sparse = False  # a forecaster finds its rows by counting steps
         return history if sparse else history.resample(self.step)
 
     def intervals(self, history: History, start: pd.Timestamp | None = None) -> Intervals:
