@@ -18,8 +18,8 @@ from reserve_learning.instantiate import build
 #: What a calibrator keeps between calls. A model file saves it as it is.
 State: TypeAlias = Mapping[str, NDArray[Any]]
 
-# ``Calibrator(kind, ...)`` takes these in this order, whichever of them the kind has.
-_SHARED_KEYS = ("block_hours", "gain", "memory_days")
+# ``Calibrator(kind, ...)`` of any kind takes these, in this order. Only the kind named uses each.
+_SHARED_KEYS = {"block_hours": "block", "gain": "online", "memory_days": "online"}
 
 
 class _ByKind(type):
@@ -28,14 +28,24 @@ class _ByKind(type):
     def __call__(cls, *arguments: Any, **settings: Any) -> Any:
         if cls is not Calibrator:
             return super().__call__(*arguments, **settings)
-        settings |= zip(("kind", *_SHARED_KEYS), arguments, strict=False)
+        placed = dict(zip(("kind", *_SHARED_KEYS), arguments, strict=False))
+        if len(placed) < len(arguments) or placed.keys() & settings.keys():
+            raise TypeError("Calibrator takes kind, block_hours, gain and memory_days, once each.")
+        settings |= placed
         kinds = {each.kind: each for each in known_calibrators().values() if each.offered}
         if not isinstance(kind := settings.pop("kind", "split"), str) or kind not in kinds:
             raise InputError(unknown_name("calibration", kind, kinds))
         own = [each.name for each in fields(kinds[kind])]
         for name in settings.keys() - {*own, *_SHARED_KEYS}:
             raise InputError(unknown_name("key of calibration", name, ["kind", *own]))
-        return kinds[kind](**{name: settings[name] for name in own if name in settings})
+
+        def given(names: list[str]) -> dict[str, Any]:
+            return {name: settings[name] for name in names if name in settings}
+
+        made = kinds[kind](**given(own))
+        for name in _SHARED_KEYS.keys() - own:  # unused, but checked, and there to be read
+            object.__setattr__(made, name, vars(kinds[_SHARED_KEYS[name]](**given([name])))[name])
+        return made
 
 
 @dataclass(frozen=True, init=False)

@@ -34,9 +34,6 @@ class OnlineFormat1(Calibrator):
     gain: float
     memory_days: float
 
-    def radius(self, risk: Risk) -> float:
-        return risk.radius()
-
     def renewed(self) -> Calibrator:
         return Online(self.gain, self.memory_days)
 

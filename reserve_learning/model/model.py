@@ -72,14 +72,14 @@ class ReserveModel(ModelParts):
         """
         last = self.calibration
         if calibration is None:
-            calibration = Calibrator() if last is None else last.calibrator.renewed()
+            calibration = Calibrator() if last is None else last.calibrator
         calibrator = calibration if isinstance(calibration, Calibrator) else Calibrator(calibration)
         rules = (self.rules if last is None else last.rules).at(tau, tau_up, tau_down)
         on = rules.calibrate_on(calibrate_on or ("coverage" if last is None else last.on))
         history = self.preprocessor.conform(history)
         first = first_time(history, start)
         rows = self.preprocessor.intervals(history, first).between(first)
-        done = CalibrationRows.of(self, history, rows).calibrate(calibrator, on, rules)
+        done = CalibrationRows.of(self, history, rows).calibrate(calibrator.renewed(), on, rules)
         return replace(self, calibration=done, preprocessor=self.preprocessor.remembering(history))
 
     def predict(

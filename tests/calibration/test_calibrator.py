@@ -18,6 +18,11 @@ def test_a_kind_names_its_class_and_takes_any_kinds_keys():
     assert rl.Calibrator("block", 12.0, gain=0.5).block_hours == 12
     assert rl.Calibrator(kind="online", block_hours=6, gain=0.5).gain == 0.5
     assert isinstance(rl.Calibrator("online"), rl.Calibrator)
+    split = rl.Calibrator(gain=0.5)
+    assert (split.block_hours, split.gain, split.memory_days) == (24, 0.5, 4)
+    assert split.settings() == {}
+    with pytest.raises(TypeError, match="once each"):
+        rl.Calibrator("block", 12, block_hours=6)
 
 
 @pytest.mark.parametrize(
@@ -26,6 +31,7 @@ def test_a_kind_names_its_class_and_takes_any_kinds_keys():
         ({"kind": "onlin"}, "Did you mean 'online'"),
         ({"kind": "online", "gian": 1}, "Did you mean 'gain'"),
         ({"kind": "online", "gain": 0}, "above 0"),
+        ({"kind": "split", "gain": -1}, "above 0"),
         ({"kind": "block", "block_hours": "day"}, "above 0"),
     ],
 )

@@ -83,3 +83,9 @@ def test_an_interrupted_write_leaves_the_old_file(path, contextual, monkeypatch)
         contextual.save(path)
     assert path.read_bytes() == old
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_the_online_calibrator_of_format_1_can_be_passed_on(parts, program):
+    old = rl.load_model(FORMAT_1 / "contextual_polytope.safetensors").calibration.calibrator
+    model = rl.fit(parts[0], program, "covariance").calibrate(parts[1], calibration=old)
+    assert model.calibration.calibrator == rl.Calibrator("online", gain=0.03, memory_days=14)
