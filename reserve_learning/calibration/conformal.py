@@ -31,7 +31,7 @@ def conformal_radius(
             raise too_few(values.size, tau, "samples")
         radius = float(np.partition(values, rank - 1)[rank - 1])
     else:
-        radius = _risk_controlled(values, mass / mass.max(), tau, "samples of the largest weight")
+        radius = _risk_controlled(values, mass / mass.max(), tau)
     if isinstance(scores, Tensor) and scores.is_floating_point():
         return scores.new_tensor(radius)
     return torch.tensor(radius, dtype=torch.float64)
@@ -43,13 +43,13 @@ def samples_needed(tau: float) -> int:
     return math.ceil(level / (1 - level))
 
 
-def _risk_controlled(values: Array, mass: Array, tau: float, unit: str) -> float:
+def _risk_controlled(values: Array, mass: Array, tau: float) -> float:
     """Cover ``tau`` of the mass and of one more unit, where no unit weighs more than one."""
     order = np.argsort(values)
     covered = np.cumsum(mass[order])
     place = np.searchsorted(covered, check_tau(tau) * (covered[-1] + 1) * (1 - 1e-11))
     if place == values.size:
-        raise too_few(int(covered[-1] + 1e-6), tau, unit)
+        raise too_few(int(covered[-1] + 1e-6), tau, "samples of the largest weight")
     return float(values[order[place]])
 
 

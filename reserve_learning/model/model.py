@@ -95,8 +95,8 @@ class ReserveModel(ModelParts):
     ) -> pd.DataFrame:
         """The schedule ``time, zone, up_mw, down_mw`` for each interval that has a forecast.
 
-        A direction that the model does not hedge is NaN. For the deliverable program, the MW are
-        those that it buys in each zone.
+        A direction in which the program keeps no margin is NaN. For the deliverable program, the
+        MW are those that it buys in each zone.
 
         Args:
             history: The forecasts. Actuals of past intervals are optional; those known in time

@@ -50,8 +50,10 @@ class Shapes:
     def measure(self, intervals: Intervals, measures: Sequence[Measure]) -> list[Array]:
         """Each measure of the intervals that have an error, in one pass."""
         errors = intervals.errors.nan_to_num()
-        found = [[each(shape, errors[rows]) for each in measures]
-                 for rows, shape in self.parts(intervals)]  # fmt: skip
+        found = [
+            [each(shape, errors[rows]) for each in measures]
+            for rows, shape in self.parts(intervals)
+        ]
         return [torch.cat(parts).numpy()[intervals.known] for parts in zip(*found, strict=True)]
 
     def risks(self, intervals: Intervals, targets: Sequence[Target]) -> list[Risk]:

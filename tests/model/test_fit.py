@@ -265,10 +265,8 @@ def test_our_encoder_does_not_grow_with_the_directions(parts, quick):
     def fitted(count):
         directions = np.random.default_rng(0).normal(size=(count, 3))
         labels = pd.DataFrame({"kind": ["up"] + ["line"] * (count - 1), "element": range(count)})
-        program = rl.RobustProgram(
-            [1.0], directions, -np.ones((count, 1)), 0, series=parts[0].series, labels=labels,
-            robust_lazy=np.arange(count) > 0,
-        )  # fmt: skip
+        options = {"series": parts[0].series, "labels": labels, "robust_lazy": np.arange(count) > 0}
+        program = rl.RobustProgram([1.0], directions, -np.ones((count, 1)), 0, **options)
         few = {"steps": 1, "batch_size": 2, "quantile_size": 50}
         method = rl.Method.named("contextual_polytope", static={"steps": 0}, contextual=few)
         return rl.fit(parts[0].between(None, parts[0].actual.index[300]), program, method)

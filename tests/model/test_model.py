@@ -73,10 +73,10 @@ def test_calibrating_on_adequacy_gives_that_level(parts, program):
 def test_without_actuals_it_uses_the_radius_calibrated_for_that(contextual, parts, caplog):
     caplog.set_level("INFO", "reserve_learning")
     model = contextual.calibrate(parts[1])
-    blind = model.predict(rl.History(parts[2].forecast[400:]))
+    schedule = model.predict(rl.History(parts[2].forecast[400:]))
     assert "400 of 400 intervals have no recent actuals" in caplog.text
     along = (parts[2].errors[400:] @ model.directions.matrix.numpy().T).to_numpy()
-    margins = np.hstack([blind[side].to_numpy().reshape(-1, 2) for side in ("up_mw", "down_mw")])
+    margins = np.hstack([schedule[side].to_numpy().reshape(-1, 2) for side in ("up_mw", "down_mw")])
     assert (along <= margins).all(1).mean() == pytest.approx(0.95, abs=0.035)
     assert model.calibration.radii["level"].without_recent != model.calibration.radius
 
@@ -105,7 +105,7 @@ def test_names_the_skipped_step(contextual, parts):
         contextual.calibrate(parts[1].forecast)
 
 
-def test_a_direction_that_is_not_hedged_is_blank(small_system, parts):
+def test_a_direction_without_a_margin_is_blank(small_system, parts):
     program = rl.zonal_program(small_system, transfers=False)
     schedule = rl.fit(parts[0], program, "covariance").calibrate(parts[1]).predict(parts[2])
     assert list(schedule) == ["time", "zone", "up_mw", "down_mw"]

@@ -63,9 +63,9 @@ def test_a_missed_target_is_announced_with_its_remedy(small_history, program, ch
     late = slice(3600, None)
     drifted = changed(small_history, late, (small_history.actual + small_history.errors)[late])
     assert study(small_history, program).warnings == []
-    cautions = study(drifted, program).warnings
-    assert len(cautions) == 2
-    assert all("significantly below" in c and "calibration=online" in c for c in cautions)
+    warnings = study(drifted, program).warnings
+    assert len(warnings) == 2
+    assert all("significantly below" in c and "calibration=online" in c for c in warnings)
 
 
 def test_calibration_and_test_data_never_reach_the_shape(small_history, program, quick, changed):

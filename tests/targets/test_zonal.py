@@ -34,6 +34,8 @@ def test_in_training_an_error_that_a_floor_holds_asks_for_no_radius():
     labels = pd.DataFrame({"kind": ["up"], "element": ["a"]})
     directions = Directions.of(torch.ones(1, 1).double(), labels).with_floors(10, None)
     (level,) = Rules(0.5).targets(directions, "adequacy")
-    errors, scales = torch.tensor([[0.0, 0, 20, 30, 40], [0.1, 0.1, 10, 10, 10]]).double()[..., None]
+    errors, scales = torch.tensor([[0.0, 0, 20, 30, 40], [0.1, 0.1, 10, 10, 10]]).double()[
+        ..., None
+    ]
     measured = level.measure(rl.Polytope(directions.matrix, 0 * scales, scales), errors)
     assert level.smooth_radius(measured, None, lambda scores, _, tau: scores.quantile(tau)) == 2

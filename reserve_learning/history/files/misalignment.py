@@ -20,13 +20,13 @@ def shift_notes(history: History) -> list[str]:
     middle = max(len(history) - _ROWS, 0) // 2
     sample = np.s_[middle : middle + _ROWS, :: (len(history.series) - 1) // _SERIES + 1]
     forecast, actual = history.forecast.iloc[sample], history.actual.iloc[sample]
-    times, expected, seen = forecast.index.asi8, forecast.to_numpy(), actual.to_numpy()
+    times, expected, outcome = forecast.index.asi8, forecast.to_numpy(), actual.to_numpy()
 
     def spreads(shift: int) -> np.ndarray:
         """Return the range of each series' central errors; a bias or a glitch does not count."""
         rows = np.minimum(np.searchsorted(times, times + shift), len(times) - 1)
         found = times[rows] == times + shift
-        errors = [each[~np.isnan(each)] for each in (seen[rows[found]] - expected[found]).T]
+        errors = [each[~np.isnan(each)] for each in (outcome[rows[found]] - expected[found]).T]
         return np.array(
             [
                 np.ptp(np.quantile(e, [0.1, 0.9])) if len(e) >= _LEAST_ROWS else np.nan

@@ -97,8 +97,8 @@ def _model(
     method, rules = header["method"], Rules(**header["rules"])
     preprocessor = _preprocessor(header, tensors, rules)
     state = _under("sets.", tensors)
-    family = _restored("set family", known_families(), header["family"], method["family"],
-                       _under("family.", state))  # fmt: skip
+    buffers = _under("family.", state)
+    family = _restored("set family", known_families(), header["family"], method["family"], buffers)
     sets = SetModel(family, state["static"])
     if (spec := method["encoder"]) is not None:
         with torch.random.fork_rng(devices=[]):

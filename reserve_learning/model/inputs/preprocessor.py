@@ -97,8 +97,8 @@ class Preprocessor:
         """What a forecaster needs for the intervals at ``times``."""
         tables = self._with_memory(history)
         first = max(times[0] - self.lookback, min(each.index[0] for each in tables.values()))
-        grid = pd.date_range(end=times[-1], periods=(times[-1] - first) // self.step + 1,
-                             freq=self.step)  # fmt: skip
+        count = (times[-1] - first) // self.step + 1
+        grid = pd.date_range(end=times[-1], periods=count, freq=self.step)
         forecast, errors, features = (
             tables[name].reindex(grid).to_numpy(float, copy=True)
             for name in ("forecast", "errors", "features")

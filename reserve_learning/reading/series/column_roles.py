@@ -134,9 +134,9 @@ def pair_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     pairs = first.astype(np.int64) * (int(second.max()) + 1) + second
     if pairs.max() > 4 * len(pairs):
         return pd.factorize(pairs)[0]
-    seen = np.zeros(pairs.max() + 1, dtype=bool)  # several times faster than hashing
-    seen[pairs] = True
-    return np.cumsum(seen)[pairs] - 1
+    present = np.zeros(pairs.max() + 1, dtype=bool)  # several times faster than hashing
+    present[pairs] = True
+    return np.cumsum(present)[pairs] - 1
 
 
 def _key_codes(table: Table, column: int) -> np.ndarray:

@@ -134,9 +134,11 @@ def test_the_fit_stands_in_for_what_is_missing(name, record, fitted):
 
 
 def test_it_fits_with_no_recent_errors(name, record):
-    blind, rows = replace(record, errors=np.nan * record.errors), np.arange(24 * 40)
-    forecaster, _ = fit(name, blind, rows, DIRECTIONS[:1], record.errors[rows])
-    assert adequacy(np.array(forecaster(blind, rows + 960)), record.errors[rows + 960]) > 0.9
+    without_errors, rows = replace(record, errors=np.nan * record.errors), np.arange(24 * 40)
+    forecaster, _ = fit(name, without_errors, rows, DIRECTIONS[:1], record.errors[rows])
+    assert (
+        adequacy(np.array(forecaster(without_errors, rows + 960)), record.errors[rows + 960]) > 0.9
+    )
 
 
 def test_it_follows_a_drift_in_bias_and_spread(name, record, fitted):

@@ -55,8 +55,10 @@ def test_the_fit_forecasts_its_rows_out_of_sample(kind, record):
     """Nothing foretells these errors, so only a model that saw them could lean their way."""
     random = np.random.default_rng(1)
     errors = random.normal(size=(2400, 3))
-    blind = replace(record, errors=np.nan * record.errors, features=random.normal(size=(4800, 10)))
-    offsets, _ = kind().fit(blind, FITTED, errors, SIDES, 0.95, 0)
+    without_errors = replace(
+        record, errors=np.nan * record.errors, features=random.normal(size=(4800, 10))
+    )
+    offsets, _ = kind().fit(without_errors, FITTED, errors, SIDES, 0.95, 0)
     # The fit's median at each hour is the one thing that is measured on all rows.
     by_day = offsets[:, 0].reshape(-1, 24)
     assert np.corrcoef((by_day - by_day.mean(0)).ravel(), errors @ SIDES[0])[0, 1] < 0.08
