@@ -82,6 +82,17 @@ def quick():
     return method
 
 
+@pytest.fixture(scope="session")
+def stepped():
+    """Likewise, but it keeps its last state, so each stage has moved whatever the data."""
+
+    def method(name, steps=2, **changes):
+        stage = {"steps": steps, "patience": None}
+        return rl.Method.named(name, static=stage, contextual=stage, **changes)
+
+    return method
+
+
 @pytest.fixture
 def write(tmp_path):
     """Save indented text, or bytes, in a fresh folder."""
@@ -121,11 +132,9 @@ def parts(small_history, cuts):
 
 
 @pytest.fixture(scope="session")
-def contextual(parts, program):
+def contextual(parts, program, stepped):
     """A contextual polytope with recent errors, not yet calibrated."""
-    every_step = {"steps": 25, "patience": None}  # so that the encoder has moved
-    method = rl.Method.named("contextual_polytope", static=every_step, contextual=every_step)
-    return rl.fit(parts[0], program, method)
+    return rl.fit(parts[0], program, stepped("contextual_polytope", 25))
 
 
 @pytest.fixture(scope="session")

@@ -30,12 +30,14 @@ def test_covariance_matches_numpy(parts, program):
     )
 
 
-def test_each_step_of_learning_lowers_the_cost(parts, program, contextual, quick):
-    costs = [
-        cost(rl.fit(parts[0], program, quick(name, 100)), program, parts)
-        for name in ("covariance", "static", "polytope")
-    ]
-    assert costs[0] > costs[1] > costs[2] > cost(contextual, program, parts)
+@pytest.mark.filterwarnings("ignore:.*were used to calibrate")
+def test_each_step_of_learning_lowers_the_cost(small_history, parts, cuts, program, stepped):
+    # All are judged on the rows that calibrate them, so at exactly the same coverage.
+    later = small_history.between(cuts[0])
+    methods = ["covariance", stepped("static", 50), stepped("polytope", 50)]
+    methods.append(stepped("contextual_polytope", 5))
+    costs = [cost(rl.fit(parts[0], program, m), program, [None, later, later]) for m in methods]
+    assert (np.diff(np.log(costs)) < -0.02).all()
 
 
 def test_static_keeps_the_papers_constraints(parts, program, quick):
@@ -53,25 +55,26 @@ def test_steps_past_the_last_whole_epoch_count(parts, program, quick, steps, che
     assert model.sets.static.abs().max() > 0
 
 
-def test_the_seed_decides_the_result(parts, program, quick):
+def test_the_seed_decides_the_result(parts, program, stepped):
+    models = [rl.fit(parts[1], program, stepped("contextual_polytope"), seed=s) for s in (0, 0, 1)]
     first, again, other = (
-        rl.fit(parts[0], program, quick("contextual_polytope"), seed=seed).sets.state_dict()
-        for seed in (0, 0, 1)
+        model.sets.state_dict() | model.preprocessor.forecaster.state_dict() for model in models
     )
-    assert all(first[name].equal(again[name]) for name in first)
+    for name in first:
+        np.testing.assert_array_equal(first[name], again[name])
     assert not first["encoder.1.weight"].equal(other["encoder.1.weight"])
 
 
 @pytest.mark.parametrize("name", ["static", "polytope", "contextual_exact", "budget"])
-def test_kilowatts_give_the_same_result_as_megawatts(parts, quick, name):
+def test_kilowatts_give_the_same_result_as_megawatts(parts, stepped, name):
     system = rl.megawatts_system(
         parts[0].series, generation=["wind"], zones={"a": ["city", "wind"], "b": ["coast"]}
     )
     program, margins = rl.zonal_program(system), []
-    for unit in (1, 1000):
+    for unit in (1, 1024):  # a power of two, so that both round alike
         scaled = [rl.History(unit * part.forecast, unit * part.actual) for part in parts]
         margins.append(
-            outcome(rl.fit(scaled[0], program, quick(name)), program, scaled).margins / unit
+            outcome(rl.fit(scaled[0], program, stepped(name, 5)), program, scaled).margins / unit
         )
     np.testing.assert_allclose(*margins, rtol=1e-4)
 
@@ -90,14 +93,14 @@ def test_an_encoder_that_does_not_help_leaves_the_static_set(parts, program, qui
     pd.testing.assert_frame_equal(*(outcome(m, program, parts).margins for m in (model, static)))
 
 
-def test_any_module_can_be_the_encoder(parts, program, quick, tmp_path):
+def test_any_module_can_be_the_encoder(parts, program, stepped, tmp_path):
     def new():
         return torch.nn.Sequential(torch.nn.LazyLinear(8), torch.nn.BatchNorm1d(8), torch.nn.Tanh())
 
-    model = rl.fit(parts[0], program, quick("contextual_polytope", 50, encoder=new()))
+    model = rl.fit(parts[0], program, stepped("polytope", encoder=new()))
     model = model.calibrate(parts[1])
     schedule = model.predict(parts[2])
-    assert schedule["up_mw"].nunique() > 100
+    assert schedule["up_mw"].nunique() > 100  # only the encoder varies this set
     model.save(tmp_path / "model.safetensors")
     with pytest.raises(rl.InputError, match=r"encoder=\.\.\."):
         rl.load_model(tmp_path / "model.safetensors")
@@ -105,15 +108,19 @@ def test_any_module_can_be_the_encoder(parts, program, quick, tmp_path):
     pd.testing.assert_frame_equal(loaded.predict(parts[2]), schedule)
 
 
-def test_floors_hold_in_use_and_training_exploits_them(parts, program, quick):
-    floored = rl.fit(parts[0], program, quick("polytope", 150), floor_up_mw={"NORTH": 120})
-    margins = outcome(floored, program, parts).margins
-    assert margins["up", "north"].min() == 120
-    unaware = rl.fit(parts[0], program, quick("polytope", 150)).calibrate(parts[1])
-    later = unaware.predict(parts[2], floor_up_mw={"north": 120})
-    assert later.query("zone == 'north'")["up_mw"].min() == 120
+def test_floors_hold_in_use_and_training_exploits_them(parts, program, stepped):
+    floored = rl.fit(parts[0], program, stepped("polytope"), floor_up_mw={"NORTH": 200})
+    moved = floored.sets.static.reshape(2, -1).any(0)
+    assert moved.tolist() == [False, True, True, True]  # no error comes near that floor
+    assert (outcome(floored, program, parts).margins["up", "north"] == 200).all()
+    aware, unaware = (
+        rl.fit(parts[0], program, "moment_polytope", floor_up_mw=floor).calibrate(parts[1])
+        for floor in ({"north": 200}, None)
+    )
+    later = unaware.predict(parts[2], floor_up_mw={"north": 200})
+    assert (later.query("zone == 'north'")["up_mw"] == 200).all()
     # The floor takes no misses, so the other margins can be smaller.
-    assert margins.iloc[0].sum() < later[:2][["up_mw", "down_mw"]].sum().sum()
+    assert aware.calibration.radius < unaware.calibration.radius
 
 
 def test_shortage_weight_moves_reserve_upward(parts, program, quick):

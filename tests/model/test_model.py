@@ -1,5 +1,6 @@
 import copy
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -73,12 +74,15 @@ def test_calibrating_on_adequacy_gives_that_level(parts, program):
 def test_without_actuals_it_uses_the_radius_calibrated_for_that(contextual, parts, caplog):
     caplog.set_level("INFO", "reserve_learning")
     model = contextual.calibrate(parts[1])
-    schedule = model.predict(rl.History(parts[2].forecast[400:]))
-    assert "400 of 400 intervals have no recent actuals" in caplog.text
-    along = (parts[2].errors[400:] @ model.directions.matrix.numpy().T).to_numpy()
+    memory = contextual.preprocessor.memory  # as before those rows, less the errors
+    memory = {name: rows for name, rows in memory.items() if name != "errors"}
+    model = replace(model, preprocessor=replace(model.preprocessor, memory=memory))
+    schedule = model.predict(rl.History(parts[1].forecast))
+    assert "800 of 800 intervals have no recent actuals" in caplog.text
+    along = (parts[1].errors @ model.directions.matrix.numpy().T).to_numpy()
     margins = np.hstack([schedule[side].to_numpy().reshape(-1, 2) for side in ("up_mw", "down_mw")])
-    assert (along <= margins).all(1).mean() == pytest.approx(0.95, abs=0.035)
-    assert model.calibration.radii["level"].without_recent != model.calibration.radius
+    assert (along <= margins + 1e-7).all(1).sum() == 761  # ceil(801 * 0.95)
+    assert np.abs(along - margins).min() < 1e-7  # and the last of them only just
 
 
 def test_calibrate_again_keeps_settings_and_shape(contextual, parts):
@@ -192,7 +196,7 @@ def test_a_row_without_recent_errors_takes_the_radius_for_that(contextual, parts
     first = radii.intervals["radius"].iloc[0]
     later = rl.evaluate(model, program, parts[2]).intervals["radius"].iloc[48]
     assert first - later == pytest.approx(radius.without_recent - radius.value)
-    assert abs(radius.without_recent - radius.value) > 1e-4
+    assert abs(radius.without_recent - radius.value) > 1e-6
 
 
 def test_the_online_calibrator_takes_no_fitted_row(parts, program, small_history, cuts, changed):

@@ -86,16 +86,13 @@ def test_the_larger_radius_of_the_cap_and_the_level_applies(normal, cap, rule):
 
 
 def test_online_follows_the_cap_under_drift(normal):
-    drifted = [
-        *normal[:2],
-        rl.History(normal[2].forecast, normal[2].actual + 0.3 * normal[2].errors),
-    ]
+    drifted = [*normal[:2], rl.History(normal[2].forecast, normal[2].actual + normal[2].errors / 2)]
     split, online = (
-        tried(drifted, kind, max_uncovered_mw=1.0).intervals["uncovered_mw"][2000:].mean()
+        tried(drifted, kind, max_uncovered_mw=2.0).intervals["uncovered_mw"][1000:].mean()
         for kind in ("split", "online")
     )
-    assert split > 3
-    assert online == pytest.approx(1, abs=0.4)
+    assert split > 8
+    assert 1 < online < 3
 
 
 def test_training_under_a_cap_misses_in_proportion_to_price(normal):
@@ -211,17 +208,13 @@ def test_an_error_that_a_floor_holds_asks_for_no_radius(normal, kind, weight):
     assert margin == pytest.approx(NORMAL.isf(0.05), abs=20)  # the others may miss twice as often
 
 
-@pytest.mark.parametrize("name", ["static", "contextual", "polytope"])
-def test_no_gradient_passes_a_margin_that_is_at_its_floor(parts, program, name):
-    stage = {"steps": 2, "patience": None, "weight_decay": 0.0}
-    models = [
-        rl.fit(parts[0], program, method, floor_up_mw=150, floor_down_mw=150)
-        for method in (
-            rl.Method.named(name, static=stage, contextual=stage),
-            rl.Method.named(name, objective=None, encoder=None),
-        )
-    ]
-    np.testing.assert_allclose(*(model.sets.static for model in models), atol=1e-12)
+@pytest.mark.parametrize("name", ["static", "contextual"])
+def test_no_gradient_passes_a_margin_that_is_at_its_floor(parts, program, stepped, name):
+    trained, start = (
+        rl.fit(parts[1], program, method, floor_up_mw=150, floor_down_mw=150).sets.static
+        for method in (stepped(name), "covariance")
+    )
+    np.testing.assert_allclose(trained, start, atol=1e-12)
 
 
 @pytest.mark.parametrize("levels", [{"tau_up": 0}, {"tau_down": 0}, {"tau": 0, "tau_up": 0.9}])

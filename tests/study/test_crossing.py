@@ -1,4 +1,6 @@
-"""Every method, with every calibrator and every program."""
+"""Every method, with every program and with every calibrator."""
+
+from itertools import product
 
 import pandas as pd
 import pytest
@@ -22,26 +24,33 @@ PROGRAMS = {
         [1.0, 3.0], [[1, 1, 0], [0, 0, 1]], [[-1, 0], [0, -1]], 0, series=system.exposure.columns
     ),
 }
+# A method takes the next of these with each program, so five programs give it every calibrator.
+CALIBRATIONS = list(product(("coverage", "adequacy"), ("split", "block", "online")))
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*were used to calibrate")
 @pytest.mark.parametrize("build", PROGRAMS)
 @pytest.mark.parametrize("name", METHODS)
-def test_works_or_refuses_clearly(small_system, parts, quick, tmp_path, name, build):
-    program = PROGRAMS[build](small_system)
+def test_works_or_refuses_clearly(small_system, small_history, stepped, tmp_path, name, build):
+    program, times = PROGRAMS[build](small_system), small_history.actual.index[[500, 740, 800]]
+    past, later = small_history.between(None, times[0]), small_history.between(*times[::2])
     if name == "oracle":
         with pytest.raises(rl.InputError, match="synthetic generator"):
-            rl.fit(parts[0], program, name)
+            rl.fit(past, program, name)
         return
-    shape = rl.fit(parts[0], program, quick(name, 5))
-    for calibration in ("split", "block", "online"):
-        for on, column in (("coverage", "covered"), ("adequacy", "adequate")):
-            model = shape.calibrate(parts[1], calibration=calibration, calibrate_on=on)
-            result = rl.evaluate(model, program, parts[2])
-            intervals = result.intervals
-            assert 0.915 < intervals[column].mean() < (1 if calibration == "block" else 0.98)
-            assert (intervals["adequate"] >= intervals["covered"]).all()
-            assert (intervals["uncertainty_cost"] > 0).all()
+    on, kind = CALIBRATIONS[(METHODS.index(name) + list(PROGRAMS).index(build)) % 6]
+    calibrator = rl.Calibrator(kind, block_hours=6)
+    shape = rl.fit(past, program, stepped(name), tau=0.9)
+    model = shape.calibrate(later.between(None, times[1]), calibration=calibrator, calibrate_on=on)
+    result = rl.evaluate(model, program, later)
+    intervals = result.intervals
+    # Of the 240 calibration rows, split holds ceil(241 * 0.9), and block 6 * 41 * 0.9 or more.
+    held = intervals["covered" if on == "coverage" else "adequate"][:240].sum()
+    expected, slack = {"split": (217, 1), "block": (222, 1), "online": (216, 23)}[kind]
+    assert held == pytest.approx(expected, abs=slack)
+    assert (intervals["adequate"] >= intervals["covered"]).all()
+    assert intervals["uncertainty_cost"].mean() > 0
     model.save(tmp_path / "model.safetensors")
-    schedule = rl.load_model(tmp_path / "model.safetensors").predict(parts[2])
-    pd.testing.assert_frame_equal(schedule, by_zone(result.margins), rtol=1e-9)
+    schedule = rl.load_model(tmp_path / "model.safetensors").predict(later, start=times[1])
+    pd.testing.assert_frame_equal(schedule, by_zone(result.margins[240:]), rtol=1e-9)

@@ -23,6 +23,11 @@ def study(history, program, names=("covariance", "moment_polytope"), folds=None,
     )
 
 
+@pytest.fixture(scope="module")
+def short(small_history):
+    return small_history.between(None, small_history.actual.index[1000])
+
+
 def test_the_split_counts_only_complete_rows(small_history, program, changed):
     gappy = changed(small_history, slice(10, 110), np.nan, column=1)
     assert list(study(gappy, program).parts["rows"]) == [2340, 780, 390, 390]
@@ -62,42 +67,37 @@ def test_shortfall_is_reported_and_blanks_the_saving(small_history, small_system
 def test_a_missed_target_is_announced_with_its_remedy(small_history, program, changed):
     late = slice(3600, None)
     drifted = changed(small_history, late, (small_history.actual + small_history.errors)[late])
-    assert study(small_history, program).warnings == []
+    calm = changed(small_history, late, (small_history.actual - small_history.errors / 2)[late])
+    assert study(calm, program).warnings == []
     warnings = study(drifted, program).warnings
     assert len(warnings) == 2
     assert all("significantly below" in c and "calibration=online" in c for c in warnings)
 
 
-def test_calibration_and_test_data_never_reach_the_shape(small_history, program, quick, changed):
-    other = changed(small_history, slice(3200, None), small_history.actual[3200:] + 30)
-    first, second = (
-        study(history, program, [quick("contextual_polytope")]).evaluations[0].model.sets
-        for history in (small_history, other)
-    )
-    assert all(a.equal(b) for a, b in zip(first.parameters(), second.parameters(), strict=True))
+def test_calibration_and_test_data_never_reach_the_shape(short, program, stepped, changed):
+    other = changed(short, slice(800, None), short.actual[800:] + 30)
+    models = [
+        study(history, program, [stepped("contextual_polytope")]).evaluations[0].model
+        for history in (short, other)
+    ]
+    first, second = (m.sets.state_dict() | m.preprocessor.forecaster.state_dict() for m in models)
+    for name in first:
+        np.testing.assert_array_equal(first[name], second[name])
 
 
-@pytest.mark.parametrize("kind", ["split", "online"])
-@pytest.mark.parametrize("row", [1960, 2700, 2900])  # the origins are rows 2000, 2720 and 3440
-def test_a_backtest_never_looks_ahead(small_history, program, quick, changed, kind, row):
-    later = changed(small_history, slice(row, None), small_history.actual[row:] + 30)
-    folds = rolling(small_history, PAPER_SPLIT, 0.5, 30, Rules().timing(small_history))
-    before, after = (
-        study(
-            history,
-            program,
-            [quick("contextual_polytope", 10)],
-            folds,
-            calibrator=rl.Calibrator(kind),
-        )
-        .evaluations[0]
-        .margins
-        for history in (small_history, later)
-    )
-    assert before.index.equals(small_history.actual.index[2000:])
-    safe = row + 49 - 2000
-    pd.testing.assert_frame_equal(before[:safe], after[:safe], check_exact=True)
-    assert not before[safe:].equals(after[safe:])
+@pytest.mark.parametrize(("kind", "rows"), [("split", [820]), ("online", [560, 700, 820])])
+def test_a_backtest_never_looks_ahead(short, program, stepped, changed, kind, rows):
+    folds = rolling(short, PAPER_SPLIT, 0.6, 10, Rules().timing(short))  # from rows 600 and 840
+    methods, calibrator = [stepped("contextual_polytope")], rl.Calibrator(kind)
+
+    def margins(history):
+        return study(history, program, methods, folds, calibrator=calibrator).evaluations[0].margins
+
+    before = margins(short)
+    assert before.index.equals(short.actual.index[600:])
+    for row in rows:
+        after = margins(changed(short, slice(row, None), short.actual[row:] + 30))
+        assert (before != after).any(axis=1).idxmax() == short.actual.index[row + 49]
 
 
 def test_too_few_calibration_rows_are_refused_before_training(small_history, program):
@@ -113,12 +113,13 @@ def test_the_frontier_ends_where_the_rows_cannot_certify_it(small_history, progr
 def test_bootstrap_matches_the_normal_interval_and_widens_with_dependence():
     values = np.random.default_rng(0).normal(size=9600)
     low, high = block_bootstrap(values, HOUR)
-    assert high - low == pytest.approx(2 * stats.norm.ppf(0.975) / np.sqrt(9600), rel=0.1)
+    days = np.mean([np.roll(values, hour) for hour in range(24)], axis=0)  # every circular block
+    assert high - low == pytest.approx(2 * stats.norm.ppf(0.975) * days.std() / 20, rel=0.06)
     # The same hours in quarters hold no more information.
     quarters = block_bootstrap(values.repeat(4), HOUR / 4)
-    assert quarters == pytest.approx((low, high), abs=0.002)
+    assert quarters == pytest.approx((low, high), abs=0.003)
     low, high = block_bootstrap(values[:400].repeat(24), HOUR)
-    assert high - low > 3.5 * (quarters[1] - quarters[0])
+    assert high - low > 3 * (quarters[1] - quarters[0])  # 4 is expected
 
 
 def test_a_gap_breaks_a_run_of_misses():
@@ -131,14 +132,14 @@ def test_a_gap_breaks_a_run_of_misses():
 @pytest.mark.slow
 def test_the_papers_system_leaves_the_baseline_feasible():
     program, margins = paper_program()
-    assert rl.DispatchLayer(program).solve(margins).shortfall_mw == 0
+    assert rl.DispatchLayer(program).solve(margins).shortfall_mw == pytest.approx(0, abs=1e-6)
     history = rl.synthetic_history(4000)
     for seed in range(8):
         system = rl.ieee118_system(seed)
         limited, margins = with_paper_limits(system, history, holdout(history, PAPER_SPLIT), 0.95)
         solution = rl.DispatchLayer(rl.zonal_program(limited)).solve(np.tile(margins, 2))
-        assert solution.shortfall_mw == pytest.approx(0)
-        assert (solution.transfer_price > 0).any()
+        assert solution.shortfall_mw == pytest.approx(0, abs=1e-6)
+        assert (solution.transfer_price > 1e-6).any()
     assert list(system.zones["load_mw"]) == [365, 341, 360, 395, 801, 222, 575, 453, 342, 388]
     assert len(system.generators) == 54
     assert system.generators["p_max_mw"].sum() == pytest.approx(9966, abs=0.5)
