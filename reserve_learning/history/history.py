@@ -109,7 +109,8 @@ class History:
         self.timezone: str = zone or alignment.calendar_zone(given.values(), said)
         self.features: pd.DataFrame = self._aligned_features(features, zone, said)
         self.notes: tuple[str, ...] = tuple(said)
-        self._totals: tuple[pd.DataFrame, ...] = ()  # set aside: their forecast and their actual
+        self._spares: tuple[pd.DataFrame, ...] = ()  # set aside: their forecast and their actual
+        self._aliases = _aliases(given.values(), self.series)
         if any(frame.attrs.get("totals") for frame in given.values()):
             vars(self).update(vars(self.without_totals()))
 
@@ -196,33 +197,36 @@ class History:
     def select(self, series: Iterable[str]) -> "History":
         """Keep these series, in this order and under this spelling.
 
-        A total that was set aside can be selected too.
+        A series that was set aside, such as a total, can be selected too.
         """
         wanted = [series] if isinstance(series, str) else [str(name) for name in series]
         if not wanted or len(set(wanted)) < len(wanted):
             raise InputError(f"Select at least one series, and each only once; got {wanted}.")
         forecast, actual = self.forecast, self.actual
         pairs = match_names(wanted, self.series, roles=True)
-        if len(pairs) < len(wanted) and self._totals:
-            forecast = pd.concat([forecast, self._totals[0]], axis=1)
-            actual = pd.concat([actual, self._totals[1]], axis=1)
+        if len(pairs) < len(wanted) and self._spares:
+            forecast = pd.concat([forecast, self._spares[0]], axis=1)
+            actual = pd.concat([actual, self._spares[1]], axis=1)
             pairs = match_names(wanted, forecast.columns, roles=True)
+        aliases = {alias: n for alias, n in self._aliases.items() if n not in pairs.values()}
+        others = match_names([name for name in wanted if name not in pairs], aliases, roles=True)
+        pairs |= {name: aliases[alias] for name, alias in others.items()}
         if missing := [name for name in wanted if name not in pairs]:
             raise InputError(
                 f"The data lack the series {listed(missing, most=30)}; they have "
                 f"{listed(self.series, most=30)}. Add what is missing, or rename: "
                 f"{setting('columns', '{NEW:OLD}')}."
             )
-        columns = list(pairs.values())
+        columns = [pairs[name] for name in wanted]
         unused = [name for name in self.series if name not in columns]
         note = f"Left out {len(unused)} series that nothing uses: {listed(unused)}."
         result = copy.copy(self)
-        result._totals = ()
+        result._spares, result._aliases = (), {}
         result.forecast = forecast[columns].set_axis(wanted, axis=1, copy=False)
         result.actual = actual[columns].set_axis(wanted, axis=1, copy=False)
         result.notes += (note,) if unused else ()
-        if totals := [name for name in columns if name not in self.series]:
-            result.notes += (f"Used {listed(totals)} after all, as asked for by name.",)
+        if spares := [name for name in columns if name not in self.series]:
+            result.notes += (f"Used {listed(spares)} after all, as asked for by name.",)
         return result
 
     def without_totals(self, keep: Iterable[str] = ()) -> "History":
@@ -235,7 +239,7 @@ class History:
         aside = [name for name in totals if name not in kept]
         result = copy.copy(self)
         if aside:
-            result._totals = self.forecast[aside], self.actual[aside]
+            result._spares = self._spares_with(self.forecast[aside], self.actual[aside])
             result.forecast = self.forecast.drop(columns=aside)
             result.actual = self.actual.drop(columns=aside)
         result.notes += tuple(
@@ -246,6 +250,22 @@ class History:
             for name, total in totals.items()
         )
         return result
+
+    def with_spares(self, other: "History") -> "History":
+        """Set aside the series that only another reading of the same files has, for ``select``."""
+        result = copy.copy(self)
+        for forecast, actual in filter(None, [(other.forecast, other.actual), other._spares]):
+            names = [name for name in forecast if name not in self.series]
+            if names and other.step == self.step:
+                sides = (side[names].reindex(self.forecast.index) for side in (forecast, actual))
+                result._spares = result._spares_with(*sides)
+        return result
+
+    def _spares_with(self, *sides: pd.DataFrame) -> tuple[pd.DataFrame, ...]:
+        if not self._spares:
+            return sides
+        joined = (pd.concat(pair, axis=1) for pair in zip(self._spares, sides, strict=True))
+        return tuple(frame.loc[:, ~frame.columns.duplicated()] for frame in joined)
 
     def resample(self, step: str | timedelta) -> "History":
         """Average to a coarser step, counted from local midnight of the first day."""
@@ -271,7 +291,7 @@ class History:
         result = self._with_rows(average)
         if not self.has_forecasts:
             result.forecast = _zeros_like(result.actual)
-            result._totals = tuple(f for t in result._totals[1:] for f in (_zeros_like(t), t))
+            result._spares = tuple(f for t in result._spares[1:] for f in (_zeros_like(t), t))
         result.step = pd.Timedelta(length)
         result.notes += (alignment.averaging_note("data", [own], length, sum(incomplete)),)
         return result
@@ -279,7 +299,7 @@ class History:
     def _with_rows(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> "History":
         result = copy.copy(self)
         result.forecast, result.actual = change(self.forecast), change(self.actual)
-        result.features, result._totals = change(self.features), tuple(map(change, self._totals))
+        result.features, result._spares = change(self.features), tuple(map(change, self._spares))
         return result
 
     def _instant(self, time: str | datetime, what: str) -> pd.Timestamp:
@@ -293,6 +313,12 @@ class History:
         if stamp.tz is None:
             return stamp.tz_localize(self.timezone, ambiguous=True, nonexistent="shift_forward")
         return stamp
+
+
+def _aliases(frames: Iterable[pd.DataFrame], series: tuple[str, ...]) -> dict[str, str]:
+    """Return the series for each other name that their reader found."""
+    found = (each for frame in frames for each in frame.attrs.get("aliases", {}).items())
+    return {alias: name for name, alias in found if name in series}
 
 
 def _zeros_like(frame: pd.DataFrame) -> pd.DataFrame:

@@ -22,7 +22,8 @@ class Options:
     """The options of ``read_series``, which describes them.
 
     ``flags_as_numbers`` reads yes and no as 1 and 0. ``scope`` is the group of command-line keys
-    that messages name.
+    that messages name. Rows that are not in use, and clocks written as numbers, give series only
+    if one of the ``picks`` names them, or with ``keep_all``.
     """
 
     timezone: str | None = None
@@ -38,6 +39,8 @@ class Options:
     rows: Mapping[str, object] | None = None
     flags_as_numbers: bool = False
     scope: str = "data"
+    picks: tuple[str, ...] = ()
+    keep_all: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -35,7 +35,7 @@ def shift_notes(history: History) -> list[str]:
         )
 
     as_read = spreads(0)
-    varying = as_read > 0
+    varying = as_read > 1e-6  # MW; averaging leaves less than this of no error
     if not varying.any():
         return []
     shifts = sorted({step, -step, *range(-12 * HOUR, 13 * HOUR, HOUR)} - {0}, key=abs)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from reserve_learning.errors import InputError
 from reserve_learning.names import listed, match_names, role_of, without_role, words
-from reserve_learning.reading.series.catalog import Catalog, role_in
+from reserve_learning.reading.series.catalog import Catalog, aliases_of, role_in
 from reserve_learning.reading.series.picks import Picks, SeriesByName
 from reserve_learning.reading.series.timed_table import SeriesPiece
 from reserve_learning.reading.times.column_kinds import heading
@@ -168,6 +168,12 @@ def paired(
     if picks["actual"] is None:
         actuals = _generation_with_forecasts(forecasts, actuals, notes)
     pairs = _by_meaning(forecasts, actuals)
+    for wider in ({}, aliases_of(forecasts)):  # a lone area may go by the name of its region
+        left = {wider.get(name, name): name for name in forecasts if name not in pairs}
+        right = {n: n for n in actuals} | {alias: n for n, alias in aliases_of(actuals).items()}
+        right = {alias: name for alias, name in right.items() if name not in pairs.values()}
+        pairs |= {left[a]: right[b] for a, b in match_names(left, right, roles=True).items()}
+    pairs = {name: pairs[name] for name in forecasts if name in pairs}
     lists = all(own is not None and not isinstance(own, Mapping) for own in picks.values())
     if lists and len(pairs) < len(forecasts) == len(actuals):
         in_order = dict(zip(forecasts, actuals, strict=True))

@@ -1,6 +1,8 @@
 """Read a history from files: find the forecasts, the actuals, and which belong together."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
@@ -16,7 +18,7 @@ from reserve_learning.reading.files.paths import Paths, find_files
 from reserve_learning.reading.gate import Gate
 from reserve_learning.reading.options import Options
 from reserve_learning.reading.series.catalog import Catalog, check_row_filters, empty_series
-from reserve_learning.reading.series.picks import Picks, SeriesByName, picked_names
+from reserve_learning.reading.series.picks import Picks, SeriesByName, picked_names, sought_names
 from reserve_learning.reading.series.totals import find_totals
 from reserve_learning.reading.timezones import most_local
 
@@ -88,36 +90,52 @@ def read_history(
     }
     _check_sources(forecast, actual, imbalance, forecast_columns or actual_columns)
     closing = None if gate is None else Gate.parse(gate)
-    notes: list[str] = []
-    if forecast is not None:
-        options = {side: _options_for(side, given) for side in SIDES}
-        picks = {"forecast": forecast_columns, "actual": actual_columns}
-        catalogs, chosen = _find_sides(forecast, actual, options, picks, columns, notes)
-    else:
-        assert imbalance is not None
-        options = {"imbalance": _options_for("imbalance", given)}
-        catalogs = {"imbalance": Catalog(imbalance, options["imbalance"], notes)}
-        chosen = {"imbalance": catalogs["imbalance"].picked(columns)}
-    zone = most_local(each.timezone for each in options.values())
-    clock = gate_timezone or zone or most_local(each.zone for each in catalogs.values()) or "UTC"
-    if features is not None:
-        catalogs["features"] = Catalog(features, _options_for("features", given, zone), notes)
-        chosen["features"] = catalogs["features"].picked(feature_columns)
-    check_row_filters(list(catalogs.values()))
-    roles = {"forecast": "forecast", "features": "forecast"}
-    frames = {
-        side: catalogs[side].read(series, roles.get(side, "actual"), closing, clock)
-        for side, series in chosen.items()
-    }
-    extra = {"features": frames.pop("features")} if features is not None else {}
-    picked = [n for each in (columns, forecast_columns, actual_columns) for n in picked_names(each)]
-    frames = _without_lone_totals(_without_empty(frames, catalogs, notes), picked, notes) | extra
-    read = [catalogs[side].describe(frame, f"the {side} in ") for side, frame in frames.items()]
-    del catalogs, chosen
-    pa.default_memory_pool().release_unused()  # the files' text was as large as their numbers
-    build = History if imbalance is None else History.from_imbalance
-    history = build(**frames, timezone=zone, notes=dict.fromkeys(read + notes))
-    history = history.without_totals(keep=picked)
+    sought = sought_names(columns, forecast_columns, actual_columns)
+
+    def read(*, keep_all: bool) -> tuple[History, bool]:
+        reading: dict[str, Any] = {"picks": sought, "keep_all": keep_all}
+        notes: list[str] = []
+        if forecast is not None:
+            options = {side: _options_for(side, given, **reading) for side in SIDES}
+            picks = {"forecast": forecast_columns, "actual": actual_columns}
+            catalogs, chosen = _find_sides(forecast, actual, options, picks, columns, notes)
+        else:
+            assert imbalance is not None
+            options = {"imbalance": _options_for("imbalance", given, **reading)}
+            catalogs = {"imbalance": Catalog(imbalance, options["imbalance"], notes)}
+            chosen = {"imbalance": catalogs["imbalance"].picked(columns)}
+        zone = most_local(each.timezone for each in options.values())
+        clock = (
+            gate_timezone or zone or most_local(each.zone for each in catalogs.values()) or "UTC"
+        )
+        if features is not None:
+            catalogs["features"] = Catalog(features, _options_for("features", given, zone), notes)
+            chosen["features"] = catalogs["features"].picked(feature_columns)
+        check_row_filters(list(catalogs.values()))
+        roles = {"forecast": "forecast", "features": "forecast"}
+        frames = {
+            side: catalogs[side].read(series, roles.get(side, "actual"), closing, clock)
+            for side, series in chosen.items()
+        }
+        extra = {"features": frames.pop("features")} if features is not None else {}
+        picked = [
+            n for each in (columns, forecast_columns, actual_columns) for n in picked_names(each)
+        ]
+        frames = (
+            _without_lone_totals(_without_empty(frames, catalogs, notes), picked, notes) | extra
+        )
+        said = [catalogs[side].describe(frame, f"the {side} in ") for side, frame in frames.items()]
+        narrowed = any(catalogs[side].narrowed for side in options)
+        del catalogs, chosen
+        pa.default_memory_pool().release_unused()  # the files' text was as large as their numbers
+        build = History if imbalance is None else History.from_imbalance
+        history = build(**frames, timezone=zone, notes=dict.fromkeys(said + notes))
+        return history.without_totals(keep=picked), narrowed
+
+    history, narrowed = read(keep_all=False)
+    if narrowed and not sought:  # a model or a system may yet name one of the other series
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            history = history.with_spares(read(keep_all=True)[0])
     history.notes += tuple(shift_notes(history))
     return history
 
@@ -165,7 +183,7 @@ def _find_sides(
     return catalogs, chosen
 
 
-def _options_for(side: str, given: dict[str, Any], zone: str | None = None) -> Options:
+def _options_for(side: str, given: dict[str, Any], zone: str | None = None, **more: Any) -> Options:
     own: dict[str, Any] = {}
     for name, value in given.items():
         if isinstance(value, Mapping) and (name != "rows" or set(value) <= set(_INPUTS)):
@@ -177,7 +195,7 @@ def _options_for(side: str, given: dict[str, Any], zone: str | None = None) -> O
         own[name] = value
     own["unit"] = own["unit"] or ("MW" if side == "features" else "header")
     own["timezone"] = own["timezone"] or zone
-    return Options(**own, flags_as_numbers=side == "features")
+    return Options(**own, **more, flags_as_numbers=side == "features")
 
 
 def _without_lone_totals(

@@ -31,6 +31,7 @@ class Catalog:
         headers: Those of all their columns.
         where: Names the files in messages.
         zone: The local zone that the files show, if any.
+        narrowed: Whether ``Options.keep_all`` would give other series.
     """
 
     def __init__(self, paths: Paths, options: Options, notes: list[str]) -> None:
@@ -40,6 +41,7 @@ class Catalog:
         self.where = sources[0] + (f" and {len(sources) - 1:,} more" if sources[1:] else "")
         self.zone = most_local(timed.zone for timed in self._timed_tables)
         self.headers = [name for timed in self._timed_tables for name in timed.table.names]
+        self.narrowed = any(timed.narrowed for timed in self._timed_tables)
         self.series: SeriesByName = {}
         spellings: dict[str, str] = {}
         for timed in self._timed_tables:
@@ -113,6 +115,8 @@ class Catalog:
         frame = frame if present.all() else frame[present]
         if self.zone:
             frame.attrs["timezone"] = self.zone
+        if aliases := aliases_of(series):
+            frame.attrs["aliases"] = aliases
         self._note_units(units)
         if coarser:
             self._notes.append(
@@ -206,6 +210,11 @@ def check_row_filters(catalogs: list[Catalog]) -> None:
         for name in catalog.options.rows or ():
             if not similar_names(name, headers):
                 raise InputError(f"{catalog.where}: rows: {unknown_name('column', name, headers)}")
+
+
+def aliases_of(series: SeriesByName) -> dict[str, str]:
+    """Return the other name of each series that has one, and that no pick has renamed."""
+    return {name: p[0].alias for name, p in series.items() if p[0].alias and p[0].name == name}
 
 
 def role_in(name: str, pieces: list[SeriesPiece]) -> str | None:

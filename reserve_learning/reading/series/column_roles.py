@@ -45,14 +45,15 @@ def content_of(table: Table, column: int, options: Options) -> str:
     return "numbers" if 2 * (numbers + broken) >= len(cells) else "text"
 
 
-def naming_column(table: Table, kinds: dict[int, str], column: int) -> list[int]:
-    """Return the column, if any, that names a table's only series better than its header does."""
+def naming_columns(table: Table, kinds: dict[int, str], column: int) -> list[int]:
+    """List the columns that name a table's only series better than its header, the best first."""
     if name_key(without_units(table.names[column])) not in _GENERIC:
         return []
     naming = [i for i in kinds if kinds[i] == "text" and _names_series(table.names[i])]
     places = [i for i in naming if words(table.names[i])[-1] in _PLACES]
     if places and places[0] == naming[0]:
-        return [max(places, key=lambda i: _PLACES.index(words(table.names[i])[-1]))]
+        narrowest = max(places, key=lambda i: _PLACES.index(words(table.names[i])[-1]))
+        return list(dict.fromkeys([narrowest, naming[0]]))
     return naming[:1]
 
 

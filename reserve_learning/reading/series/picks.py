@@ -17,6 +17,12 @@ def picked_names(picks: Picks | None) -> list[str]:
     return [name.strip() for name in as_list(list(picks) if isinstance(picks, Mapping) else picks)]
 
 
+def sought_names(*picks: Picks | None) -> tuple[str, ...]:
+    """List the names that picks look for in the files."""
+    sought = (each.values() if isinstance(each, Mapping) else each for each in picks)
+    return tuple(name for names in sought for name in as_list(names))
+
+
 def pick_series(series: SeriesByName, picks: Picks, where: str) -> tuple[SeriesByName, bool]:
     """Pick and rename series. Also tell whether a pick stood for a group of them.
 
@@ -24,10 +30,9 @@ def pick_series(series: SeriesByName, picks: Picks, where: str) -> tuple[SeriesB
     under the rest of their names.
     """
     renaming = isinstance(picks, Mapping)
-    olds = as_list(list(picks.values()) if isinstance(picks, Mapping) else picks)
     picked: SeriesByName = {}
     grouped = False
-    for new, old in zip(picked_names(picks), olds, strict=True):
+    for new, old in zip(picked_names(picks), sought_names(picks), strict=True):
         chosen = {} if renaming or similar_names(old, series) else _with_part(series, old)
         found = [] if chosen else _meant(series, old)
         if len(found) > 1 and not renaming and not similar_names(old, series, partial=True):

@@ -10,7 +10,7 @@ from reserve_learning.reading.files.paths import Paths
 from reserve_learning.reading.gate import Gate
 from reserve_learning.reading.options import Options
 from reserve_learning.reading.series.catalog import Catalog, check_row_filters, empty_series
-from reserve_learning.reading.series.picks import Picks
+from reserve_learning.reading.series.picks import Picks, sought_names
 from reserve_learning.reading.series.totals import find_totals
 
 
@@ -69,6 +69,7 @@ def read_series(
     options = Options(
         timezone, time, label, date_order, decimal, missing, unit, duplicates, sheet, encoding, rows
     )
+    options.picks = sought_names(columns)
     notes: list[str] = []
     catalog = Catalog(path, options, notes)
     check_row_filters([catalog])

@@ -2,23 +2,26 @@
 
 import re
 from collections.abc import Mapping
+from functools import reduce
+from itertools import combinations
 
 import numpy as np
 
 from reserve_learning.errors import InputError, unknown_name
-from reserve_learning.names import and_more, counted, listed, name_key, similar_names
+from reserve_learning.names import and_more, counted, listed, name_key, similar_names, words
 from reserve_learning.reading.cells.numbers import NO, YES, is_gap, is_number, is_summary
 from reserve_learning.reading.cells.raw_table import NoTableError, Table
 from reserve_learning.reading.options import Options, as_list
-from reserve_learning.reading.series.column_roles import moment_codes
+from reserve_learning.reading.series.column_roles import pair_codes
 from reserve_learning.reading.tables.headers import is_unit
 from reserve_learning.reading.times.time_columns import TimeColumns
 from reserve_learning.reading.times.wall_clock import WallClock
 from reserve_learning.reading.timezones import NO_TIME
 
 _IN_USE = re.compile(
-    r"(?:is|model)?(?:inuse|used|active|selected|preferred|current|latest)(?:flag)?"
+    r"(?:is|model)?(?:inuse|used|active|selected|preferred|current|latest|official)(?:flag)?"
 )
+_MARKS = YES | {"x"}
 
 
 def check_timeless(
@@ -85,21 +88,55 @@ def is_use_flag(header: str) -> bool:
 
 
 def rows_in_use(
-    table: Table, written: WallClock, options: Options, notes: list[str]
-) -> np.ndarray | None:
-    """Mark the rows that a flag puts in use, where each time has one such among its rivals."""
-    for column, name in enumerate(table.names):
-        if not is_use_flag(name):
-            continue
-        codes, levels = table.levels(column)
+    table: Table, moment: np.ndarray, labels: list[int], options: Options, notes: list[str]
+) -> tuple[np.ndarray, list[int]] | None:
+    """Find the rows that a flag puts in use among their rivals, unless a pick names a rival.
+
+    Args:
+        moment: (n,) the same number for the rows of one time and issue.
+        labels: The columns that hold text or identifiers.
+
+    Returns:
+        A mask of those rows, and the columns that only tell the rivals apart.
+    """
+
+    def count(columns: list[int], rows: np.ndarray | slice = np.s_[:]) -> int:
+        codes = reduce(pair_codes, (table.levels(i)[0] for i in columns), moment)
+        return len(np.unique(codes[rows]))
+
+    for flag in (i for i, name in enumerate(table.names) if is_use_flag(name)):
+        codes, levels = table.levels(flag)
         cells = [cell.lower() for cell in levels.to_pylist()]
-        used = np.array([cell in YES for cell in cells])[codes]
-        moment = moment_codes(written)
-        covered = len(np.unique(moment[used])) >= 0.9 * (moment.max() + 1)
-        if set(cells) <= YES | NO | {""} and covered and not used.all():
-            notes.append(
-                f"{table.where}: kept the {counted(int(used.sum()), 'row')} that '{name}' marks; "
-                f"for others, {options.hint('rows', '{COLUMN:CELL}')}."
-            )
-            return used
+        used = np.array([cell in _MARKS for cell in cells])[codes]
+        covered = count([], used)
+        if not set(cells) <= _MARKS | NO | {""} or covered < 0.9 * count([]) or used.all():
+            continue
+        models = [i for i, name in enumerate(table.names) if "model" in words(name)]
+        others = [i for i in labels if i != flag and i not in models]
+        rivals = [i for i in others if count([i], used) == covered and count([i]) > count([])]
+        keys = [i for i in others if i not in rivals]
+        if count([*keys, flag]) - count(keys) < 0.5 * count(keys, ~used):
+            continue  # a mere status: the rows that it leaves out have no rival in use
+        rivals += models
+        if _names_a_cell(options.picks, table, [*rivals, flag]):
+            return None
+        notes.append(
+            f"{table.where}: kept the {counted(int(used.sum()), 'row')} that "
+            f"'{table.names[flag]}' marks; for others, {options.hint('rows', '{COLUMN:CELL}')}."
+        )
+        return used, rivals
     return None
+
+
+def _names_a_cell(picks: tuple[str, ...], table: Table, columns: list[int]) -> bool:
+    """Tell whether a pick is a cell of these columns, alone or beside a header or another cell."""
+    cells = {name_key(cell) for i in columns for cell in table.levels(i)[1].to_pylist()}
+    cells = {cell for cell in cells if cell and not cell.isdigit()}
+    texts = [table.sample(i) for i in range(len(table.names)) if i not in columns]
+    known = [*table.names, *(cell for each in texts for cell in set(each))]
+    for pick in (pick for pick in picks if not similar_names(pick, known)):
+        said = pick.replace("_", " ").split()
+        runs = ("".join(said[a:b]) for a, b in combinations(range(len(said) + 1), 2))
+        if cells & set(map(name_key, runs)):
+            return True
+    return False

@@ -30,6 +30,7 @@ class SeriesPiece:
     Attributes:
         parts: What its name is made of: cells that name it, then perhaps its column.
         group: Its index into ``TimedTable.rows``.
+        alias: The widest place that a lone series lies in, if it is named after a narrower one.
     """
 
     parts: tuple[str, ...]
@@ -37,6 +38,7 @@ class SeriesPiece:
     group: int
     column: int
     unit: str | None
+    alias: str | None = None
 
     @property
     def name(self) -> str:
@@ -54,6 +56,7 @@ class TimedTable:
         times: (n,) the UTC start of each row.
         has_header: False if the columns are only numbered.
         has_issues: Whether the table says when its rows were published.
+        narrowed: Whether ``Options.keep_all`` would give other series.
         rows: The rows of each group: of all series at once in a wide table, of one key in a long.
         zone: The local zone that the file shows, if any.
         reading: How the times were read, for the notes.
@@ -65,7 +68,7 @@ class TimedTable:
             raise NoTableError(f"{table.where}: has no values. Export it again.")
         table = with_flags_as_numbers(table) if options.flags_as_numbers else table
         when = find_time_columns(table, options)
-        table, written, kinds = _rows_that_count(table, when, options, notes)
+        table, written, kinds, self.narrowed = _rows_that_count(table, when, options, notes)
         self.table = table
         self.has_header = table.names != numbered_names(len(table.names))
         table.check_widths(notes)
@@ -150,7 +153,8 @@ class TimedTable:
         table, keys, values, kinds = self.table, self._keys, self._values, self._kinds
         lone = len(values) == 1
         texts = [column for column in kinds if kinds[column] == "text"]
-        keys = keys or (column_roles.naming_column(table, kinds, values[0]) if lone else [])
+        naming = column_roles.naming_columns(table, kinds, values[0]) if lone and not keys else []
+        keys = keys or naming[:1]
         units = [i for i in texts if {"unit", "units", "uom"} & set(words(table.names[i]))]
         declared = re.search(r"(?i)(?:\bin |\bunits?\W+|einheit\W+|[\[(])([kmg]wh?)\b", table.title)
         titled = unit_in(declared[1]) if declared else None
@@ -163,21 +167,25 @@ class TimedTable:
             )
             unit = unit_in(table.cells(units[0], rows[:1])[0]) if units else None
             sides_only = not without_role(" ".join(key))
+            alias = column_roles.key_cell(table, naming[1], rows[0]) if naming[1:] else None
             for column in values:
                 parts = key if lone and key and not sides_only else (*key, table.names[column])
                 own = unit_in(heading(table, column)) or unit_in(" ".join(key))
-                pieces.append(SeriesPiece(parts, self, group, column, unit or own or titled))
+                pieces.append(SeriesPiece(parts, self, group, column, unit or own or titled, alias))
         return pieces
 
 
 def _rows_that_count(
     table: Table, when: TimeColumns, options: Options, notes: list[str]
-) -> tuple[Table, WallClock, dict[int, str]]:
-    """Return those rows, their times, and what each column that is not about time holds."""
+) -> tuple[Table, WallClock, dict[int, str], bool]:
+    """Return those rows, their times, what the other columns hold, and ``narrowed``."""
     whole, written = table, read_wall_clock(table, when, options)
     timed = np.flatnonzero(written.time != NO_TIME)
     table = whole if len(timed) == len(whole) else whole.take(timed)
-    others = [i for i in range(len(table.names)) if i not in when.kinds]
+    clocks = [i for i, kind in when.kinds.items() if kind == "clock"]
+    clocks = [i for i in clocks if all(map(str.isdigit, table.sample(i)))]
+    asked = [i for i in clocks if options.keep_all or similar_names(table.names[i], options.picks)]
+    others = [i for i in range(len(table.names)) if i not in when.kinds or i in asked]
     kinds = {column: column_roles.content_of(table, column, options) for column in others}
     if table is not whole:
         numeric = [i for i in others if kinds[i] == "numbers"]
@@ -188,9 +196,16 @@ def _rows_that_count(
         table, written = table.take(rows), written.take(rows)
         picked_by = {header for name in options.rows for header in similar_names(name, table.names)}
         kinds |= {i: "text" for i in kinds if table.names[i] in picked_by}
-    if (used := row_filters.rows_in_use(table, written, options, notes)) is not None:
-        table, written = table.take(np.flatnonzero(used)), written.take(np.flatnonzero(used))
-        # Whichever model is in use, the series is the same.
-        kinds = {i: kind for i, kind in kinds.items() if "model" not in words(table.names[i])}
-        kinds |= {i: "text" for i in kinds if row_filters.is_use_flag(table.names[i])}
-    return table, written, kinds
+    narrowed = not options.keep_all and len(clocks) > len(asked)
+    if not options.keep_all and any(map(row_filters.is_use_flag, table.names)):
+        moment = column_roles.moment_codes(written)
+        if when.issued is not None:
+            moment = column_roles.pair_codes(moment, IssueTimes(table, when, options).codes)
+        labels = column_roles.identifying_columns(table, kinds)
+        if in_use := row_filters.rows_in_use(table, moment, labels, options, notes):
+            rows, narrowed = np.flatnonzero(in_use[0]), True
+            table, written = table.take(rows), written.take(rows)
+            # Whichever rival is in use, the series is the same.
+            kinds = {i: kind for i, kind in kinds.items() if i not in in_use[1]}
+            kinds |= {i: "text" for i in kinds if row_filters.is_use_flag(table.names[i])}
+    return table, written, kinds, narrowed

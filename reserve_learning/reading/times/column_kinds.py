@@ -77,6 +77,11 @@ def edge_named(header: str) -> str | None:
     return "start" if said & _START else "end" if said & _END else None
 
 
+def names_only_time(said: set[str]) -> bool:
+    """Tell whether a header's words are those of a plain time, as in ``Delivery date (UTC)``."""
+    return bool(said & _TIME) and said <= _TIME | _FILLER | _START | _END
+
+
 def kind_of_column(
     name: str, sample: list[str], *, first: bool, picked: bool = False, timezone: str | None = None
 ) -> str | None:
@@ -89,7 +94,7 @@ def kind_of_column(
     if not cells:
         return None
     said = header_words(name)
-    timely = picked or (bool(said & _TIME) and said <= _TIME | _FILLER | _START | _END)
+    timely = picked or names_only_time(said)
     numbers = [cell for cell in cells[:: len(cells) // 20 + 1] if is_number(cell)]
     numeric = 2 * len(numbers) > len(cells[:: len(cells) // 20 + 1])
     if not numeric or timely or first or said & _COUNTS["day"]:
@@ -104,9 +109,12 @@ def kind_of_column(
         and all(re.fullmatch(r"[2-7]\d{4}([.,]\d+)?|1\d{9}(\d{3})?(\.\d+)?", c) for c in numbers)
     ):
         return "number"
+    if numeric and said & _TIME and all(re.fullmatch(r"1\d{9}(\d{3})?", c) for c in numbers):
+        return "number"  # a Unix time, such as issue_time
     if not numeric and 2 * sum(bool(_CLOCK.fullmatch(cell)) for cell in cells) > len(cells):
         return "clock"
-    if numeric and _is_clock_in_digits(cells, bool(said & {"hh", "hhmm"})):
+    an_edge = len(said) == 1 and said <= _START | _END
+    if numeric and _is_clock_in_digits(cells, an_edge or bool(said & {"hh", "hhmm"})):
         return "clock"
     if said & {"dst", "repeated", "daylight"} and len(set(cells)) <= 3:
         return "flag"

@@ -6,11 +6,16 @@ import pandas as pd
 from reserve_learning.reading.cells.raw_table import Table
 from reserve_learning.reading.cells.timestamps import date_readings, read_clocks, split_date
 from reserve_learning.reading.cells.zone_labels import label_in
-from reserve_learning.reading.times.column_kinds import edge_named, header_words, vocabulary
+from reserve_learning.reading.times.column_kinds import (
+    edge_named,
+    header_words,
+    names_only_time,
+    vocabulary,
+)
 
 _PUBLISHED = vocabulary(
     "issue issued issuance publish published publication posted released created creation "
-    "generated evaluated erstellt veroffentlichung publicacion"
+    "generated evaluated submitted erstellt erstellungszeitpunkt veroffentlichung publicacion"
 )
 _REVISED = vocabulary("run version vintage revision update updated modified lastchanged")
 # A "forecast time" is the issue in some files, and the interval in others.
@@ -20,6 +25,7 @@ _PERHAPS = vocabulary(
 )
 _FORECAST = vocabulary("forecast forecasted fcst prediction prognose")
 _INTERVAL = vocabulary("interval target valid delivery")
+_DATED = ("stamp", "date", "number")
 
 
 def names_an_issue(header: str) -> bool:
@@ -31,19 +37,25 @@ def find_issue_columns(table: Table, kinds: dict[int, str]) -> list[int]:
     """List the columns with times of publication, the most telling first."""
     said = {i: header_words(table.names[i]) for i in kinds}
     dated = [i for i in kinds if kinds[i] in ("stamp", "date")]
-    issues = [i for i in dated if names_an_issue(table.names[i])]
+    issues = [i for i in kinds if kinds[i] in _DATED and names_an_issue(table.names[i])]
 
-    def doubt(column: int) -> int:
+    def doubt(column: int) -> float:
         if edge_named(table.names[column]) or said[column] & _INTERVAL:
             return -1
-        return 2 if said[column] & _PERHAPS else 1 if said[column] & _FORECAST else 0
+        if said[column] & (_PERHAPS | _FORECAST):
+            return 2 if said[column] & _PERHAPS else 1
+        return 0 if names_only_time(said[column]) else 0.5
 
     rest = sorted(set(dated) - set(issues), key=lambda i: (doubt(i), kinds[i] != "stamp", i))
     clocks = [i for i in kinds if kinds[i] in ("clock", "hour", "period")]
-    rest = [i for i in rest if kinds[i] == "stamp" or clocks or doubt(i) > 0]
-    for column in (i for i in rest[1:] if doubt(i) > 0):
+    rest = [i for i in rest if kinds[i] == "stamp" or clocks or doubt(i) >= 1]
+    for column in (i for i in rest[1:] if doubt(i) >= 0):
         main = [rest[0], *(clocks[:1] if kinds[rest[0]] == "date" else [])]
-        if _varies_apart(table, main, column, kinds[column] == "stamp"):
+        if doubt(column) < 1:  # its header says nothing, so the rows must show it
+            if kinds[column] == kinds[rest[0]] and _overlap(table, main, column):
+                swapped = doubt(rest[0]) == doubt(column) and _is_before(table, rest[0], column)
+                issues.append(rest[0] if swapped else column)
+        elif _varies_apart(table, main, column, kinds[column] == "stamp"):
             alike = doubt(rest[0]) >= 0 and kinds[rest[0]] == kinds[column]
             swapped = alike and _is_before(table, rest[0], column)
             issues.append(rest[0] if swapped else column)
@@ -67,6 +79,13 @@ def _varies_apart(table: Table, main: list[int], column: int, is_stamp: bool) ->
     codes = pd.DataFrame({i: table.levels(i)[0] for i in (*main, column)}).drop_duplicates()
     several_issues = len(codes) > 1.1 * len(codes[main].drop_duplicates()) + 1
     return several_issues or (is_stamp and len(codes) > 1.5 * codes[column].nunique())
+
+
+def _overlap(table: Table, main: list[int], column: int) -> bool:
+    """Tell whether an interval has several of a column's times, and such a time has several."""
+    return _varies_apart(table, main, column, False) and _varies_apart(
+        table, [column], main[0], False
+    )
 
 
 def _is_before(table: Table, one: int, other: int) -> bool:

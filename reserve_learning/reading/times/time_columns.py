@@ -94,7 +94,11 @@ def find_time_columns(table: Table, options: Options) -> TimeColumns:
     dates = sorted(having("date"), key=issued.__contains__)[:1] or (
         parts if len(parts) == 3 else []
     )
-    if not stamps and not dates and (counts := having("number")[:1]):
+    if (
+        not stamps
+        and not dates
+        and (counts := sorted(having("number"), key=issued.__contains__)[:1])
+    ):
         whole_days = all(len(cell) == 5 for cell in samples[counts[0]])
         stamps, dates = ([], counts) if whole_days else (counts, [])
     clocks = [i for i in having("clock") if picked or not issued or i not in issue_clocks]

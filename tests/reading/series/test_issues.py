@@ -105,3 +105,21 @@ def test_an_issue_may_stand_beside_a_date_and_an_hour(read):
     content = "\n".join(["Forecast Time,Date,Hour Ending,load", *rows, ""])
     frame = read(content, "UTC", gate="10:00", date_order="mdy")
     assert frame["load"].tolist() == [3] * 24
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "headers",
+    [("cutoff", "ds"), ("Stand", "Zeit"), ("timestamp", "target_time"), ("issue_time", "time")],
+)
+def test_overlapping_issues_are_found_under_any_header(read, headers, order):
+    issues = {"2024-05-14T09:30Z": 200, "2024-05-15T12:30Z": 400, "2024-05-13T09:30Z": 100}
+    if headers[0] == "issue_time":
+        issues = {str(pd.Timestamp(time).value // 10**9): mw for time, mw in issues.items()}
+    rows = [
+        ((issued, f"2024-05-15T{hour}:00Z"), mw + hour)
+        for issued, mw in issues.items()
+        for hour in (12, 13, 14)
+    ]
+    lines = [f"{','.join(times[::order])},{mw}" for times, mw in [(headers, "wind"), *rows]]
+    assert read("\n".join(lines), gate="10:00").to_dict("list") == {"wind": [212, 213, 214]}

@@ -35,3 +35,14 @@ def test_hourly_energy_is_not_taken_for_that_of_a_short_row(read):
     table = hourly_among(5, 4).rename(columns={"MTLF": "MTLF (MWh)"})
     frame = read(table.to_csv(index=False), unit="header", columns=["MTLF"])
     assert frame["MTLF"].tolist() == [1200, 1300, 1400, 1500]
+
+
+def test_an_exact_forecast_is_not_said_to_be_shifted(write):
+    ends = pd.date_range("2024-06-18 07:05", periods=360, freq="5min", tz="UTC")
+    rows = [
+        f"{end},{1000 + 100 * (i // 3) if i % 3 == 2 else ''},{1000 + 100 * (i // 3)}"
+        for i, end in enumerate(ends)
+    ]
+    history = rl.read_history(write("\n".join(["end,Load forecast,Load actual", *rows])))
+    assert history.errors["Load"].tolist() == pytest.approx([0] * 120, abs=1e-6)
+    assert not any("smaller" in note for note in history.notes)

@@ -65,3 +65,22 @@ def test_a_long_layout_needs_no_header(read):
 def test_a_name_comes_before_a_position(read):
     content = f"time,a,b,2\n{A},1,2,3\n{B},1,2,3\n"
     assert read(content, columns=[2, 3]).iloc[0].tolist() == [3, 2]
+
+
+def test_a_lone_area_also_goes_by_its_region(write):
+    area = write("time,nerc_region,load_area,mw\n2024-01-01T00:00Z,BIG,AREA1,500\n")
+    for history in (rl.read_history(area), rl.History(rl.read_series(area))):
+        assert history.series == ("AREA1",)
+        assert history.select(["BIG"]).forecast["BIG"].tolist() == [500]
+    region = write("time,BIG\n2024-01-01T00:00Z,510\n", "region.csv")
+    assert rl.read_history(area, region).select(["BIG"]).errors["BIG"].tolist() == [10]
+    assert rl.read_history(region, area).errors["BIG"].tolist() == [-10]
+
+
+def test_a_clock_in_digits_is_a_series_only_by_name(write):
+    rows = [f"20240515,{100 * hour},{100 * hour + 100},{hour}" for hour in range(24)]
+    path = write("\n".join(["date,from,to,load", *rows]))
+    history = rl.read_history(path, timezone="UTC")
+    assert history.forecast.to_dict("list") == {"load": list(history.forecast.index.hour)}
+    assert history.select(["to", "load"]).forecast.iloc[2].tolist() == [300, 2]
+    assert rl.read_series(path, "UTC", columns=["to"])["to"].iloc[2] == 300

@@ -45,3 +45,29 @@ def test_a_filter_may_concern_one_side(write):
     for rows in ({"Model": "E"}, {"forecast": {"Model": "E"}}):
         history = rl.read_history(write(models()), actual, timezone="UTC", rows=rows)
         assert history.errors.iloc[0].tolist() == [1, 2]
+
+
+def test_a_model_that_is_not_in_use_can_be_picked_or_selected(read, write):
+    assert read(models(), "UTC", columns=["E"]).iloc[0].to_dict() == {"Coast": 2000, "East": 1100}
+    assert read(models(), "UTC", columns={"x": "a coast"})["x"].tolist() == [1000] * 3
+    assert read(models(), "UTC", columns=["Coast"])["Coast"].tolist() == [1000, 2000, 2000]
+    history = rl.read_history(write(models()), timezone="UTC").between("2024-09-20T01:00")
+    assert history.series == ("Coast", "East")
+    assert history.select(["A Coast", "Coast"]).forecast.iloc[0].tolist() == [1000, 2000]
+    actual = write("time,Coast\n2024-09-20T01:00Z,1003\n", "a.csv")
+    picks = {"forecast_columns": ["A Coast"], "actual_columns": ["Coast"]}
+    errors = rl.read_history(write(models()), actual, timezone="UTC", **picks).errors
+    assert errors["A Coast"].dropna().tolist() == [3]
+
+
+def test_rivals_may_go_by_any_header(read):
+    content = models("X", "").replace("Model,InUseFlag", "Vendor name,Official")
+    assert read(content, "UTC")["Coast"].tolist() == [1000, 2000, 2000]
+
+
+def test_a_status_leaves_out_no_rows(read):
+    rows = [f"2024-01-01T{hour:02}:00Z,{'N' if hour == 3 else 'Y'},{hour}" for hour in range(24)]
+    assert len(read("\n".join(["time,active,load", *rows]))) == 24
+    sites = [f"{row},{site}" for row in rows[4:8] for site in "abc"]
+    sites = [row.replace("Y", "N") if row.endswith("c") else row for row in sites]
+    assert list(read("\n".join(["time,active,load,site", *sites]))) == ["a", "b", "c"]

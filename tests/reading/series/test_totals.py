@@ -94,3 +94,29 @@ def test_forecasts_that_add_up_need_errors_that_do():
     actual = forecast + np.random.default_rng(0).normal(0, 20, (240, 3))
     assert rl.History(forecast, actual).without_totals().series == ("a", "b", "c")
     assert rl.History(forecast, actual.eval("c = a + b + 30")).without_totals().series == ("a", "b")
+
+
+@pytest.mark.parametrize(("scale", "digits"), [(1, -1), (0.01, 1)])
+def test_a_total_is_found_however_it_is_rounded(scale, digits):
+    frame = (scale * zones(sizes=(200, 300, 450))).eval("ISO = a + b + c").round(digits)
+    assert list(find_totals(frame)) == ["ISO"]
+
+
+def test_a_region_of_one_zone_is_a_subtotal():
+    frame = zones(sizes=(300, 900, 2000)).eval("west = a + b\nsouth = c\nRTO = a + b + c").round()
+    assert set(find_totals(frame)) == {"west", "south", "RTO"}
+    assert find_totals(frame.eval("Total = a")[["Total", "a"]]) == {"Total": Total(["a"], [])}
+    twins = zones(sizes=(300, 900)).eval("twin = a")
+    assert find_totals(twins) == {}
+    assert list(find_totals(twins.eval("ISO = a + b + twin"))) == ["ISO"]
+
+
+def test_fixed_shares_give_way_only_to_their_whole():
+    frame = zones(sizes=(3000,)).eval("x = 0.2 * a\ny = 0.3 * a\nz = 0.5 * a").round(2)
+    assert find_totals(frame) == {"a": Total(["x", "y", "z"], [])}
+
+
+def test_a_load_stays_beside_what_wind_and_sun_leave_of_it():
+    frame = zones(sizes=(300, 900, 5000)).set_axis(["solar", "wind", "load"], axis=1)
+    found = find_totals(frame.eval("thermal = load - wind - solar"))
+    assert found == {"thermal": Total(["load"], ["solar", "wind"])}
