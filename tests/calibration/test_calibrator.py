@@ -67,3 +67,17 @@ def test_a_cap_says_how_many_rows_it_needs():
     risk = MissSizes(*rows(np.arange(50.0)), 2.0, 500.0, None)
     with pytest.raises(rl.InputError, match=r"at least 249 samples.*500 MW.*there are 50"):
         risk.radius()
+
+
+def test_within_a_block_intervals_count_by_their_weights():
+    times, step, ones, scores, floored = rows(np.tile([1.0, 2.0], 99))
+    pairs = rl.Calibrator("block", block_hours=2)
+    for weight, radius in ((1, 2), (20, 1)):
+        weights = ones * np.tile([weight, 1], 99)
+        assert pairs.radius(Misses(times, step, weights, scores, floored, 0.1, 1.0)) == radius
+
+
+def test_a_cap_counts_one_more_interval_at_its_bound_and_is_followed_as_a_level_of_95():
+    risk = MissSizes(*rows(np.full(99, 10.0)), 2.0, 101.0, lambda r, part: np.ones(99) * (10 - r))
+    assert risk.radius() == pytest.approx(9)  # 99 * 1 + 101 = 100 * 2
+    np.testing.assert_allclose(risk.surplus(np.full(99, -30.0), slice(None)), 0.95)

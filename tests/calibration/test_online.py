@@ -121,3 +121,23 @@ def test_starts_from_known_rows_pooled_with_those_of_the_fit():
     assert gains == pytest.approx([0.03, 0.007])
     with pytest.raises(rl.InputError, match="at least 19 samples"):
         online.start(own, own.times[10], None)
+
+
+def test_what_is_deferred_is_made_up_for_over_half_a_year():
+    state = EMPTY | {"times": np.zeros(1, np.int64), "account": np.array([[0, 0, 18.0, 0]])}
+    balance, _, deferred, _ = follow(misses([-9.0]), state=state)[1]["account"][-1]
+    assert (balance, deferred) == pytest.approx((1 / 240 - 0.05, 18 - 1 / 240))
+
+
+@pytest.mark.parametrize(("tau", "gain"), [(0.95, 0.007), (0.99, 0.007 * 5**0.5), (0.999, 0.03)])
+def test_rarer_misses_get_a_larger_gain(tau, gain):
+    risk = misses(calibrated(1000), tau)
+    _, state = rl.Calibrator("online").start(risk, risk.times[-1], RiskCurve.of(risk))
+    assert state["gain"] == pytest.approx(gain)
+
+
+def test_a_refit_takes_the_old_account_and_the_new_unit():
+    online, (found, earlier) = rl.Calibrator("online"), follow(misses([9.0] * 10), lag=1)
+    state = online.carry_over(earlier | EMPTY | {"unit": np.array(3.0)}, earlier)
+    known = misses([9.0] * 10).times - HOUR
+    np.testing.assert_allclose(online.corrections(state, known), 3 * found)

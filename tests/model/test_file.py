@@ -14,6 +14,7 @@ import torch
 import reserve_learning as rl
 
 FORMAT_1 = Path(__file__).parent / "format_1"
+FORMAT_2 = Path(__file__).parent / "format_2"
 
 
 @pytest.fixture
@@ -30,6 +31,16 @@ def test_format_1_still_gives_its_schedule(model):
     expected = pd.read_csv(FORMAT_1 / "schedules.csv", parse_dates=["time"], index_col="method")
     found = rl.load_model(model).predict(history, start="2024-05-15T00:00Z")
     pd.testing.assert_frame_equal(found, expected.loc[model.stem].reset_index(drop=True), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "model", sorted(FORMAT_2.glob("*.safetensors")), ids=lambda path: path.stem
+)
+def test_format_2_still_gives_its_schedule(model):
+    sides = {side: FORMAT_2 / f"{side}.csv" for side in ("forecast", "actual", "features")}
+    expected = pd.read_csv(FORMAT_2 / "schedules.csv", parse_dates=["time"], index_col="method")
+    found = rl.load_model(model).predict(rl.read_history(**sides), start="2024-04-02T22:00Z")
+    pd.testing.assert_frame_equal(found, expected.loc[model.stem].reset_index(drop=True), rtol=1e-5)
 
 
 def test_holds_its_provenance(path):
@@ -89,3 +100,12 @@ def test_the_online_calibrator_of_format_1_can_be_passed_on(parts, program):
     old = rl.load_model(FORMAT_1 / "contextual_polytope.safetensors").calibration.calibrator
     model = rl.fit(parts[0], program, "covariance").calibrate(parts[1], calibration=old)
     assert model.calibration.calibrator == rl.Calibrator("online", gain=0.03, memory_days=14)
+
+
+def test_what_serves_later_calls_survives_a_save(path, contextual, parts):
+    models = contextual.calibrate(parts[1]), rl.load_model(path)
+    late = rl.History(parts[2].forecast[-24:])  # it takes the radius for no recent errors
+    pd.testing.assert_frame_equal(*(model.predict(late) for model in models))
+    first, second = (model.calibrate(parts[2], calibration="online") for model in models)
+    assert first.calibration.radius == pytest.approx(second.calibration.radius, rel=1e-9)
+    pd.testing.assert_frame_equal(first.demand_curve(late, 100), second.demand_curve(late, 100))

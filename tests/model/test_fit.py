@@ -7,6 +7,7 @@ from lightning.pytorch import Callback
 import reserve_learning as rl
 from reserve_learning.history.synthetic import true_factor
 from reserve_learning.model.stages import Stages
+from reserve_learning.training.objectives import Profiled
 
 
 def outcome(model, program, parts, **options):
@@ -280,3 +281,18 @@ def test_our_encoder_does_not_grow_with_the_directions(parts, quick):
 
     small, large = (fitted(count).sets.encoder for count in (4, 10_500))
     assert [each.shape for each in small.parameters()] == [e.shape for e in large.parameters()]
+
+
+def test_rows_that_the_encoder_learned_do_not_count_as_out_of_sample(contextual):
+    assert contextual.summary.curves["level"].weight == contextual.provenance["tune_rows"]
+
+
+@pytest.mark.parametrize(("quantile_on", "held_out"), [("train", 200), ("tune", 600)])
+def test_the_part_without_the_quantile_is_held_out(
+    parts, program, monkeypatch, quantile_on, held_out
+):
+    sizes = set()
+    monkeypatch.setattr(Profiled, "held_out", lambda _, __, rows: sizes.add(len(rows)) or 0.0)
+    method = rl.Method.named("polytope", quantile_on=quantile_on, static={"steps": 0})
+    rl.fit(parts[1], program, method)
+    assert sizes == {held_out}

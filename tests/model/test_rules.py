@@ -241,3 +241,27 @@ def test_a_program_without_zones_has_no_trips_and_an_empty_schedule(normal):
         rl.fit(normal[0], lines, "covariance", trips=UNIT)
     model = rl.fit(normal[0], lines, "covariance").calibrate(normal[1])
     assert model.predict(normal[2], explain=True, block_hours=4).empty
+
+
+def test_no_part_of_a_long_history_cuts_a_block(parts, program, monkeypatch):
+    model = rl.fit(parts[0], program, "percentile", block_hours=4).calibrate(parts[1])
+    days = parts[2].between("2024-05-15", "2024-05-17")
+    expected = model.predict(days)
+    slices = [slice(start, start + 7) for start in range(0, 48, 7)]
+    monkeypatch.setattr(model.sets, "slices", lambda *_: slices)
+    pd.testing.assert_frame_equal(model.predict(days), expected)
+
+
+def test_another_level_keeps_the_directions_shares_of_the_misses():
+    rules = Rules(tau_up=0.99, tau_down=0.91).at(0.8)
+    assert (rules.tau, rules.tau_up, rules.tau_down) == (0.8, 0.98, 0.82)
+
+
+def test_a_demand_curve_moves_with_the_online_radius(normal):
+    model = rl.fit(normal[0], ONE_ZONE, "moment_polytope").calibrate(
+        normal[1], calibration="online"
+    )
+    days = normal[2].between(None, normal[2].actual.index[200])
+    curve, schedule = model.demand_curve(days, 100, [0.9])["up_mw"], model.predict(days)["up_mw"]
+    assert np.ptp(schedule) > 1
+    assert np.ptp(curve - schedule) < 1e-6

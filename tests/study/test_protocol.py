@@ -249,3 +249,14 @@ def test_no_refit_cuts_a_block(small_history, days):
     starts = pd.DatetimeIndex([fold.test_start for fold in folds])
     assert not (starts.tz_convert("Europe/Berlin").hour % 4).any()
     assert list(starts[1:]) == [fold.test_end for fold in folds[:-1]]
+
+
+def test_with_a_gate_calibration_ends_with_what_the_test_may_know(small_history):
+    fold = holdout(small_history, PAPER_SPLIT, Rules(gate="6h").timing(small_history))
+    assert fold.calibration_end == fold.test_start - 6 * HOUR
+
+
+def test_the_frontier_weighs_folds_by_their_rows(small_history, program):
+    done = backtest(small_history, program)  # the last fold is the shortest
+    for column in ("reserve_mw", "adequacy"):
+        assert done.frontier[column].item() == pytest.approx(done.results[column].item())

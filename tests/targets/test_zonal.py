@@ -39,3 +39,26 @@ def test_in_training_an_error_that_a_floor_holds_asks_for_no_radius():
     ]
     measured = level.measure(rl.Polytope(directions.matrix, 0 * scales, scales), errors)
     assert level.smooth_radius(measured, None, lambda scores, _, tau: scores.quantile(tau)) == 2
+
+
+def risks(rules, errors, weights):
+    """For one zone's up margin along the first series, and a line along the second."""
+    labels = pd.DataFrame({"kind": ["up", "line"], "element": ["a", "b"]})
+    directions = Directions.of(torch.eye(2).double(), labels)
+    shape = rl.Polytope(directions.matrix, *torch.tensor([[0.0, 0], [1, 1]]).double())
+    errors, times = torch.tensor(errors).double(), pd.date_range("2024", periods=len(errors))
+    return [
+        target.risk(target.measure(shape, errors).numpy(), times, times[1] - times[0], weights)
+        for target in rules.targets(directions, "adequacy")
+    ]
+
+
+def test_with_trips_the_lines_must_still_hold():
+    rules = Rules(trips=[{"name": "unit", "mw": 10, "probability": 0.25}])
+    (risk,) = risks(rules, [[1, 1], [1, 6], [-9, 1]], np.ones(3))
+    np.testing.assert_allclose(risk.losses(5.0), [0.25, 1, 0])
+
+
+def test_the_cap_weighs_every_interval_alike():
+    _, cap = risks(Rules(max_uncovered_mw=1), [[10, 0], [0, 0]], np.array([3.0, 1]))
+    assert cap.plain_radius() == pytest.approx(8)
