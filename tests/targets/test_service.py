@@ -53,7 +53,8 @@ def test_service_holds_its_level_in_simulation(small_system, small_history):
     shares = []
     for _ in range(300):
         old, new = np.split(rng.permutation(len(rows))[:139], [39])
-        few = replace(risk, times=risk.times[:39], scores=risk.scores[old], weights=np.ones(39))
+        parts = ("times", "weights", "scores", "floored")
+        few = replace(risk, **{name: getattr(risk, name)[np.sort(old)] for name in parts})
         margins = np.tile((offsets + rl.Calibrator().radius(few) * spreads).clip(0), (100, 1))
         forecast, errors = rows.forecast.to_numpy()[new], rows.errors.numpy()[new]
         shares.append(replay.served(margins, forecast, errors).mean())
