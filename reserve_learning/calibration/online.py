@@ -87,7 +87,8 @@ class Online(Calibrator):
         available = np.searchsorted(times, known.asi8[first:], "right")
         recent = np.searchsorted(times, times - round(24 * self.memory_days * _HOUR), "right")
         hours = risk.step / pd.Timedelta(hours=1)
-        most_repaid = _MOST_REPAID * risk.allowed * risk.in_misses * hours
+        most_repaid = min(risk.urgency * _MOST_REPAID, 0.75) * risk.allowed * risk.in_misses * hours
+        pace = risk.urgency * hours / _REPAY_HOURS
         burst, done = max(_BURST / float(state["gain"]), _FEWEST_MISSES), 0
         while done < len(available):
             # These intervals use only outcomes that are booked, so their radii are settled.
@@ -97,7 +98,7 @@ class Online(Calibrator):
             surplus = [(hours * risk.surplus(each, rows)).tolist() for each in tried]
             balance, usual, deferred, at_usual = account[old + done].tolist()
             for row, own, other in zip(range(old + done, old + end), *surplus, strict=True):
-                repaid = min(deferred * hours / _REPAY_HOURS, most_repaid)
+                repaid = min(deferred * pace, most_repaid)
                 balance, deferred = balance + own + repaid, deferred - repaid
                 at_usual += other
                 if balance > usual + burst and at_usual <= account[recent[row], _AT_USUAL]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,9 @@ class Risk(ABC):
     floored: NDArray[np.bool_]
     allowed: float
     bound: float
+
+    #: How many times faster than misses an online calibrator makes up for a burst of this loss.
+    urgency: ClassVar[float] = 1.0
 
     @abstractmethod
     def losses(self, radii: Array | float, rows: slice = slice(None)) -> Array:
@@ -169,6 +172,8 @@ class ExpectedMisses(Risk):
 @dataclass(frozen=True, eq=False)
 class MissSizes(ExpectedMisses):
     """The MW that a miss leaves uncovered, from ``loss(radii, rows)``."""
+
+    urgency = 4.0  # most uncovered MW come in bursts, so they are no exception to set aside
 
     @property
     def in_misses(self) -> float:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import reserve_learning as rl
-from reserve_learning.calibration.risk import Misses, RiskCurve
+from reserve_learning.calibration.risk import Misses, MissSizes, RiskCurve
 
 HOUR = pd.Timedelta(hours=1)
 DAY = 24
@@ -141,3 +141,12 @@ def test_a_refit_takes_the_old_account_and_the_new_unit():
     state = online.carry_over(earlier | EMPTY | {"unit": np.array(3.0)}, earlier)
     known = misses([9.0] * 10).times - HOUR
     np.testing.assert_allclose(online.corrections(state, known), 3 * found)
+
+
+def test_a_burst_of_uncovered_mw_is_made_up_for_sooner_than_one_of_misses():
+    excess = np.full(600, -1.0)
+    excess[100:200] = 50
+    counted = misses(excess)
+    sizes = MissSizes(**vars(counted), loss=counted.losses)
+    repaid = [-np.diff(follow(risk)[1]["account"][-2:, 2]) for risk in (counted, sizes)]
+    np.testing.assert_allclose(repaid, [[0.05 / 3], [0.05 * 0.75]])
