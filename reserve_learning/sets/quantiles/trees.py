@@ -90,6 +90,8 @@ def predict(forests: Array, values: NDArray[np.float32]) -> Array:
     exact = forests[:, :, _THRESHOLD]
     near = exact.astype(np.float32)
     thresholds = np.where(near > exact, np.nextafter(near, np.float32(-np.inf)), near)
+    # Trees split at zero, and the sign of a rounding error there differs between processors.
+    values = values * (np.abs(values) > 1e-9)
     total = np.zeros((len(forests), values.shape[1]))
     for at in np.ndindex(forests.shape[:2]):
         left = values[features[at]] <= thresholds[at][:, None]

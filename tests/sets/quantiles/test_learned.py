@@ -103,3 +103,12 @@ def test_the_holidays_of_a_year(make_record):
     )
     assert us == "01-01 05-27 07-04 09-02 11-28 11-29 12-25"
     assert european == "01-01 03-29 04-01 05-01 05-09 05-20 08-15 11-01 12-25"
+
+
+def test_a_rounding_error_about_zero_takes_no_other_branch():
+    random = np.random.default_rng(0)
+    values = random.choice([-1, 0, 1], (1, 1500)).astype(np.float32)
+    forests = trees.grow(values, 5.0 * values[0], np.arange(1500) % 4, random, 5)
+    found = trees.predict(forests, np.array([[-1e-16, 0, 1e-16, 1]], dtype=np.float32))
+    assert (found[:, :3] == found[:, :1]).all()
+    assert (found[:, 3] > found[:, 0]).all()
