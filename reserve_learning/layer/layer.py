@@ -36,6 +36,8 @@ class DispatchLayer(nn.Module):
         directions: ``(m, d)`` float64, the directions along which a set must give margins.
     """
 
+    _ceilings: tuple[Tensor, Tensor] | None = None
+
     def __init__(self, program: RobustProgram, *, reuse_bases: bool = True) -> None:
         super().__init__()
         if not isinstance(program, RobustProgram):
@@ -48,6 +50,8 @@ class DispatchLayer(nn.Module):
         self._solver = BatchSolver(program, reuse_bases)
         nominal = program.conditions
         self._nominal = None if nominal is None else torch.tensor(nominal.to_numpy())
+        if (ceilings := program.ceilings) is not None:
+            self._ceilings = torch.tensor(ceilings.fixed), torch.tensor(ceilings.shift)
         self._operators = Operators(self._solver)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -104,7 +108,7 @@ class DispatchLayer(nn.Module):
                     "Conditions were given, but the program has none. "
                     "Leave them out, or build the program with conditions."
                 )
-            return cast(margins, dtype), dtype
+            return self._capped(cast(margins, dtype), None), dtype
         if isinstance(conditions, Tensor) and conditions.is_floating_point():
             dtype = torch.promote_types(dtype, conditions.dtype)
         conditions = self._nominal if conditions is None else conditions
@@ -114,7 +118,17 @@ class DispatchLayer(nn.Module):
         if conditions.device != margins.device:  # which may have no float64
             conditions = conditions.to(dtype).to(margins.device)
         wide = torch.promote_types(dtype, conditions.dtype)  # autocast refuses to join some types
-        return torch.cat([cast(conditions, wide), cast(margins, wide)], dim=-1), dtype
+        margins = self._capped(cast(margins, wide), conditions)
+        return torch.cat([cast(conditions, wide), margins], dim=-1), dtype
+
+    def _capped(self, margins: Tensor, conditions: Tensor | None) -> Tensor:
+        if self._ceilings is None:
+            return margins
+        ceilings, shift = self._ceilings
+        if conditions is not None:
+            ceilings = ceilings + conditions.to(shift) @ shift.T
+        ceilings = ceilings.clamp(min=0).to(margins)
+        return torch.where(margins >= ceilings, ceilings, margins)
 
     def _tensor(self, what: str, value: Any, size: int) -> Tensor:
         """Return a floating tensor of shape ``(..., size)``. Named tables match by name."""

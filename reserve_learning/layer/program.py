@@ -1,7 +1,7 @@
 """A linear program whose constraints keep margins against uncertain errors."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,17 @@ from scipy import sparse
 
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.layer.readout import BUILT_IN_TABLES, Readout
+
+
+@dataclass(frozen=True, eq=False)
+class Ceilings:
+    """The most that each margin can be: ``fixed + shift @ conditions``, and at least zero.
+
+    The cost stops rising there. That is not convex, so the layer cuts the margins before the LP.
+    """
+
+    fixed: np.ndarray
+    shift: np.ndarray
 
 
 class RobustProgram:
@@ -53,6 +64,8 @@ class RobustProgram:
         tables: Further tables that each solution offers, by name.
         notes: What the program's builder assumed or left out, one sentence each.
     """
+
+    ceilings: Ceilings | None = None
 
     def __init__(
         self,

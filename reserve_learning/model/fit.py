@@ -17,6 +17,7 @@ from reserve_learning.history.features import Scales
 from reserve_learning.history.glitches import find_glitches, glitch_limits
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import complete_times, split_times
+from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.model.file.digest import digest
 from reserve_learning.model.fit_summary import FitSummary, service_search, summarise, trip_allowance
@@ -29,7 +30,6 @@ from reserve_learning.model.rules import Rules
 from reserve_learning.model.stages import Curves, Stages, TrainerOptions
 from reserve_learning.names import listed
 from reserve_learning.programs.replay.replay import Replay
-from reserve_learning.programs.unit_program import layer_of
 from reserve_learning.sets.family import Evidence
 from reserve_learning.sets.model import SetModel
 from reserve_learning.sets.quantile_polytope import forecast_directions
@@ -68,7 +68,7 @@ def fit(
             f"method is a {type(method).__name__}. Give a name, or rl.Method.named(name, ...)."
         )
     asked, seed = Rules.from_settings(rules), check_seed(seed)
-    layer, replay = layer_of(program), Replay.of(program, asked.value_of_lost_load)
+    layer, replay = DispatchLayer(program), Replay.of(program, asked.value_of_lost_load)
     if replay and replay.ceilings:
         asked.require_by_series(hourly=program.conditions is not None)
     history = with_series(history, program.series)

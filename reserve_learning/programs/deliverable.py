@@ -9,6 +9,7 @@ from scipy import sparse
 
 from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
+from reserve_learning.layer.program import Ceilings
 from reserve_learning.layer.readout import Readout
 from reserve_learning.programs.base_dispatch import (
     BaseDispatch,
@@ -20,7 +21,7 @@ from reserve_learning.programs.directions import up_and_down
 from reserve_learning.programs.requirement import requirement_program
 from reserve_learning.programs.rows import RobustRows, Rows, membership, select_prices
 from reserve_learning.programs.transmission import Transmission
-from reserve_learning.programs.unit_program import Ceilings, UnitProgram, has_fleet
+from reserve_learning.programs.unit_program import UnitProgram, has_fleet
 
 
 def deliverable_program(
@@ -40,7 +41,7 @@ def deliverable_program(
     and every limit kept. If any unit offers down reserve, each load has a down margin too, and a
     third dispatch serves that hour. Renewables may be curtailed in all of them.
 
-    A generation margin cannot pass its forecast: ``program.layer()`` cuts it there.
+    A generation margin cannot pass its forecast: the layer cuts it there.
 
     Args:
         system: The system. Its rated lines are kept, or else its zones' transfer limits.

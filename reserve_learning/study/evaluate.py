@@ -10,13 +10,13 @@ from torch import Tensor
 
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
+from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Solution
 from reserve_learning.model import checks
 from reserve_learning.model.inputs.conditions import conditions_of, naming_the_interval
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.model import ReserveModel, Time, first_time
-from reserve_learning.programs.unit_program import layer_of
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent, Schedule
 from reserve_learning.study.metrics import replay_means
@@ -87,7 +87,7 @@ class Evaluator:
 
     def __init__(self, program: RobustProgram, replayer: Replayer | None = None) -> None:
         self.program, self.replayer = program, replayer
-        self.layer = layer_of(program)
+        self.layer = DispatchLayer(program)
         self._certain: dict[bytes, float] = {}
 
     def run(self, model: ReserveModel, rows: Intervals, first: pd.Timestamp) -> Evaluation:

@@ -13,7 +13,7 @@ MARGINS = np.array([17.0, 41.0, 33.0, 95.0, 52.0])  # up for each, then down for
 
 
 def solve(program, *arguments):
-    return program.layer().solve(*arguments)
+    return rl.DispatchLayer(program).solve(*arguments)
 
 
 def zones_of(system, limit):
@@ -65,7 +65,7 @@ def test_down_reserve_is_bought_only_where_priced_and_curtailment_cannot_do(syst
 @pytest.mark.parametrize("hourly", [False, True])
 def test_generation_can_lose_no_more_than_its_forecast(system, hourly):
     system = replace(zones_of(system, None), renewables_mw=pd.Series({"wind": 71.0}))
-    layer = rl.deliverable_program(system, hourly=hourly).layer()
+    layer = rl.DispatchLayer(rl.deliverable_program(system, hourly=hourly))
     hour = torch.tensor(HOUR, requires_grad=True) if hourly else None
     margins = torch.tensor([[0, 0, 50.0, 0, 0], [0, 0, 500, 0, 0]], requires_grad=True)
     solution = layer.solve(margins, hour)
@@ -129,7 +129,7 @@ def test_each_dual_against_finite_differences(system, limit):
     tight = replace(system, network=replace(system.network, lines=lines))
     system = tight if limit is None else zones_of(system, limit)
     program = rl.deliverable_program(system, hourly=True, outages=limit is None and ["bd1"])
-    layer, sharp = program.layer(), {}
+    layer, sharp = rl.DispatchLayer(program), {}
     solution = layer.solve(MARGINS, HOUR)
     inputs = torch.tensor(np.append(MARGINS, HOUR), requires_grad=True)
     layer(inputs[:5], inputs[5:]).backward()

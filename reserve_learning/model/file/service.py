@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.program import Ceilings, RobustProgram
 from reserve_learning.layer.readout import Readout
 from reserve_learning.programs.replay.real_time import Actuals
 from reserve_learning.programs.replay.replay import Replay
-from reserve_learning.programs.unit_program import Ceilings
 from reserve_learning.targets.service import ServiceSearch
 
 _VECTORS = ("cost", "directions", "bounds", "lower", "upper", "lazy")
@@ -43,12 +42,11 @@ def write_search(search: ServiceSearch, arrays: dict[str, Any]) -> dict[str, Any
 
 def read_search(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> ServiceSearch:
     """From that header, and the arrays under ``service.``."""
-    ceilings = None
+    day_ahead = _read_program("day_ahead", header["day_ahead"], arrays)
     if "ceilings.fixed" in arrays:
-        ceilings = Ceilings(arrays["ceilings.fixed"], arrays["ceilings.shift"])
+        day_ahead.ceilings = Ceilings(arrays["ceilings.fixed"], arrays["ceilings.shift"])
     replay = Replay(
-        _read_program("day_ahead", header["day_ahead"], arrays),
-        ceilings,
+        day_ahead,
         _read_program("real_time", header["real_time"], arrays),
         Actuals(*(arrays[f"actuals.{each.name}"] for each in fields(Actuals))),
         header["value_of_lost_load"],

@@ -11,11 +11,11 @@ import pandas as pd
 
 from reserve_learning.errors import InputError, warn
 from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.program import Ceilings, RobustProgram
 from reserve_learning.layer.solution import Solution
 from reserve_learning.names import counted
 from reserve_learning.programs.replay.real_time import Actuals, real_time_program
-from reserve_learning.programs.unit_program import CappedLayer, Ceilings, UnitProgram, has_fleet
+from reserve_learning.programs.unit_program import UnitProgram, has_fleet
 
 #: Less unserved load than this, in MW, is the solver's rounding.
 SERVED_MW = 1e-4
@@ -59,11 +59,9 @@ class Replay:
     Attributes:
         day_ahead: The program. Ties between offers are broken in a fixed order, so that the
             awards do not depend on what was solved before.
-        ceilings: The program's; not None if its margins are errors, and not reserves.
     """
 
     day_ahead: RobustProgram
-    ceilings: Ceilings | None
     real_time: RobustProgram
     actuals: Actuals
     value_of_lost_load: float
@@ -80,7 +78,12 @@ class Replay:
         }
         day_ahead.cost = program.cost + _tie_breaks(program)
         real_time = real_time_program(transmission, actuals, value_of_lost_load)
-        return cls(day_ahead, program.ceilings, real_time, actuals, value_of_lost_load)
+        return cls(day_ahead, real_time, actuals, value_of_lost_load)
+
+    @property
+    def ceilings(self) -> Ceilings | None:
+        """The program's; not None if its margins are errors, and not reserves."""
+        return self.day_ahead.ceilings
 
     @property
     def hourly(self) -> bool:
@@ -177,9 +180,7 @@ class Replay:
 
     @cached_property
     def _day_ahead_layer(self) -> DispatchLayer:
-        if self.ceilings is None:
-            return DispatchLayer(self.day_ahead)
-        return CappedLayer(self.day_ahead, self.ceilings)
+        return DispatchLayer(self.day_ahead)
 
     @cached_property
     def _real_time_layer(self) -> DispatchLayer:

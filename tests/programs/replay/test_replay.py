@@ -99,7 +99,7 @@ def test_against_an_independent_optimal_power_flow(system, build):
     replay = Replay.of(program, VALUE)
     found = replay.run(margins, forecast, errors).intervals
     best = replay.foresight_cost(forecast, errors)
-    cleared = program.layer().solve(margins, forecast)
+    cleared = rl.DispatchLayer(program).solve(margins, forecast)
     least, most = cleared.dispatch - cleared.down_reserves, cleared.dispatch + cleared.reserves
     for row, actual in enumerate(forecast + errors):
         cost, shed = optimal_power_flow(system, actual, least.iloc[row], most.iloc[row])
