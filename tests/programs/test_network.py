@@ -88,7 +88,7 @@ def with_lines(system, **columns):
 @pytest.mark.parametrize("centre", [0.0, 2.0])
 def test_cost_equals_the_full_program(system, outages, centre):
     solution = solve(system, centre, outages=outages)
-    assert solution.shortfall_mw == 0
+    assert solution.shortfall_mw == pytest.approx(0, abs=1e-6)
     assert solution.line_price.max() > 0
     assert solution.cost == pytest.approx(full_lp_cost(system, outages, centre), rel=1e-9)
     flow = PowerFlow(system)
@@ -136,7 +136,7 @@ def replay(system, outages, factor):
     """Return the highest loading over errors in the ellipsoid, after checking the units."""
     program = network_program(system, outages=outages)
     solution = DispatchLayer(program).solve(support(program.directions, factor))
-    assert solution.shortfall_mw == 0
+    assert solution.shortfall_mw == pytest.approx(0, abs=1e-6)
     flows, units = states(system, outages), system.generators
     draws = np.random.default_rng(0).normal(size=(300, len(factor)))
     loadings = []

@@ -1,4 +1,5 @@
 import copy
+import functools
 import json
 import logging
 import subprocess
@@ -14,6 +15,7 @@ import pytest
 from reserve_learning.errors import InputError
 from reserve_learning.grid.read import read_system
 from reserve_learning.grid.readers.pandapower_net import case118
+from reserve_learning.grid.system import System
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.programs.network import network_program
 from reserve_learning.programs.zonal import zonal_program
@@ -76,8 +78,19 @@ def net(original):
     return copy.deepcopy(original)
 
 
+@pytest.fixture(scope="module")
+def system(original):
+    return read_system(original)
+
+
+@functools.cache
+def own_case(name):
+    return quietly(getattr(pandapower.networks, name))
+
+
 def solve(source, **options):
-    program = network_program(read_system(source, **options))
+    system = source if isinstance(source, System) else read_system(source, **options)
+    program = network_program(system)
     return DispatchLayer(program).solve(np.zeros(len(program.directions)))
 
 
@@ -102,11 +115,15 @@ def test_cost_flows_and_prices_match_pandapowers_dc_opf(net):
 
 @pytest.mark.parametrize("name", ["case5", "case30", "case118"])
 def test_pandapowers_own_cases_match_its_dc_opf(name):
-    net = quietly(getattr(pandapower.networks, name))
+    net = copy.deepcopy(own_case(name))
     ours = solve(net, segments=400)
     quietly(pp.rundcopp, net)
     assert ours.cost == pytest.approx(net.res_cost, rel=1e-5)
-    np.testing.assert_allclose(ours.flows[: len(net.line)], net.res_line.p_from_mw, atol=1.0)
+    # Units with the same curve tie, so flows are compared at our dispatch.
+    for table in ("gen", "sgen"):
+        net[table]["p_mw"] = [ours.dispatch[f"{table} {row}"] for row in net[table].index]
+    quietly(pp.rundcpp, net)
+    np.testing.assert_allclose(ours.flows[: len(net.line)], net.res_line.p_from_mw, atol=1e-3)
 
 
 def test_the_import_says_what_it_leaves_out_and_changes_nothing(net, original, caplog):
@@ -127,12 +144,13 @@ def test_the_import_says_what_it_leaves_out_and_changes_nothing(net, original, c
 
 
 @pytest.mark.parametrize(("name", "write"), [("net.json", pp.to_json), ("net.xlsx", pp.to_excel)])
-def test_files_give_what_the_net_gives(net, tmp_path, name, write):
+def test_files_give_what_the_net_gives(net, system, tmp_path, name, write):
     if write is pp.to_excel:
         pytest.importorskip("xlsxwriter")
     quietly(write, net, str(tmp_path / name))
-    assert solve(tmp_path / name).flows.to_dict() == pytest.approx(solve(net).flows.to_dict())
-    assert read_system(tmp_path / name).notes == read_system(net).notes
+    saved = read_system(tmp_path / name)
+    assert solve(saved).flows.to_dict() == pytest.approx(solve(system).flows.to_dict())
+    assert saved.notes == system.notes
 
 
 def test_a_json_file_cannot_have_a_module_imported(net, tmp_path, monkeypatch):
@@ -178,8 +196,9 @@ def add_unit(net, bus, p_max, price):
 
 def test_an_external_grid_with_no_limits_takes_any_export(feeder):
     pp.create_sgen(feeder, 1, 50)
-    assert solve(feeder).cost == pytest.approx(-2000)
-    assert any("Limits are missing for 'ext_grid 0'" in note for note in read_system(feeder).notes)
+    system = read_system(feeder)
+    assert solve(system).cost == pytest.approx(-2000)
+    assert any("Limits are missing for 'ext_grid 0'" in note for note in system.notes)
     feeder.sgen["in_service"] = False
     quietly(add_unit, feeder, 1, 100, 30)
     assert solve(feeder).cost == pytest.approx(-1500)
@@ -195,7 +214,7 @@ def test_an_external_grid_that_only_exports_is_no_load(feeder):
 def test_a_controllable_load_is_served_as_in_pandapowers_opf(feeder, bid, served):
     load = quietly(lambda: pp.create_load(feeder, 1, 7, min_p_mw=5, max_p_mw=40, controllable=True))
     quietly(pp.create_poly_cost, feeder, load, "load", -bid)
-    system, ours = read_system(feeder), solve(feeder)
+    ours = solve(system := read_system(feeder))
     quietly(pp.rundcopp, feeder)
     assert system.zones.load_mw.sum() == 10 + served
     assert ours.dispatch["ext_grid 0"] == pytest.approx(feeder.res_ext_grid.p_mw[0], abs=1e-3)
@@ -218,8 +237,8 @@ def test_islands_balance_as_in_pandapowers_opf(feeder):
         pp.rundcopp(net)
 
     quietly(extend, feeder)
-    zonal = DispatchLayer(zonal_program(read_system(feeder))).solve([0.0, 0.0])
-    assert [solve(feeder).cost, zonal.cost] == pytest.approx([feeder.res_cost] * 2, abs=0.01)
+    zonal = DispatchLayer(zonal_program(system := read_system(feeder))).solve([0.0, 0.0])
+    assert [solve(system).cost, zonal.cost] == pytest.approx([feeder.res_cost] * 2, abs=0.01)
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [(0.0, 1e-6), (-0.1, -0.1)])
@@ -290,7 +309,7 @@ def test_pandapower_is_imported_only_when_needed():
 
 
 def test_the_built_in_case_is_the_net_that_pandapower_loads():
-    ours, theirs = read_system(case118()), read_system(quietly(pp.networks.case118))
+    ours, theirs = read_system(case118()), read_system(own_case("case118"))
     pd.testing.assert_frame_equal(ours.generators, theirs.generators)
     pd.testing.assert_frame_equal(ours.network.buses, theirs.network.buses)
     pd.testing.assert_frame_equal(ours.network.lines, theirs.network.lines)
