@@ -12,15 +12,11 @@ from reserve_learning.report.sections.methods import methods_section
 from reserve_learning.report.sections.misses import misses_section
 from reserve_learning.report.sections.network import network_section
 from reserve_learning.report.sections.requirements import requirements_section
-from reserve_learning.report.sections.service import (
-    service_section,
-    service_summary,
-    service_verdict,
-)
+from reserve_learning.report.sections.service import service_section, service_summary
 from reserve_learning.report.sections.sets import sets_section
 from reserve_learning.report.sections.zones import zones_section
 from reserve_learning.report.templates import write_page
-from reserve_learning.report.verdict import verdict
+from reserve_learning.report.verdict import service_verdict, verdict
 from reserve_learning.study.metrics import REPLICATES, RESCALED_REPLICATES
 
 _SECTIONS = (

@@ -85,7 +85,8 @@ def write_picture(
         headline=f"{' to '.join(days)}: {' and '.join(ranges)}{where}",
         scope=(
             f"From {model.method['name']}, calibrated until {done.end:%Y-%m-%d} to a target of "
-            f"{levels_in_words(done.rules, ways)}. {rules_in_words(model)}"
+            f"{levels_in_words(done.rules, ways)}{' for service' * (done.on == 'service')}. "
+            f"{rules_in_words(model)}"
         ),
         warnings=list(warnings),
         blocks=blocks,

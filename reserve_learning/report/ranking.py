@@ -100,12 +100,13 @@ class Ranking:
 
         It is the first simple rule that no method beats, or else the best method that beats all
         simple rules. If none passes, it is the least short of those that keep the rules, or else
-        the most adequate.
+        the most reliable.
         """
         if not self.passing:
             reached = self.main[~self.main["below"] & ~self.main["over"]]
             shortest = len(reached) and reached["shortfall_mw"].idxmin()
-            return str(shortest or self.main["adequacy"].idxmax())
+            reliability = self.main["service" if "service" in self.levels else "adequacy"]
+            return str(shortest or reliability.idxmax())
         ranked = sorted(self.passing, key=self.fair_cost)
         unbeaten = [rule for rule in self.simple if not any(self.beats(m, rule) for m in ranked)]
         winners = [m for m in ranked if all(self.beats(m, rule) for rule in self.simple)]

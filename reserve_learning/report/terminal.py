@@ -8,7 +8,7 @@ import pandas as pd
 from reserve_learning.report.columns import aligned, formats, number
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.rules import rules_in_words
-from reserve_learning.report.verdict import against_incumbent, choice, runner_up
+from reserve_learning.report.verdict import against_incumbent, choice, replay_cautions, runner_up
 from reserve_learning.study.evaluation import level_key
 
 _WIDTH = 100
@@ -84,13 +84,15 @@ def results_table(ranking: Ranking) -> str:
         * (several and tables[0] is table)
         + rules_in_words(model)
     )
+    if "service" in results:
+        note = f"{note.rstrip()} {replay_cautions(ranking)}"
     return "\n\n".join([*map(aligned, tables), textwrap.fill(note, _WIDTH)])
 
 
 def answer(ranking: Ranking, models: Path) -> str:
     """The verdict, and which file of the folder ``models`` to use."""
     said = [choice(ranking) if ranking.by_replay else f"{choice(ranking)} {runner_up(ranking)}"]
-    if ranking.study.incumbent is not None and not ranking.by_replay:
+    if ranking.study.incumbent is not None:
         said.insert(0, " ".join(against_incumbent(ranking)))
     use = "To predict, use" if ranking.passing else "Nearest to the target is"
     lines = "\n\n".join(textwrap.fill(text, _WIDTH) for text in said)

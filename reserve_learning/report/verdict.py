@@ -10,6 +10,7 @@ from reserve_learning.study.evaluation import INCUMBENT, Evaluation
 
 _FEW_DAYS = 30  # with fewer blocks than this, a bootstrap's interval tends to be too narrow
 _FEW_MISSES = 20
+_PARTIAL = "Where your schedule gives no margin, it is replayed with no reserve."
 
 
 def verdict(ranking: Ranking) -> tuple[str, list[str]]:
@@ -24,6 +25,44 @@ def verdict(ranking: Ranking) -> tuple[str, list[str]]:
         headline, support = against_incumbent(ranking)
         said.insert(0, support)
     return headline, said + few_days(ranking)
+
+
+def service_verdict(ranking: Ranking) -> tuple[str, list[str]]:
+    """Likewise, for a study that is judged by its replay."""
+    name = ranking.featured
+    row = ranking.main.loc[name]
+    sure = f" (95% confidence interval: {span(row, 'service')})" * bool(row["service"] < 1)
+    headline, figures = (
+        choice(ranking),
+        f"{name} holds {amount(row['reserve_mw'])} MW of reserve on average, and served all load "
+        f"in {percent(row['service'])} of the test intervals{sure}. Its realised cost includes "
+        f"{amount(row['lost_load_cost'])} $/h of lost load, and is "
+        f"{amount(row['above_foresight'])} $/h above perfect foresight.",
+    )
+    said = [figures]
+    for other in sorted(set(ranking.passing) - {name}, key=ranking.fair_cost)[:1]:
+        theirs = ranking.main.loc[other]
+        said.append(
+            f"{other} holds {amount(theirs['reserve_mw'])} MW and served "
+            f"{percent(theirs['service'])}. {_realised(ranking, other, name)}"
+        )
+    if ranking.study.incumbent is not None:
+        said[0] = f"{headline} {figures}"
+        headline, support = against_incumbent(ranking)
+        said.insert(0, support)
+    return headline, said + few_days(ranking)
+
+
+def replay_cautions(ranking: Ranking) -> str:
+    """What a table of the replay might be misread for, if anything."""
+    each, incumbent = ranking.study.main[ranking.featured], ranking.study.incumbent
+    said = ["The replay has no trips."] * (each.rules.trips is not None)
+    if each.model.buyer and "service" not in ranking.levels:
+        theirs = ", and the incumbent's of the zones'" * (incumbent is not None)
+        said.append(f"A method's adequacy is of the series' margins{theirs}: judge by service.")
+    if incumbent is not None and incumbent.margins.isna().any(axis=None):
+        said.append(_PARTIAL)
+    return " ".join(said)
 
 
 def few_days(ranking: Ranking) -> list[str]:
@@ -63,10 +102,21 @@ def choice(ranking: Ranking) -> str:
 
 
 def against_incumbent(ranking: Ranking) -> tuple[str, str]:
-    """What the featured method needs at the incumbent's adequacy, and how to read that."""
+    """What the featured method needs at the incumbent's adequacy, and how to read that.
+
+    In a study that is judged by its replay, both are compared as they stand.
+    """
     name, incumbent = ranking.featured, ranking.study.judged[INCUMBENT]
     row, theirs = ranking.main.loc[name], ranking.judged.loc[INCUMBENT]
     held, achieved = amount(theirs["reserve_mw"]), _shares(theirs, incumbent)
+    if ranking.by_replay:
+        return (
+            f"{name} served all load in {percent(row['service'])} of the intervals with "
+            f"{amount(row['reserve_mw'])} MW, against {percent(theirs['service'])} with your "
+            f"{held} MW.",
+            _realised(ranking, name, INCUMBENT)
+            + f" {_PARTIAL}" * bool(incumbent.margins.isna().any(axis=None)),
+        )
     part = " Both figures count only the margins that you gave." * (
         not incumbent.judge.judged.all()
     )
@@ -212,6 +262,17 @@ def _matched(ranking: Ranking, name: str, other: str) -> str:
     if not ranking.money and (whole := ranking.main.at[other, "matched_cost"]) > 0:
         asides.insert(0, percent(abs(lead[0]) / whole))
     return f"{'costs' if ranking.money else 'requires'} {size} than {other}{_bracketed(asides)}."
+
+
+def _realised(ranking: Ranking, name: str, other: str) -> str:
+    """A sentence on the realised cost of ``name`` against that of ``other``."""
+    gap = ranking.lead(other, name)
+    size, asides = _difference(list(gap), "$/h")
+    return (
+        f"Its realised cost is {size} than that of "
+        f"{'your schedule' if other == INCUMBENT else other}{_bracketed(asides)}"
+        f"{', which is within sampling error' * (gap[1] <= 0 <= gap[2])}."
+    )
 
 
 def _against_reference(ranking: Ranking) -> str:

@@ -7,8 +7,13 @@ import pytest
 
 import reserve_learning as rl
 from reserve_learning.cli.main import main
-from reserve_learning.history.splits import rolling
+from reserve_learning.history.splits import holdout, rolling
 from reserve_learning.model.rules import Rules
+from reserve_learning.report.page import write_report
+from reserve_learning.report.ranking import Ranking
+from reserve_learning.report.terminal import answer
+from reserve_learning.report.verdict import service_verdict
+from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.protocol import Plan, run_study
 
 
@@ -105,3 +110,42 @@ def test_from_the_command_line(small_system, small_history, tmp_path, monkeypatc
     assert {name for name in ("service", "frontier") if f'id="{name}"' in page} == sections
     assert "Where load was shed" in page and "realised cost was least" in page
     assert f"{results.at['incumbent', 'above_foresight']:,.0f}" in page
+
+
+@pytest.fixture(scope="module")
+def study(small_system, small_history):
+    """Two methods on service, and an incumbent that leaves the south out."""
+    history = small_history.between(None, small_history.forecast.index[600])
+    program = rl.deliverable_program(small_system, down_reserve=False)
+    schedule = pd.DataFrame({"time": history.forecast.index, "zone": "north", "up_mw": 9.0})
+    with pytest.warns(rl.ReserveWarning, match="no margin for 'south up'"):
+        incumbent = Incumbent.of(schedule, history, program)
+    methods = [rl.Method.named(name) for name in ("covariance", "independent")]
+    plan = Plan(Rules(tau=0.9), calibrate_on="service", frontier=False)
+    folds = [holdout(history, [0.4, 0.1, 0.2, 0.3])]
+    return run_study(history, program, methods, folds, plan, incumbent=incumbent)
+
+
+def test_the_answer_opens_with_the_incumbent(study, tmp_path):
+    ranking = Ranking(study, True)
+    headline, (support, *_) = service_verdict(ranking)
+    own, theirs = (ranking.judged.loc[name] for name in (ranking.featured, "incumbent"))
+    assert headline.endswith(f"against {theirs['service']:.1%} with your 9.00 MW.")
+    assert f"{theirs['realised_cost'] - own['realised_cost']:,.0f} $/h less than" in support
+    assert "replayed with no reserve" in support and "sampling error" not in support
+    assert " ".join(answer(ranking, tmp_path).split()).startswith(f"{headline} {support}")
+
+
+def test_if_no_method_serves_enough_the_nearest_is_that_which_serves_most(study):
+    first, second = (
+        replace(each, intervals=each.intervals.assign(service=service, adequacy=1 - service))
+        for each, service in zip(study.evaluations, (0.5, 0.6), strict=True)
+    )
+    assert Ranking(replace(study, evaluations=[first, second]), True).featured == second.name
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_a_report_with_one_interval_of_lost_load(study, tmp_path):
+    one = [replace(each, shed=each.shed[:1]) for each in study.evaluations]
+    write_report(Ranking(replace(study, evaluations=one), True), tmp_path / "report.html")
+    assert "The worst spells" in (tmp_path / "report.html").read_text()

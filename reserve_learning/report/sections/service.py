@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-import numpy as np
 import pandas as pd
 
 from reserve_learning.history.features import local_times
@@ -21,7 +20,6 @@ from reserve_learning.report.blocks import (
     Paragraph,
     Section,
     Table,
-    amount,
     amounts,
     level,
     percent,
@@ -32,36 +30,12 @@ from reserve_learning.report.canvas import address, as_days, new_axes, show_time
 from reserve_learning.report.ranking import Ranking, shortfall, span
 from reserve_learning.report.sections.answer import status
 from reserve_learning.report.sections.frontier import frontier_panel
-from reserve_learning.report.verdict import choice, few_days
-from reserve_learning.study.evaluation import INCUMBENT, Evaluation
+from reserve_learning.report.verdict import replay_cautions
+from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.results import ROUNDING_MW
 
 _MOST_ROWS = 10
 _SYSTEM_WIDE = "anywhere: no limit bound"
-
-
-def service_verdict(ranking: Ranking) -> tuple[str, list[str]]:
-    """The headline and its paragraphs, for a study that is judged by its replay."""
-    name, rows = ranking.featured, ranking.judged
-    row = rows.loc[name]
-    sure = f" (95% confidence interval: {span(row, 'service')})" * bool(row["service"] < 1)
-    said = [
-        f"{name} holds {amount(row['reserve_mw'])} MW of reserve on average, and served all load "
-        f"in {percent(row['service'])} of the test intervals{sure}. Its realised cost is "
-        f"{amount(row['above_foresight'])} $/h above perfect foresight, of which "
-        f"{amount(row['lost_load_cost'])} $/h is lost load."
-    ]
-    rivals = sorted(set(ranking.passing) - {name}, key=ranking.fair_cost)[:1]
-    for other in rivals + [INCUMBENT] * (INCUMBENT in rows.index):
-        theirs, (saved, low, high) = rows.loc[other], ranking.lead(name, other)
-        size, *ends = amounts([abs(saved), *sorted(np.sign(saved) * np.array([low, high]))])
-        said.append(
-            f"{'Your schedule' if other == INCUMBENT else other} holds "
-            f"{amount(theirs['reserve_mw'])} MW and served {percent(theirs['service'])}, at a "
-            f"realised cost that is {size} $/h {'higher' if saved >= 0 else 'lower'} "
-            f"(95% CI: {ends[0]} to {ends[1]})."
-        )
-    return choice(ranking), said + few_days(ranking)
 
 
 def service_summary(ranking: Ranking) -> list[Block]:
@@ -72,8 +46,8 @@ def service_summary(ranking: Ranking) -> list[Block]:
         "The replay fixes what was bought, reveals the actuals and dispatches again. Service is "
         "the share of intervals in which it shed no load. Realised cost is the reserve payments, "
         f"the fuel, and the lost load at {value:,g} $/MWh. Perfect foresight knows the actuals "
-        "and buys no reserve."
-    )
+        f"and buys no reserve, but may lose load too. {replay_cautions(ranking)}"
+    ).strip()
     others = sorted(set(ranking.results["tau"]) - {study.tau})
     title = f"Results at other targets: {'; '.join(map(ranking.target, others))}"
     folded = Folded(title, [_results(ranking, tau, "") for tau in others])
@@ -128,8 +102,8 @@ def _results(ranking: Ranking, tau: float, caption: str) -> Table:
         ],
         "Unserved\nMW, 95% CI": with_intervals(rows, "unserved_mw"),
         "Realised cost\n$/h": amounts(rows["realised_cost"]),
-        "Above foresight\n$/h, 95% CI": with_intervals(rows, "above_foresight"),
         "Of it, lost load\n$/h": amounts(rows["lost_load_cost"]),
+        "Above foresight\n$/h, 95% CI": with_intervals(rows, "above_foresight"),
     }
     if ranking.by_replay:
         if "service" not in ranking.levels:
@@ -207,7 +181,8 @@ def _places(shed: pd.DataFrame) -> Table:
 
 
 def _spells(shed: pd.DataFrame, step: pd.Timedelta, timezone: str) -> Table:
-    groups = shed.groupby((shed.index.to_series().diff() > step).cumsum().to_numpy())
+    numbers = (shed.index.to_series().diff() > step).cumsum().to_numpy()
+    groups = shed.assign(spell=numbers).groupby("spell")
     energy = groups["mwh"].sum().nlargest(_MOST_ROWS)
     spells = [groups.get_group(number) for number in energy.index]
     columns: dict[str, Iterable[Entry]] = {
