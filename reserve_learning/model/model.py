@@ -74,7 +74,10 @@ class ReserveModel(ModelParts):
         if calibration is None:
             calibration = Calibrator() if last is None else last.calibrator
         calibrator = calibration if isinstance(calibration, Calibrator) else Calibrator(calibration)
-        rules = (self.rules if last is None else last.rules).at(tau, tau_up, tau_down)
+        rules = self.rules if last is None else last.rules
+        if calibrate_on == "service" and tau is not None:  # it has one level, and this is it
+            rules = replace(rules, tau_up=None, tau_down=None)
+        rules = rules.at(tau, tau_up, tau_down)
         on = rules.calibrate_on(calibrate_on or ("coverage" if last is None else last.on))
         history = self.preprocessor.conform(history)
         first = first_time(history, start)
@@ -119,18 +122,17 @@ class ReserveModel(ModelParts):
                 )
                 kept.save()
             return table
-        if self.buyer:
-            asked = replace(self.rules, floor_up_mw=floor_up_mw, floor_down_mw=floor_down_mw)
-            asked.require_by_series(hourly=False)
-        floor = self.directions.with_floors(floor_up_mw, floor_down_mw).floor
+        floors = floor_up_mw, floor_down_mw
+        floor = (self.directions if self.buyer else self.directions.with_floors(*floors)).floor
         rows, radii, wanted = self._scheduled(history, start)
         zonal, columns = self.directions.zonal, self.directions.zonal_columns
         parts = [margins.clamp(min=floor)[:, zonal] for _, _, margins in self.margins(rows, radii)]
         margins = pd.DataFrame(torch.cat(parts).numpy(), rows.times, columns)[wanted]
         rules = None
         if self.buyer:
-            margins = schedule.bought(self.buyer, margins, rows[wanted])
-            rules = pd.DataFrame("level", margins.index, margins.columns) if explain else None
+            awards = schedule.bought(self.buyer, margins, rows[wanted])
+            margins, reasons = schedule.above_floors(awards, *floors)
+            rules = reasons if explain else None
         elif explain:
             rules = schedule.binding_rules(margins, radii[wanted], self.targets(), floor)
         if block_hours is not None:

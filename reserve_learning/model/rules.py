@@ -140,7 +140,7 @@ class Rules:
         if asked == "service" and (self.tau_up or self.trips is not None):
             raise InputError(
                 "calibrate_on=service has one level, tau, and its replay has no trips. Leave out "
-                "tau_up, tau_down and trips, or use calibrate_on=adequacy."
+                "tau_up, tau_down and trips and give tau, or use calibrate_on=adequacy."
             )
         about_margins = self.tau_up or self.block_hours or self.trips is not None
         return "adequacy" if about_margins and asked == "coverage" else asked
@@ -150,7 +150,7 @@ class Rules:
         names = ["trips", "max_uncovered_mw", "floor_up_mw", "floor_down_mw"]
         for name in (*names, *["block_hours"] * hourly):
             if getattr(self, name) is not None:
-                remedy = "give it to predict" if name == "block_hours" else "leave it out"
+                remedy = "leave it out" if name in names[:2] else "give it to predict"
                 raise InputError(
                     f"{name.replace('floor_', 'floor.')} applies to each zone's margin, but the "
                     "deliverable program keeps one for each series, and buys what they need in "

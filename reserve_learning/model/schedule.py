@@ -19,6 +19,7 @@ from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.names import counted
 from reserve_learning.programs.replay.replay import Replay
 from reserve_learning.targets.base import Target
+from reserve_learning.targets.directions import Directions, Floor
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +50,17 @@ def bought(replay: Replay, margins: pd.DataFrame, rows: Intervals) -> pd.DataFra
     forecast = forecast.where(forecast.notna(), rows.context.forecast.numpy())
     with naming_the_interval(replace(rows, forecast=forecast), replay.day_ahead):
         return replay.zone_awards(margins.to_numpy(), forecast.to_numpy()).set_axis(margins.index)
+
+
+def above_floors(
+    awards: pd.DataFrame, up_mw: Floor, down_mw: Floor
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """What was ``bought``, raised to the floors, and which rule set each value."""
+    labels = awards.columns.to_frame(index=False).set_axis(["kind", "element"], axis=1)
+    zones = Directions.of(torch.eye(len(labels), dtype=torch.float64), labels)
+    floor = zones.with_floors(up_mw, down_mw).floor.numpy()
+    rules = pd.DataFrame("level", awards.index, awards.columns).mask(awards < floor, "floor")
+    return awards.clip(lower=floor, axis=1), rules
 
 
 def binding_rules(

@@ -166,7 +166,7 @@ class Unserved(Misses):
                 f"A service of {1 - self.allowed:g} cannot be shown: in "
                 f"{np.mean(self.scores == self.never):.2%} of {len(self.scores):,} past intervals, "
                 "load is shed however much reserve is asked for. Lower tau, add units or line "
-                "capacity, or use dispatch=deliverable."
+                "capacity, or, in place of another program, use dispatch=deliverable."
             )
         return radius
 

@@ -128,6 +128,26 @@ def test_an_hour_that_cannot_be_served_is_named(deliverable, parts, changed):
             use(part)
 
 
+def test_floors_raise_what_the_deliverable_program_buys(shape, parts):
+    model = shape.calibrate(parts[1])
+    plain = model.predict(parts[2])
+    north = plain["zone"] == "north"
+    floor = plain.loc[north, "up_mw"].mean()
+    raised = model.predict(parts[2], floor_up_mw={"north": floor}, explain=True)
+    under = north & (plain["up_mw"] < floor)
+    assert 0 < under.sum() < north.sum()
+    assert raised["up_mw"].tolist() == pytest.approx(plain["up_mw"].mask(under, floor).tolist())
+    assert (raised["up_rule"] == "floor").equals(under)
+
+
+def test_one_level_of_service_replaces_those_by_direction(deliverable, parts, tmp_path):
+    shape = rl.fit(parts[0], deliverable, "covariance", tau_up=0.95, tau_down=0.9)
+    few = parts[1].between(None, parts[1].forecast.index[60])
+    shape.calibrate(few, calibrate_on="service", tau=0.8).save(tmp_path / "model")
+    done = rl.load_model(tmp_path / "model").calibrated()
+    assert (done.on, done.rules.describe()) == ("service", "tau=0.8")
+
+
 def test_rules_that_do_not_apply_are_refused(shape, deliverable, program, parts):
     trips = {"name": ["coal"], "mw": [100], "probability": [0.01], "zone": ["north"]}
     rules = {"trips": trips, "max_uncovered_mw": 1, "floor_up_mw": 5, "block_hours": 4}
@@ -140,8 +160,6 @@ def test_rules_that_do_not_apply_are_refused(shape, deliverable, program, parts)
                 parts[1], calibrate_on="service"
             )
     model = shape.calibrate(parts[1], calibrate_on="service")
-    with pytest.raises(rl.InputError, match=r"floor\.up_mw applies to each zone"):
-        model.predict(parts[2], floor_up_mw=5)
     with pytest.raises(rl.InputError, match="dispatch=requirement"):
         model.demand_curve(parts[2], 9000)
     with warnings.catch_warnings(action="ignore", category=rl.ReserveWarning):
