@@ -3,6 +3,7 @@
 import os
 import uuid
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,16 +38,17 @@ def write_csv(path: str | Path, table: pd.DataFrame) -> None:
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
-    table = table.rename(columns=_as_text)
+    table = table.rename(columns=as_text)
     for column in table.select_dtypes(["object", "string", "category"]):
-        table[column] = table[column].map(_as_text)
+        table[column] = table[column].map(as_text)
     for column in table.select_dtypes("datetimetz"):
         times = table[column].dt.tz_convert(None).to_numpy()
         table[column] = np.where(np.isnat(times), "", np.datetime_as_string(times, "s", "UTC"))
     write_file(path, table.to_csv(index=False, lineterminator="\n"))
 
 
-def _as_text(cell: object) -> object:
+def as_text(cell: Any) -> Any:
+    """A cell as ``write_csv`` writes it."""
     if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{cell}"
     return cell

@@ -16,6 +16,7 @@ from reserve_learning.history.history import History
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.names import counted, listed, match_names
+from reserve_learning.outputs import as_text
 from reserve_learning.programs.unit_program import UnitProgram
 from reserve_learning.reading.files.paths import Paths
 from reserve_learning.targets.directions import Directions
@@ -70,7 +71,7 @@ class Incumbent:
             warn(
                 f"The incumbent has no margin for {', nor for '.join(names)}. It is judged, and "
                 "the methods are matched to it, on the margins that it gives; so its cost and "
-                "adequacy are not like those in the other rows."
+                "adequacy are not like those in the other rows. A replay counts the others as zero."
             )
         return cls(table[columns[given[directions.zonal]]].dropna(), given, program)
 
@@ -109,6 +110,7 @@ def _with_zones_of(table: pd.DataFrame, columns: pd.MultiIndex) -> pd.DataFrame:
     """The columns that the program has, under its spelling of the zones."""
     own, zones = list(table.columns.unique("zone")), list(columns.unique("zone"))
     pairs = {own[0]: zones[0]} if len(own) == len(zones) == 1 else match_names(own, zones)
+    pairs |= {as_text(zone): zone for zone in zones if as_text(zone) not in zones}
     table = table.rename(columns=pairs, level="zone")
     if not (known := table.columns.isin(columns)).any():
         if not zones:
@@ -117,9 +119,11 @@ def _with_zones_of(table: pd.DataFrame, columns: pd.MultiIndex) -> pd.DataFrame:
                 "kind up or down. Leave it out, or label the directions."
             )
         named = f"the zones {listed(own)}" if any(own) else "no zone"
+        remedy = "Give it a column zone with those names, or study the system as one zone."
+        if len(zones) == 1:
+            remedy = "Add its zones up, or study the system by zone."
         raise InputError(
-            f"The incumbent names {named}, but the system has {listed(zones, most=12)}. Give it a "
-            "column zone with those names, or study the system as one zone."
+            f"The incumbent names {named}, but the system has {listed(zones, most=12)}. {remedy}"
         )
     if not known.all():
         unused = [f"{zone} {way}" for way, zone in table.columns[~known]]

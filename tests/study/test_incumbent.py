@@ -11,6 +11,7 @@ import reserve_learning as rl
 from reserve_learning.history.splits import rolling
 from reserve_learning.model.rules import Rules
 from reserve_learning.model.schedule import by_zone
+from reserve_learning.outputs import write_csv
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.metrics import Resamples, block_bootstrap, central
 from reserve_learning.study.protocol import Plan, run_study
@@ -135,3 +136,13 @@ def test_refuses(parts, program, write, text, complaint):
     model = rl.fit(parts[0], program, "covariance").calibrate(parts[1])
     with pytest.raises(rl.InputError, match=complaint):
         rl.evaluate(model, program, parts[2], incumbent=write(text))
+
+
+def test_a_written_schedule_is_read_back_with_zones_that_look_like_formulas(tmp_path):
+    times = pd.date_range("2024", periods=48, freq="h", tz="UTC")
+    series = pd.DataFrame(100.0, times, ["a", "b"])
+    system = rl.megawatts_system(["a", "b"], zones={"north": ["a"], "+380 kV": ["b"]})
+    own = pd.DataFrame({"time": times, "zone": "north", "up_mw": 1.0, "down_mw": 1.0})
+    write_csv(tmp_path / "own.csv", pd.concat([own, own.assign(zone="+380 kV", up_mw=7.0)]))
+    read = Incumbent.of(tmp_path / "own.csv", rl.History(series, series), rl.zonal_program(system))
+    assert read.given.all() and (read.megawatts["up", "+380 kV"] == 7).all()
