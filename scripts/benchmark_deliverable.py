@@ -18,7 +18,7 @@ import reserve_learning as rl
 from reserve_learning.history.rts_gmlc import source_folder
 from reserve_learning.history.splits import holdout
 from reserve_learning.model.rules import Rules
-from reserve_learning.programs.base_dispatch import without_down_offers
+from reserve_learning.programs.parts.base_dispatch import without_down_offers
 from reserve_learning.programs.replay.replay import Replay
 from reserve_learning.study.metrics import Resamples, central
 from reserve_learning.study.protocol import Plan, run_study

@@ -11,16 +11,16 @@ from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
 from reserve_learning.layer.program import Ceilings
 from reserve_learning.layer.readout import Readout
-from reserve_learning.programs.base_dispatch import (
+from reserve_learning.programs.parts.base_dispatch import (
     BaseDispatch,
     turns_down_free,
     without_down_offers,
 )
-from reserve_learning.programs.demand import Demand, nodal_demand
-from reserve_learning.programs.directions import up_and_down
+from reserve_learning.programs.parts.demand import Demand, nodal_demand
+from reserve_learning.programs.parts.directions import up_and_down
+from reserve_learning.programs.parts.rows import RobustRows, Rows, membership, select_prices
+from reserve_learning.programs.parts.transmission import Transmission
 from reserve_learning.programs.requirement import requirement_program
-from reserve_learning.programs.rows import RobustRows, Rows, membership, select_prices
-from reserve_learning.programs.transmission import Transmission
 from reserve_learning.programs.unit_program import UnitProgram, has_fleet
 
 

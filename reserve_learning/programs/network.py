@@ -10,13 +10,13 @@ from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
 from reserve_learning.layer.readout import Readout
 from reserve_learning.names import listed
-from reserve_learning.programs.demand import nodal_demand
-from reserve_learning.programs.directions import up_and_down
-from reserve_learning.programs.feasibility import require_balance
-from reserve_learning.programs.fleet import Fleet
-from reserve_learning.programs.line_limits import line_directions, line_limits
-from reserve_learning.programs.rows import RobustRows, membership, select_prices, stack_rows
-from reserve_learning.programs.transmission import Transmission
+from reserve_learning.programs.parts.demand import nodal_demand
+from reserve_learning.programs.parts.directions import up_and_down
+from reserve_learning.programs.parts.feasibility import require_balance
+from reserve_learning.programs.parts.fleet import Fleet
+from reserve_learning.programs.parts.line_limits import line_directions, line_limits
+from reserve_learning.programs.parts.rows import RobustRows, membership, select_prices, stack_rows
+from reserve_learning.programs.parts.transmission import Transmission
 from reserve_learning.programs.unit_program import UnitProgram
 
 

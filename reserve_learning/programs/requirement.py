@@ -8,11 +8,11 @@ from scipy import sparse
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.grid.system import System
 from reserve_learning.layer.readout import Readout
-from reserve_learning.programs.base_dispatch import BaseDispatch, without_down_offers
-from reserve_learning.programs.demand import nodal_demand
-from reserve_learning.programs.directions import up_and_down
-from reserve_learning.programs.rows import RobustRows, select_prices
-from reserve_learning.programs.transmission import Transmission
+from reserve_learning.programs.parts.base_dispatch import BaseDispatch, without_down_offers
+from reserve_learning.programs.parts.demand import nodal_demand
+from reserve_learning.programs.parts.directions import up_and_down
+from reserve_learning.programs.parts.rows import RobustRows, select_prices
+from reserve_learning.programs.parts.transmission import Transmission
 from reserve_learning.programs.unit_program import UnitProgram
 
 

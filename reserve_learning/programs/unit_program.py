@@ -7,7 +7,7 @@ import numpy as np
 
 from reserve_learning.grid.system import System
 from reserve_learning.layer.program import Ceilings, RobustProgram
-from reserve_learning.programs.transmission import Transmission
+from reserve_learning.programs.parts.transmission import Transmission
 
 
 class UnitProgram(RobustProgram):

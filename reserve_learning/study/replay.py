@@ -11,7 +11,7 @@ from torch import Tensor
 from reserve_learning.errors import InputError
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.model.inputs.intervals import Intervals
-from reserve_learning.programs.directions import up_and_down
+from reserve_learning.programs.parts.directions import up_and_down
 from reserve_learning.programs.replay.replay import NO_REPLAY, Replay
 from reserve_learning.programs.unit_program import UnitProgram
 from reserve_learning.study.evaluation import Evaluation

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import Readout
-from reserve_learning.programs.base_dispatch import limit_prices, turns_down_free
-from reserve_learning.programs.demand import nodal_demand
-from reserve_learning.programs.fleet import cost_steps
-from reserve_learning.programs.rows import RobustRows, Rows, membership, selectors, stack_rows
-from reserve_learning.programs.transmission import Transmission
+from reserve_learning.programs.parts.base_dispatch import limit_prices, turns_down_free
+from reserve_learning.programs.parts.demand import nodal_demand
+from reserve_learning.programs.parts.fleet import cost_steps
+from reserve_learning.programs.parts.rows import RobustRows, Rows, membership, selectors, stack_rows
+from reserve_learning.programs.parts.transmission import Transmission
 
 
 @dataclass(frozen=True, eq=False)

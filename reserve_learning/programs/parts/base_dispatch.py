@@ -9,12 +9,12 @@ from scipy import sparse
 
 from reserve_learning.grid.system import System
 from reserve_learning.layer.readout import Readout
-from reserve_learning.programs.demand import Demand
-from reserve_learning.programs.feasibility import require_balance, require_transfers
-from reserve_learning.programs.fleet import Fleet
-from reserve_learning.programs.line_limits import LineLimits
-from reserve_learning.programs.rows import RobustRows, membership, select_prices, stack_rows
-from reserve_learning.programs.transmission import Transmission
+from reserve_learning.programs.parts.demand import Demand
+from reserve_learning.programs.parts.feasibility import require_balance, require_transfers
+from reserve_learning.programs.parts.fleet import Fleet
+from reserve_learning.programs.parts.line_limits import LineLimits
+from reserve_learning.programs.parts.rows import RobustRows, membership, select_prices, stack_rows
+from reserve_learning.programs.parts.transmission import Transmission
 
 
 def without_down_offers(system: System) -> System:

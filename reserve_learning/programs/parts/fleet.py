@@ -9,9 +9,9 @@ from scipy import sparse
 
 from reserve_learning.grid.system import System
 from reserve_learning.layer.readout import Readout
-from reserve_learning.programs.demand import Demand, load_at_units
-from reserve_learning.programs.feasibility import require_bounded
-from reserve_learning.programs.rows import Rows, membership, selectors
+from reserve_learning.programs.parts.demand import Demand, load_at_units
+from reserve_learning.programs.parts.feasibility import require_bounded
+from reserve_learning.programs.parts.rows import Rows, membership, selectors
 
 # How far below zero a renewable forecast may go, as a share of the fleet's capacity.
 _STANDBY_SHARE = 0.01
