@@ -105,4 +105,7 @@ def zonal_program(
 def _unenforced_lines(system: System) -> list[str]:
     if system.network is None or not (system.network.lines["rating_mw"] > 0).any():
         return []
-    return ["The zonal program enforces no line's rating. For that, use dispatch=network."]
+    return [
+        "The zonal program enforces no line's rating, and nor does its replay. For that, use "
+        "dispatch=network or dispatch=deliverable."
+    ]
