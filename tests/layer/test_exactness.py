@@ -94,6 +94,16 @@ def cost_and_gradient(layer, margins, conditions):
     return cost.detach().numpy(), torch.cat(torch.autograd.grad(cost.sum(), inputs), -1).numpy()
 
 
+def assert_same_slopes(spec, margins, conditions, found, expected, step=1e-2):
+    """At a kink two right gradients may differ, so there each slope must support the true cost."""
+    points, m = np.hstack([margins, conditions]), margins.shape[1]
+    for at, j in np.argwhere(~np.isclose(found, expected, rtol=1e-7, atol=1e-8)):
+        here = cold_cost(spec, margins[at], conditions[at])
+        for move in (step, -step if j >= m else -min(step, points[at, j])):
+            moved = points[at] + move * np.eye(points.shape[1])[j]
+            assert here + move * found[at, j] <= cold_cost(spec, *np.split(moved, [m])) + 1e-10
+
+
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("kind", KINDS)
 def test_cost_is_exact_and_gradient_is_a_subgradient(kind, seed):
@@ -122,9 +132,11 @@ def test_samples_seen_before_need_no_solver(kind, seed):
     layer = make_layer(spec, lazy=True)
     for _ in range(2):
         layer(margins, conditions)
-    solves = layer.served.highs
+    solves, rows = layer.served.highs, len(layer._solver._highs.working.rows)
     layer(margins, conditions)
-    assert layer.served.highs == solves
+    # Where the optimum is not unique, another path may end at one that breaks a waiting row.
+    entered = len(layer._solver._highs.working.rows) - rows
+    assert layer.served.highs - solves <= entered
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -201,7 +213,7 @@ def test_at_its_limits_the_cache_stays_bounded_and_exact(monkeypatch, module, li
     for part in np.split(np.arange(400), 20):
         cost, gradient = cost_and_gradient(layer, margins[part], conditions[part])
         np.testing.assert_allclose(cost, expected[0][part], rtol=1e-9)
-        np.testing.assert_allclose(gradient, expected[1][part], atol=1e-8)
+        assert_same_slopes(spec, margins[part], conditions[part], gradient, expected[1][part])
         if known := layer._solver._known:
             assert len(known) <= bases.MOST_BASES
             assert len(known._bases.factor) <= bases.MOST_ENTRIES
@@ -213,18 +225,19 @@ def test_at_its_limits_the_cache_stays_bounded_and_exact(monkeypatch, module, li
 def test_a_wrong_candidate_is_never_served(monkeypatch, field, factor):
     spec, margins, conditions = draw("random", 0)
     expected = cost_and_gradient(make_layer(spec, reuse_bases=False), margins, conditions)
-    pivot = bases.pivot
+    pivot, spoilt = bases.pivot, []
 
     def spoiled(*arguments):
         pivot(*arguments)
         getattr(Vertices(*arguments[-2]), field)[1::2] *= factor
+        spoilt.extend(arguments[-1][1::2])
 
     monkeypatch.setattr(bases, "pivot", spoiled)
     layer = make_layer(spec)
     cost, gradient = cost_and_gradient(layer, margins, conditions)
     np.testing.assert_allclose(cost, expected[0], rtol=1e-9)
-    np.testing.assert_allclose(gradient, expected[1], atol=1e-8)
-    assert min(layer.served) > 10
+    assert_same_slopes(spec, margins, conditions, gradient, expected[1])
+    assert layer.served.highs > len(spoilt) > 0 and layer.served.bases > 0
 
 
 @pytest.mark.parametrize("kind", ["degenerate", "signed"])

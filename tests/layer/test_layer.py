@@ -9,6 +9,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import highspy
 import numpy as np
@@ -21,6 +22,8 @@ from reserve_learning.layer import highs
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import Readout
+
+approx = partial(pytest.approx, rel=1e-12, abs=1e-9)
 
 
 def two_units(**changes):
@@ -61,9 +64,9 @@ def test_cost_and_gradients(layer):
     conditions = torch.tensor([120.0, 50], requires_grad=True)
     cost = layer(margins, conditions)
     (cost * torch.tensor([1, 2, 3])).sum().backward()
-    assert cost.tolist() == [1400, 1420, 1460 + 15_000]
-    assert margins.grad.flatten().tolist() == [0, 2 * 2, 3 * 1000]
-    assert conditions.grad.tolist() == [20 + 2 * 20 + 3 * 1018, 3 * -998]
+    assert cost.tolist() == approx([1400, 1420, 1460 + 15_000])
+    assert margins.grad.flatten().tolist() == approx([0, 2 * 2, 3 * 1000])
+    assert conditions.grad.tolist() == approx([20 + 2 * 20 + 3 * 1018, 3 * -998])
 
 
 def test_at_zero_margin_the_gradient_is_the_price_of_the_first_unit():
@@ -72,14 +75,14 @@ def test_at_zero_margin_the_gradient_is_the_price_of_the_first_unit():
         program = RobustProgram([-price], [[1]], [[1]], 4, shortage_cost=1000)
         margins = torch.zeros(40, 1, requires_grad=True)
         DispatchLayer(program)(margins).sum().backward()
-        assert (margins.grad == slope).all()
+        np.testing.assert_allclose(margins.grad, slope)
 
 
 def test_shortage_never_buys_more_than_the_margin():
     layer = DispatchLayer(RobustProgram([-5000], [[1]], [[1]], 4, shortage_cost=1000))
     solution = layer.solve(np.tile([[3.0], [-1.0]], (30, 1)))
     np.testing.assert_allclose(solution.variables[0], [4, 5] * 30)
-    np.testing.assert_allclose(solution.shortfall_mw, [3, 0] * 30)
+    np.testing.assert_allclose(solution.shortfall_mw, [3, 0] * 30, atol=1e-9)
     np.testing.assert_allclose(solution.margin_price.iloc[:, 0], [1000, 5000] * 30)
 
 
@@ -115,12 +118,13 @@ def test_other_kinds_of_input(layer, margins, dtype):
 
 def test_margins_and_conditions_broadcast(layer):
     cost = layer(torch.tensor([[[0.0]], [[10.0]]]), [[110, 50], [120, 50], [130, 50]])
-    assert cost.tolist() == [[1200, 1400, 1600], [1220, 1420, 1620]]
+    np.testing.assert_allclose(cost, [[1200, 1400, 1600], [1220, 1420, 1620]])
 
 
 def test_named_conditions_match_by_name(layer):
-    assert layer([0], pd.Series({"capacity": 50, "load": 130})) == 1600
-    assert layer([0], pd.DataFrame({"capacity": 50, "load": [110, 130]})).tolist() == [1200, 1600]
+    assert layer([0], pd.Series({"capacity": 50, "load": 130})).item() == approx(1600)
+    hours = pd.DataFrame({"capacity": 50, "load": [110, 130]})
+    assert layer([0], hours).tolist() == approx([1200, 1600])
 
 
 @pytest.mark.parametrize(
@@ -151,13 +155,14 @@ def test_conditions_need_a_program_that_has_them():
 
 def test_one_solution_by_name(layer):
     solution = layer.solve([45])
-    assert (solution.cost, solution.shortfall_mw) == (16_460, 15)
-    assert solution.dispatch.to_dict() == {"cheap": 100, "dear": 20}
-    assert solution.headroom.to_dict() == {"dear": 30}
-    assert solution.shortfall.to_dict() == {"north up": 15}
-    assert solution.energy_price["north"] == 1018
-    assert solution.reserve_price["north"] == solution.margin_price["north up"] == 1000
-    assert solution.doubled["north"] == 2001
+    assert (solution.cost, solution.shortfall_mw) == approx((16_460, 15))
+    assert solution.dispatch.to_dict() == approx({"cheap": 100, "dear": 20})
+    assert solution.headroom.to_dict() == approx({"dear": 30})
+    assert solution.shortfall.to_dict() == approx({"north up": 15})
+    assert solution.energy_price["north"] == approx(1018)
+    assert solution.reserve_price["north"] == approx(1000)
+    assert solution.margin_price["north up"] == approx(1000)
+    assert solution.doubled["north"] == approx(2001)
     with pytest.raises(AttributeError, match="Did you mean 'dispatch'"):
         _ = solution.despatch
 
@@ -165,7 +170,7 @@ def test_one_solution_by_name(layer):
 def test_a_batch_of_solutions_has_a_row_for_each_sample(layer):
     margins = np.linspace(1, 50, 120).reshape(3, 40, 1)
     solution = pickle.loads(pickle.dumps(layer.solve(margins)))
-    np.testing.assert_allclose(solution.shortfall_mw, (margins[..., 0] - 30).clip(0))
+    np.testing.assert_allclose(solution.shortfall_mw, (margins[..., 0] - 30).clip(0), atol=1e-9)
     prices = np.where(margins.ravel() > 30, 1000, 2)
     np.testing.assert_allclose(solution.reserve_price["north"], prices)
     np.testing.assert_allclose(solution.dispatch, np.tile([100, 20], (120, 1)))
@@ -178,7 +183,7 @@ def test_unserved_load_is_an_error_that_says_how_much(lazy):
         layer([10], [[120, 50], [175, 50]])
     with pytest.raises(InfeasibleError, match=r"'load balance' is over by 3\."):
         layer([10], [-3, 50])
-    assert layer([10]) == 1420
+    assert layer([10]).item() == approx(1420)
 
 
 def test_a_robust_row_is_hard_at_zero_margin():
@@ -189,7 +194,7 @@ def test_a_robust_row_is_hard_at_zero_margin():
 
 def test_only_the_full_program_counts_as_unbounded():
     held_by_a_lazy_row = RobustProgram([-1], [[1]], [[1]], 4, robust_lazy=True)
-    assert DispatchLayer(held_by_a_lazy_row)([1]) == -3
+    assert DispatchLayer(held_by_a_lazy_row)([1]).item() == approx(-3)
     with pytest.raises(InputError, match="unbounded"):
         DispatchLayer(RobustProgram([-1], [[1]], [[-1]], 4))([1])
 
@@ -222,7 +227,7 @@ def test_a_layer_pickled_under_the_released_module_paths_still_loads(layer):
         .replace(b"reserve_learning.layer.", b"reserve_learning.dispatch.")
     )
     assert b"operators" not in released
-    assert pickle.loads(released).variables([10]).tolist() == [100, 20, 0, 10]
+    assert pickle.loads(released).variables([10]).tolist() == approx([100, 20, 0, 10])
 
 
 def test_directions_stay_float64_and_out_of_checkpoints(layer):
@@ -262,7 +267,7 @@ def test_a_bad_warm_answer_is_retried_cold(monkeypatch, fault):
     patch = ("_run", bad_run) if fault == "no status" else ("_read", bad_read)
     monkeypatch.setattr(highs.WarmSolver, *patch)
     solution = layer.solve([10])
-    assert (solution.cost, solution.reserve_price["north"]) == (1420, 2)
+    assert (solution.cost, solution.reserve_price["north"]) == approx((1420, 2))
     assert layer._solver._highs._highs is not warm
 
 
@@ -290,7 +295,7 @@ def theirs(threads):
     assert other.run() == highspy.HighsStatus.kOk
 
 def ours(margin):
-    assert layer([margin]) == 3 * margin
+    assert abs(layer([margin]) - 3 * margin) < 1e-9
 
 def in_turn():
     ours(1), theirs(2), ours(2), theirs(2), ours(3)

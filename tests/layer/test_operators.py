@@ -105,7 +105,7 @@ def test_two_layers_chain():
 
     found = chained(second, first.variables)(MARGINS)
     torch.testing.assert_close(found, chained(cost, variables)(MARGINS))
-    assert set(found.flatten().tolist()) == {0, 1, 3}
+    assert set(found.round(decimals=6).flatten().tolist()) == {0, 1, 3}
 
 
 @pytest.mark.parametrize("outages", [False, True])

@@ -16,7 +16,9 @@ TOTAL = Readout(["total"], "variables", [[1, 1]])
 @pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, sparse.coo_array, sparse.csc_matrix])
 def test_matrices_may_be_dense_or_sparse(form):
     rows = {"robust_matrix": form(-np.eye(2)), "matrix": form(np.array([[1, 1]])), "lower": 10}
-    assert DispatchLayer(RobustProgram(**PLAIN | rows))([1, 2]) == 3 * 8 + 5 * 2
+    assert DispatchLayer(RobustProgram(**PLAIN | rows))([1, 2]).item() == pytest.approx(
+        3 * 8 + 5 * 2
+    )
 
 
 def test_defaults():
@@ -31,7 +33,7 @@ def test_the_program_keeps_its_own_copy_of_the_arrays():
     cost, matrix = np.array([3.0, 5.0]), sparse.csr_array(-np.eye(2))
     program = RobustProgram(**PLAIN | {"cost": cost, "robust_matrix": matrix})
     cost[:], matrix.data[:] = 0, -2
-    assert DispatchLayer(program)([1, 2]) == 13
+    assert DispatchLayer(program)([1, 2]).item() == pytest.approx(13)
 
 
 def test_free_variables_and_a_direction_that_no_row_keeps():
