@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from reserve_learning.layer.check import Verdict, check
-from reserve_learning.layer.simplex import Bases, Workspace, pivot
+from reserve_learning.layer.simplex import STRIDE, Bases, Workspace, pivot
 from reserve_learning.layer.standard import AT_LOWER, AT_UPPER, BASIC, Vertices, WorkingProgram
 
 MOST_BASES = 32
@@ -48,9 +48,9 @@ class KnownBases:
             1e-4 * working.dual_tolerance,  # reduced costs that are closer than this tie
         )
         self._known: list[Factored] = []
+        self._packed: Bases | None = None
         if smaller:
             self._known = _extend(smaller._known[: self._slots], smaller.working, working)
-            self._pack()
 
     def __len__(self) -> int:
         return len(self._known)
@@ -62,7 +62,7 @@ class KnownBases:
         if factored := _factor(self.working, basis, MOST_ENTRIES - others):
             self._known[slot : slot + 1] = [factored]
             self._added += 1
-            self._pack()
+            self._packed = None
             for work in self._workspaces.values():
                 work.spans[slot] = 0
 
@@ -76,16 +76,25 @@ class KnownBases:
         pivot(self._program, tuple(self._bases), tuple(work), samples, found, pivots)
         return Vertices(*found), check(self.working, samples, *found[:2], TOLERANCE), pivots
 
-    def _pack(self) -> None:
+    @property
+    def _bases(self) -> Bases:
+        if self._packed is None:  # two threads may both pack, and get the same
+            self._packed = self._pack()
+        return self._packed
+
+    def _pack(self) -> Bases:
         working, fields = self.working, list(zip(*self._known, strict=True))
         basis, values, reduced, intercept, taken = map(np.array, fields[:5])
         target, source, factor = map(np.concatenate, fields[5:])
         slopes = reduced[:, working.given] * (basis[:, working.given] == AT_UPPER)
         bounds = np.cumsum([0, *map(len, fields[-1])])
-        self._bases = Bases(
+        can_enter = (basis != BASIC) & working.movable
+        return Bases(
             np.array([~working.movable, np.isinf(working.lower) & np.isinf(working.upper)]),
             basis,
             (basis == BASIC).nonzero()[1].astype(np.uint32).reshape(len(basis), len(working.rows)),
+            np.argsort(~can_enter, axis=1, kind="stable").astype(np.uint32),
+            can_enter.sum(axis=1),
             values,
             reduced,
             np.vstack([intercept, slopes.T]).copy(),
@@ -97,20 +106,25 @@ class KnownBases:
 
     def _workspace(self) -> Workspace:
         values = len(self.working.lower)
-        lines = 2 * min(MOST_PIVOTS, 2 * values)
-        cached = 2 + values + min(MOST_ENTRIES, self._slots * values**2)
-        entries = 4 + 2 * values + min(MOST_ENTRIES, lines * values)
+        pivots, columns = min(MOST_PIVOTS, 2 * values), len(self.working.cost) + STRIDE
+        cached = 2 + STRIDE + values + min(MOST_ENTRIES, self._slots * values**2)
+        entries = 4 + 2 * values + min(MOST_ENTRIES, pivots * values)
         work = Workspace(
             spans=np.zeros((self._slots, values, 3), np.uint32),
             cached_index=np.empty(cached, np.uint32),
             cached_value=np.empty(cached),
-            starts=np.ones(lines + 2, np.uint32),
-            subjects=np.empty(lines, np.uint32),
+            subjects=np.empty((pivots, 2), np.uint32),
+            swapped=np.empty(pivots, np.int64),
+            rows=np.empty(min(4 * MOST_ENTRIES, pivots * columns)),
+            starts=np.ones(pivots + 1, np.uint32),
             indices=np.empty(entries, np.uint32),
             value=np.empty(entries),
             past=np.zeros(1, np.int64),
-            latest=np.zeros((2, values), np.int64),
+            latest=np.zeros(values, np.int64),
             earlier=np.empty(entries, np.int64),
+            seated=np.empty(columns, np.uint32),
+            way=np.empty(columns),
+            price=np.empty(columns),
             dense=np.zeros(values),
             lower=self.working.lower.copy(),
             upper=self.working.upper.copy(),

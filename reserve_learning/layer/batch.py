@@ -113,6 +113,7 @@ class BatchSolver:
     ) -> np.ndarray:
         """Record the answers that the pivots can prove, and return the other samples."""
         size = max(SMALLEST_CHUNK, CHUNK // max(len(known.working.lower), samples.shape[1]))
+        size = 2 ** (size.bit_length() - 1)  # so that the check has no lanes left over
         chunks = [block[first : first + size] for first in range(0, len(block), size)]
         threads = max(1, min(torch.get_num_threads(), len(chunks) // 2))
         results: list[Any] = [None] * len(chunks)

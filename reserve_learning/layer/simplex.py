@@ -3,11 +3,12 @@
 A sample moves only bounds, so every optimal basis stays dual feasible and gives a plane under the
 cost. A sample starts from its highest plane, and is seldom more than a few pivots from its optimum.
 
-The *tableau* of a basis is ``d values / d nonbasic values``. Its *lines*, the rows and columns, are
-sparse. A known basis's lines are computed when first needed, and cached. A pivot subtracts
+The *tableau* of a basis is ``d values / d nonbasic values``, and its *lines* are its rows and
+columns. A known basis's lines are computed when first needed, and cached. A pivot subtracts
 ``outer(column, row)`` from the tableau, so a sample keeps only the two lines of each of its pivots.
-Fixed values never enter and free ones never leave, so their entries are set aside as a line's
-*tail*, which is applied once after the last pivot.
+Columns are sparse. Rows are dense, with a *seat* for each nonbasic value that can enter; a value
+that leaves takes the seat of the one that enters. Fixed values never enter and free ones never
+leave, so their entries are set aside as a line's *tail*, which is applied after the last pivot.
 """
 
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ ROW, COLUMN = 0, 1
 FEASIBLE = 1e-9
 SMALLEST_PIVOT = 1e-9
 ZERO = 1e-13  # an entry of the tableau below this is rounding
+STRIDE = 32  # rows are padded to a multiple of this, so that they fill whole vectors
+LAST_SEAT = 2**20 - 1
 
 
 class Bases(NamedTuple):
@@ -37,6 +40,8 @@ class Bases(NamedTuple):
     in_tail: np.ndarray  # (2, values), masks of the fixed values and of the free ones
     basis: np.ndarray  # (slots, values)
     basic: np.ndarray  # (slots, rows), the basic values
+    seated: np.ndarray  # (slots, values), the value in each seat, and then the others
+    seats: np.ndarray  # (slots,), their number
     values: np.ndarray  # (slots, values), after the steps that no parameter affects
     reduced: np.ndarray  # (slots, values)
     planes: np.ndarray  # (1 + parameters, slots): the intercept, then the slopes
@@ -47,20 +52,25 @@ class Bases(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """What one thread writes to. Entries are the nonzeros of lines, one line after another."""
+    """What one thread writes to. Entries are the numbers of lines, one line after another."""
 
     spans: np.ndarray  # (slots, values, 3): a cached line's first entry or 0, its tail's, the end
     cached_index: np.ndarray  # the first holds the number of entries in use
     cached_value: np.ndarray
-    starts: np.ndarray  # of the sample's lines: 2 * pivot + ROW or COLUMN
-    subjects: np.ndarray  # the value whose row or column each of those is
+    subjects: np.ndarray  # (pivots, 2), the value that left and the one that entered
+    swapped: np.ndarray  # (pivots,), their seat
+    rows: np.ndarray  # one after another, each less 1 in the seat that was swapped
+    starts: np.ndarray  # of the columns' entries
     indices: np.ndarray
     value: np.ndarray
-    # Entries of the same kind and index are linked. Links count the entries of earlier samples
-    # too, so that none needs to be erased.
+    # Entries of the same index are linked, back to the pivot at which that value entered. Links
+    # count the entries of earlier samples too, so that none needs to be erased.
     past: np.ndarray  # (1,), that count
-    latest: np.ndarray  # (2, values), a link to the last entry of each kind and index
+    latest: np.ndarray  # (values,), a link to the last entry of each index
     earlier: np.ndarray  # for each entry, a link to the one before
+    seated: np.ndarray  # for each seat: its value,
+    way: np.ndarray  # the sign with which that can move, or 0,
+    price: np.ndarray  # and its reduced cost
     dense: np.ndarray  # (values,), zero between uses
     lower: np.ndarray
     upper: np.ndarray
@@ -70,10 +80,15 @@ class Workspace(NamedTuple):
 
 
 @subroutine
+def _padded(seats: int) -> int:
+    return (seats + STRIDE - 1) & -STRIDE
+
+
+@subroutine
 def _cache_line(bases: Bases, work: Workspace, slot: int, at: int) -> None:
     """Compute a known basis's row for a basic value, or its column for a nonbasic one."""
     dense, index, value = work.dense, work.cached_index, work.cached_value
-    if index[0] + len(dense) >= len(index):
+    if index[0] + len(dense) + STRIDE >= len(index):
         index[0] = 0
         for each in range(len(work.spans)):
             for j in range(len(dense)):
@@ -83,56 +98,99 @@ def _cache_line(bases: Bases, work: Workspace, slot: int, at: int) -> None:
     if is_row:
         for back in range(first, end):
             step = unsigned(first + (end - back) - unsigned(1))
-            dense[bases.source[step]] += bases.factor[step] * dense[bases.target[step]]
+            weight = dense[bases.target[step]]
+            if weight != 0:
+                dense[bases.source[step]] += bases.factor[step] * weight
     else:
         for step in range(first, end):
-            dense[bases.target[step]] += bases.factor[step] * dense[bases.source[step]]
+            weight = dense[bases.source[step]]
+            if weight != 0:
+                dense[bases.target[step]] += bases.factor[step] * weight
     top, in_tail = signed(index[0]) + 1, bases.in_tail[ROW if is_row else COLUMN]
     for part in range(2):
         work.spans[slot, at, part] = top
+        if is_row and part == 0:
+            for seat in range(_padded(bases.seats[slot])):
+                total = dense[bases.seated[slot, seat]] if seat < bases.seats[slot] else 0.0
+                value[unsigned(top)] = total if abs(total) > ZERO else 0.0
+                top += 1
+            continue
         for j in range(len(dense)):
-            index[unsigned(top)], value[unsigned(top)] = j, dense[j]
-            belongs = (in_tail[j] == part) & ((not is_row) | (bases.basis[slot, j] != BASIC))
-            top += belongs & (abs(dense[j]) > ZERO)
+            if in_tail[j] == part and abs(dense[j]) > ZERO:
+                index[unsigned(top)], value[unsigned(top)] = j, dense[j]
+                top += (not is_row) | (bases.basis[slot, j] != BASIC)
     for j in range(len(dense)):
         dense[j] = 0.0
     work.spans[slot, at, 2], index[0] = top, top - 1
 
 
 @subroutine
-def _line(bases: Bases, work: Workspace, slot: int, at: int, line: int) -> int:
-    """Write a line of the sample's present tableau. Return its end, or 0 if there is no room."""
-    dense, index, value, kind = work.dense, work.indices, work.value, line & 1
-    first = top = unsigned(work.starts[line])
-    room = unsigned(len(index) - len(dense) - 2)  # up to here, one more line fits
+def _row(bases: Bases, work: Workspace, slot: int, at: int, turn: int, row: Any) -> None:
+    """Write the row of a basic value, after the sample's first ``turn`` pivots."""
+    since = turn - 1
+    while since >= 0 and work.subjects[since, COLUMN] != at:
+        since -= 1
+    if since >= 0:
+        for seat in range(len(row)):
+            row[seat] = 0.0
+        row[work.swapped[since]] = 1.0
+    else:
+        if work.spans[slot, at, 0] == 0:
+            _cache_line(bases, work, slot, at)
+        known = work.cached_value[work.spans[slot, at, 0] :]
+        for seat in range(len(row)):
+            row[seat] = known[seat]
+    crossing, other = work.latest[at] - work.past[0], turn
+    while crossing > 0:
+        while work.starts[other] > crossing:  # find that entry's pivot
+            other -= 1
+        weight, before = work.value[crossing], work.rows[other * len(row) :]
+        for seat in range(len(row)):
+            row[seat] -= weight * before[seat]
+        crossing = work.earlier[crossing] - work.past[0]
+
+
+@subroutine
+def _entering(work: Workspace, row: Any, sign: float, tie: float) -> int:
+    """Return the seat that is cheapest for each unit of push, or else ``LAST_SEAT``.
+
+    Of equals it pushes most. Positive floats are in the order of their bits, so with the seat in
+    the lowest bits, this is one maximum of integers, which takes vector lanes.
+    """
+    best = 0
+    for seat in range(len(row)):
+        merit = (sign * row[seat] * work.way[seat] - SMALLEST_PIVOT) / (abs(work.price[seat]) + tie)
+        best = max(best, (np.float64(merit).view(signed) | LAST_SEAT) - seat)
+    return LAST_SEAT - (best & LAST_SEAT)
+
+
+@subroutine
+def _column(bases: Bases, work: Workspace, slot: int, seat: int, turn: int) -> int:
+    """Write the column of a seat likewise. Return its end, or 0 if there is no room."""
+    dense, index, value = work.dense, work.indices, work.value
+    first = top = unsigned(work.starts[turn])
+    room = unsigned(len(index) - len(dense) - 2)  # up to here, one more column fits
     if top > room:
         return 0
-    if (bases.basis[slot, at] == BASIC) == (kind == ROW):
+    since, at, width = turn - 1, signed(work.seated[seat]), _padded(bases.seats[slot])
+    while since >= 0 and work.swapped[since] != seat:
+        since -= 1
+    if since < 0:
         if work.spans[slot, at, 0] == 0:
             _cache_line(bases, work, slot, at)
         for entry in range(work.spans[slot, at, 0], work.spans[slot, at, 1]):
-            index[top], value[top] = work.cached_index[entry], work.cached_value[entry]
+            index[top] = j = work.cached_index[entry]
+            dense[j] = work.cached_value[entry]
             top += unsigned(1)
-    elif kind == ROW:
-        index[top], value[top] = at, 1.0
-        top += unsigned(1)
-    crossing, other = work.latest[1 - kind, at] - work.past[0], line
-    if crossing <= 0:
-        return signed(top)
-
-    for entry in range(first, top):
-        dense[index[entry]] = value[entry]
-    while crossing > 0 and top <= room:
-        weight, other = value[crossing], other - 2
-        while work.starts[other - kind] > crossing:  # find that entry's pivot
-            other -= 2
-        for entry in range(work.starts[other], work.starts[other + 1]):
-            j = index[entry]
-            was = dense[j]
-            dense[j] = was - weight * value[entry]
-            index[top] = j
-            top += unsigned(was == 0)
-        crossing = work.earlier[crossing] - work.past[0]
+    for other in range(max(since, 0), turn):
+        weight = -1.0 if other == since else work.rows[other * width + seat]
+        if abs(weight) > ZERO and top <= room:
+            for entry in range(work.starts[other], work.starts[other + 1]):
+                j = index[entry]
+                was = dense[j]
+                dense[j] = was - weight * value[entry]
+                index[top] = j
+                top += unsigned(was == 0)
     end = first
     for entry in range(first, top):
         j = index[entry]
@@ -160,7 +218,7 @@ def _leaving(work: Workspace, x: Any, count: int) -> tuple[int, int]:
 def _apply_tails(bases: Bases, work: Workspace, slot: int, lines: int, x: Any, d: Any) -> None:
     """Move the free values and price the fixed ones, by the net change from the known basis."""
     for line in range(lines):
-        at, is_row = work.subjects[line], line & 1 == ROW
+        at, is_row = work.subjects[line >> 1, line & 1], line & 1 == ROW
         was = bases.basis[slot, at]
         if work.listed[at] or (was == BASIC) != is_row:
             continue
@@ -172,7 +230,7 @@ def _apply_tails(bases: Bases, work: Workspace, slot: int, lines: int, x: Any, d
         for entry in range(work.spans[slot, at, 1], work.spans[slot, at, 2]):
             changed[work.cached_index[entry]] += change * work.cached_value[entry]
     for line in range(lines):
-        work.listed[work.subjects[line]] = False
+        work.listed[work.subjects[line >> 1, line & 1]] = False
 
 
 @kernel
@@ -215,49 +273,53 @@ def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivo
             b = work.infeasible[unsigned(count)] = bases.basic[start, row]
             count += max(work.lower[b] - x[b], x[b] - work.upper[b]) > FEASIBLE
 
-        line = 0
-        while line + 2 < len(starts):
+        seats, seated, way, price = bases.seats[start], work.seated, work.way, work.price
+        for seat in range(seats):
+            k = seated[seat] = bases.seated[start, seat]
+            way[seat], price[seat] = basis[k], d[k]
+        width = _padded(seats)
+        for seat in range(seats, width):
+            way[seat] = price[seat] = 0.0
+
+        turn = 0
+        while turn < len(work.swapped) and (turn + 1) * width <= len(work.rows):
             leaving, count = _leaving(work, x, count)
             if leaving < 0:
                 break
             rising = x[leaving] < work.lower[leaving]
             sign, bound = (1.0, work.lower[leaving]) if rising else (-1.0, work.upper[leaving])
-
-            # Of the values that push it towards its bound, the cheapest for each unit of push
-            # enters; among equals, the one that pushes most.
-            end, best, chosen = _line(bases, work, start, leaving, line + ROW), 0.0, 0
-            for entry in range(starts[line], unsigned(end)):
-                k = index[entry]
-                push = sign * value[entry] * (basis[k] * movable[k])
-                if push - SMALLEST_PIVOT > best * (abs(d[k]) + tie):
-                    best, chosen = (push - SMALLEST_PIVOT) / (abs(d[k]) + tie), signed(entry)
-            if chosen == 0:
+            pushes = work.rows[turn * width : (turn + 1) * width]
+            _row(bases, work, start, leaving, turn, pushes)
+            chosen = _entering(work, pushes, sign, tie)
+            if chosen >= min(seats, LAST_SEAT):
                 break
-            entering, element = signed(index[chosen]), value[chosen]
-            index[end], value[end], starts[line + 1] = leaving, -1.0, end + 1
-            starts[line + 2] = _line(bases, work, start, entering, line + COLUMN)
-            if starts[line + 2] == 0:
+            starts[turn + 1] = _column(bases, work, start, chosen, turn)
+            if starts[turn + 1] == 0:
                 break
 
-            price, move, past = d[entering] / element, bound - x[leaving], work.past[0]
-            for entry in range(starts[line], starts[line + 1]):
-                k = index[entry]
-                d[k] -= price * value[entry]
-                work.earlier[entry], work.latest[ROW, k] = work.latest[ROW, k], past + entry
-            for entry in range(starts[line + 1], starts[line + 2]):
+            entering, element, past = seated[chosen], pushes[chosen], work.past[0]
+            dual, move = price[chosen] / element, bound - x[leaving]
+            for seat in range(width):
+                price[seat] -= dual * pushes[seat]
+            pushes[chosen], work.latest[entering] = element - 1, 0
+            for entry in range(starts[turn], starts[turn + 1]):
                 k = work.infeasible[unsigned(count)] = index[entry]
                 value[entry] /= element
                 x[k] += move * value[entry]
                 outside = max(work.lower[k] - x[k], x[k] - work.upper[k]) > FEASIBLE
                 count += outside & (not work.listed[k])
-                work.earlier[entry], work.latest[COLUMN, k] = work.latest[COLUMN, k], past + entry
+                work.earlier[entry], work.latest[k] = work.latest[k], past + entry
             x[leaving], d[entering], basis[entering] = bound, 0.0, BASIC
             basis[leaving] = AT_LOWER if rising and movable[leaving] else AT_UPPER
-            work.subjects[line + ROW], work.subjects[line + COLUMN] = leaving, entering
-            line += 2
+            seated[chosen], price[chosen] = leaving, dual
+            way[chosen], work.swapped[turn] = basis[leaving] * movable[leaving], chosen
+            work.subjects[turn, ROW], work.subjects[turn, COLUMN] = leaving, entering
+            turn += 1
 
-        pivots[s] = line // 2
-        work.past[0] += starts[line]
+        pivots[s] = turn
+        work.past[0] += starts[turn]
+        for seat in range(seats):
+            d[seated[seat]] = price[seat]
         for place in range(count):
             work.listed[work.infeasible[place]] = False
-        _apply_tails(bases, work, start, line, x, d)
+        _apply_tails(bases, work, start, 2 * turn, x, d)
