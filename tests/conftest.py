@@ -75,9 +75,9 @@ def quick():
     """A built-in method that trains for only a few steps."""
 
     def method(name, steps=25, **changes):
-        return rl.Method.named(
-            name, static={"steps": steps}, contextual={"steps": steps}, **changes
-        )
+        # Its short patience would let a test's steps depend on how the training happens to go.
+        stage = {"steps": steps} | ({"patience": 1000} if name == "contextual_polytope" else {})
+        return rl.Method.named(name, static=stage, contextual=stage, **changes)
 
     return method
 

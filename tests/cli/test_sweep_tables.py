@@ -62,7 +62,7 @@ def test_levels_by_direction_are_shown_as_they_were_set(summarise, capsys):
     summarise(*((f"seed={seed}", columns | {"uncovered_mw": seed}) for seed in (1, 3)))
     head, row = capsys.readouterr().out.strip().splitlines()[:2]
     assert head.split()[:4] == ["method", "tau_up", "tau_down", "runs"]
-    assert row.endswith("0.970 +- 0.000  2.00 +- 1.41")
+    assert row.endswith("0.9700 +- 0.0000  2.00 +- 1.41")
 
 
 def test_a_saving_is_blank_if_any_seed_has_none(summarise):

@@ -228,7 +228,7 @@ CHOICES = [
 @pytest.mark.slow
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_runs(tmp_path, command, small_history, choice):
-    size = "data.end=2020-02-15" if choice.endswith("rts_gmlc") else "data.hours=5000"
+    size = "data.end=2020-02-22" if choice.endswith("rts_gmlc") else "data.hours=5000"
     methods = "" if choice.startswith("experiment") else "methods=[covariance,polytope]"
     steps = "method.static.steps=1 method.contextual.steps=0"
     if choice.endswith("rts_gmlc"):

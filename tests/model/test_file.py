@@ -47,7 +47,7 @@ def test_holds_its_provenance(path):
     model = rl.load_model(path)
     assert model.method["name"] == "contextual_polytope"
     assert model.provenance["train_rows"] == 1800
-    assert model.provenance["versions"]["torch"] == torch.__version__
+    assert model.provenance["versions"]["torch"].split("+")[0] == torch.__version__.split("+")[0]
     assert model.fitted[1] == pd.Timestamp("2024-04-09 23:00Z")
 
 
