@@ -49,9 +49,9 @@ STUDIES = ("compare", "train", "backtest")
 _STUDY_KEYS = """\
   data=NAME            synthetic; files, with data.forecast and data.actual; rts_gmlc
   system=NAME          ieee118; file, with system.path; megawatts; rts_gmlc
-  dispatch=NAME        coupled, decoupled or network
+  dispatch=NAME        coupled, decoupled, requirement, deliverable or network
   calibration=NAME     split, block or online
-  calibrate_on=NAME    coverage or adequacy
+  calibrate_on=NAME    coverage, adequacy or service; replay=true reports service in any case
   tau=0.95  seed=0  out=FOLDER
 
 An operator's inputs and rules:

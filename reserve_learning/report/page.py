@@ -47,7 +47,7 @@ def write_report(
 
     Args:
         notes: What was read, assumed or left out.
-        warnings: Why the results deserve less trust, beyond the study's own cautions.
+        warnings: Why the results deserve less trust, beyond the study's own.
         config: The resolved settings, as YAML.
     """
     study = ranking.study
@@ -60,7 +60,7 @@ def write_report(
         passed=bool(ranking.passing),
         headline=headline,
         paragraphs=paragraphs,
-        cautions=study.warnings,
+        study_warnings=study.warnings,
         summary=(service_summary if ranking.by_replay else summary)(ranking),
         sections=[section for section in sections if section.blocks],
         notes=notes,
