@@ -25,9 +25,13 @@ _SHARED_KEYS = {"block_hours": "block", "gain": "online", "memory_days": "online
 class _ByKind(type):
     """Makes ``Calibrator("block")`` give the subclass of that kind."""
 
-    def __call__(cls, *arguments: Any, **settings: Any) -> Any:
+    def __call__(cls: Any, *arguments: Any, **settings: Any) -> Any:
         if cls is not Calibrator:
-            return super().__call__(*arguments, **settings)
+            others = {"kind", *_SHARED_KEYS} - {each.name for each in fields(cls)}
+            if arguments or not others & settings.keys():
+                return super().__call__(*arguments, **settings)
+            # ``dataclasses.replace`` calls the subclass, with the keys of any kind.
+            settings = {"kind": cls.kind, **settings}
         placed = dict(zip(("kind", *_SHARED_KEYS), arguments, strict=False))
         if len(placed) < len(arguments) or placed.keys() & settings.keys():
             raise TypeError("Calibrator takes kind, block_hours, gain and memory_days, once each.")

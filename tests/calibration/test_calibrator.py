@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,6 +25,13 @@ def test_a_kind_names_its_class_and_takes_any_kinds_keys():
     assert split.settings() == {}
     with pytest.raises(TypeError, match="once each"):
         rl.Calibrator("block", 12, block_hours=6)
+
+
+def test_replace_takes_any_kinds_keys_and_another_kind():
+    assert replace(rl.Calibrator("online"), gain=0.5) == rl.Calibrator("online", gain=0.5)
+    block = replace(rl.Calibrator("block", 12.0), gain=0.5)
+    assert (block.kind, block.block_hours, block.gain) == ("block", 12, 0.5)
+    assert replace(rl.Calibrator(), kind="block", block_hours=6) == rl.Calibrator("block", 6)
 
 
 @pytest.mark.parametrize(
