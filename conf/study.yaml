@@ -19,6 +19,7 @@ calibrate_on: coverage  # or adequacy, or service
 replay: false  # true reports service under any calibration
 value_of_lost_load: 10000.0  # $/MWh, in the replay
 split: [0.6, 0.2, 0.1, 0.1]  # train, tune, calibration, test
+test_days: null  # judge only so many days of the test period, evenly spread
 gate: null  # 10:00 on the day before, or a lead such as 6h
 delay_hours: null  # 48, or 0 with a gate
 trips: null  # a table: name, mw, probability, zone

@@ -5,3 +5,7 @@ outages: false
 emergency_factor: null
 hourly: false
 shortage_cost: null
+horizon: null  # intervals in a block: 24 for a day of hours
+commitment: null  # relaxed or integer
+mip_gap: null
+time_limit: 60.0  # seconds for each integer block

@@ -46,6 +46,7 @@ def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
         config["report"],
         lambda: _trainer(config["trainer"]),
         config["replay"],
+        config["test_days"],
     )
     history, system = _inputs(config, console)
     timing = rules.timing(history)

@@ -1,10 +1,10 @@
-"""The RTS-GMLC test system (data by DOE/NREL/Alliance), as a single-period dispatch."""
+"""The RTS-GMLC test system (data by DOE/NREL/Alliance)."""
 
 import numpy as np
 import pandas as pd
 
 from reserve_learning.grid.cases.case import Case
-from reserve_learning.grid.cases.costs import Cost, convex_hull
+from reserve_learning.grid.cases.costs import Cost, convex_hull, slopes
 from reserve_learning.grid.cases.offers import make_offers
 from reserve_learning.grid.network import Network
 from reserve_learning.grid.system import System
@@ -14,15 +14,16 @@ _THERMAL = ["CC", "CT", "STEAM", "NUCLEAR"]
 _BASE_MVA = 100.0
 _NOTES = (
     "RTS-GMLC is provided by DOE/NREL/Alliance.",
-    "Unit commitment is relaxed: a thermal unit may run anywhere from zero, on the convex hull of "
-    "its heat-rate curve and the origin. The nuclear unit must run. Start-ups are ignored.",
+    "With no horizon, a thermal unit may run anywhere from zero, on the convex hull of its "
+    "heat-rate curve and the origin. With one, it has its own curve, minimum output, ramp and "
+    "minimum times, and each start costs as a hot one. The nuclear unit must run.",
     "The data have no reserve offers. A unit asks 20% of its mean marginal cost for up reserve and "
-    "10% for down, as far as it can ramp in an hour. The nuclear unit holds none, and on the "
-    "network oil units do not respond either.",
+    "10% for down, as far as it can ramp in an hour. The battery asks as much as the cheapest. The "
+    "nuclear unit holds none, and on the network oil units do not respond either.",
     "Wind, solar (rooftop included) and hydro are free and curtailable up to their forecast, and "
     "hold no reserve. An area's solar and hydro are shared among its plants by capacity.",
-    "Left out the concentrating solar plant, the battery, the synchronous condensers and the DC "
-    "line. Emergency ratings are the short-term ones.",
+    "Left out the concentrating solar plant, the synchronous condensers and the DC line. "
+    "Emergency ratings are the short-term ones.",
     "The fixed hour has the year's mean forecasts.",
     "Real-time load is a constant times day-ahead load, so its error is a bias with no noise. "
     "Solar errors are zero at night. Area 2 has no wind.",
@@ -32,7 +33,7 @@ _NOTES = (
 def rts_gmlc_system() -> System:
     """Build the 73-bus system in its three areas, exposed to the series of ``rts_gmlc_series``.
 
-    It needs the extra ``rts``. Its ``notes`` say how unit commitment is relaxed.
+    It needs the extra ``rts``. Its ``notes`` say what is assumed and left out.
     """
     bus, branch, plants = (
         pd.read_csv(source_folder() / "SourceData" / f"{name}.csv", index_col=0)
@@ -62,14 +63,54 @@ def rts_gmlc_system() -> System:
         name: convex_hull(_fuel_cost(unit)) for name, unit in thermal.iterrows()
     }
     units, curves = make_offers(Case(buses, units, lines, costs))
+    commitment, committed_curves = _commitment(thermal[~nuclear])
+    storage = _storage(plants, area).assign(reserve_cost=units["reserve_cost"][~nuclear].min())
     return System(
-        generators=units.assign(down_reserve_cost=units["reserve_cost"] / 2),
+        generators=units.assign(
+            down_reserve_cost=units["reserve_cost"] / 2,
+            ramp_mw_per_h=60 * thermal["Ramp Rate MW/Min"],
+        ).join(commitment),
         zones=buses.groupby("zone").sum(),
         exposure=sites.groupby(area).sum().round(12),
         notes=_NOTES,
         network=Network(buses, lines, sites),
         cost_curves=curves,
         renewables_mw=typical.drop(loads.index),
+        storage=storage,
+        committed_curves=committed_curves,
+    )
+
+
+def _commitment(plants: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the columns of units that can be switched off, and their curves while they are on."""
+    no_load, points = {}, []
+    for name, unit in plants.iterrows():
+        curve = convex_hull(_fuel_cost(unit)[1:])
+        no_load[name] = max(curve[0, 1] - slopes(curve)[0] * curve[0, 0], 0.0)
+        points += [(name, power, cost - no_load[name]) for power, cost in curve]
+    fuel = plants["Start Heat Hot MBTU"] * plants["Fuel Price $/MMBTU"]
+    columns = {
+        "start_cost": fuel + plants["Non Fuel Start Cost $"],
+        "no_load_cost": no_load,
+        "min_up_h": plants["Min Up Time Hr"],
+        "min_down_h": plants["Min Down Time Hr"],
+        "min_output_mw": plants["PMin MW"],
+    }
+    return pd.DataFrame(columns), pd.DataFrame(points, columns=["unit", "p_mw", "cost"])
+
+
+def _storage(plants: pd.DataFrame, area: pd.Series) -> pd.DataFrame:
+    batteries = plants[plants["Unit Type"] == "STORAGE"]
+    volumes = pd.read_csv(source_folder() / "SourceData" / "storage.csv", index_col=0)
+    volume = volumes.loc[volumes["position"] == "head", "Max Volume GWh"]
+    return pd.DataFrame(
+        {
+            "bus": batteries["Bus ID"],
+            "zone": batteries["Bus ID"].map(area),
+            "power_mw": batteries["PMax MW"],
+            "energy_mwh": 1000 * volume[batteries.index],
+            "efficiency": batteries["Storage Roundtrip Efficiency"] / 100,
+        }
     )
 
 

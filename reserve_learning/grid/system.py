@@ -14,6 +14,7 @@ from reserve_learning.grid.schema import (
     references,
     require_known,
 )
+from reserve_learning.grid.storage import checked_storage
 from reserve_learning.names import listed
 
 _GENERATOR_COLUMNS = {
@@ -23,6 +24,13 @@ _GENERATOR_COLUMNS = {
     "reserve_cost": Column(least=0.0),
     "down_reserve_cost": Column(default=np.nan, least=0.0),
     "reserve_max_mw": Column(default=np.nan, least=0.0, unlimited=np.inf),
+}
+#: A generator with a value in any of these can be switched off, in a program with a horizon.
+COMMITMENT_COLUMNS = ("start_cost", "no_load_cost", "min_up_h", "min_down_h", "min_output_mw")
+# These are not filled in where they are absent.
+_HORIZON_COLUMNS = {
+    "ramp_mw_per_h": Column(default=np.nan, least=0.0, unlimited=np.inf),
+    **dict.fromkeys(COMMITMENT_COLUMNS, Column(default=np.nan, least=0.0)),
 }
 _ZONE_COLUMNS = {"load_mw": Column(), "transfer_limit_mw": Column(default=np.nan, least=0.0)}
 
@@ -40,6 +48,9 @@ class System:
             optional ``down_reserve_cost`` and ``reserve_max_mw``, NaN for none. With a network,
             also ``bus``, and optionally ``participation``, a unit's weight in balancing its zone.
             A unit marked ``dispatchable_load`` stands for cutting back the load at its place.
+            For programs with a horizon, optionally ``ramp_mw_per_h, start_cost, no_load_cost,
+            min_up_h, min_down_h``, and ``min_output_mw`` if a unit that is on must make more than
+            ``p_min_mw``.
         zones: Indexed by zone. ``load_mw``; optional ``transfer_limit_mw``, NaN for none.
         exposure: Zones by series, + for load and - for generation.
         notes: What the reader assumed or ignored, one sentence each.
@@ -48,6 +59,11 @@ class System:
             applies to a unit whose ``energy_cost`` is NaN, so setting that column replaces it.
         renewables_mw: The forecast of generation series in the fixed hour, by series. That
             much is available, free and curtailable. Zero for a series that is not listed.
+        storage: For programs with a horizon. Indexed by name. ``zone, power_mw, energy_mwh,
+            efficiency, reserve_cost``; optional ``reserve_hours``, for how long its reserve must
+            be backed (1). With a network, also ``bus``, and optionally ``participation``.
+        committed_curves: As ``cost_curves``, for units while they are on, and without their
+            ``no_load_cost``. In programs with a horizon they replace those units' ``cost_curves``.
     """
 
     generators: pd.DataFrame
@@ -57,14 +73,20 @@ class System:
     network: Network | None = None
     cost_curves: pd.DataFrame | None = None
     renewables_mw: pd.Series | None = None
+    storage: pd.DataFrame | None = None
+    committed_curves: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         zones = fill_numbers(indexed(self.zones, "zones", "zone"), "zones", _ZONE_COLUMNS)
         if zones.empty:
             raise InputError("zones: the table has no rows. Add a zone.")
         generators = _checked_generators(self.generators, zones.index)
+        storage = self.storage
+        if storage is not None:
+            storage = checked_storage(storage, zones.index, generators.index)
         if self.network is not None:
-            generators = _placed_generators(generators, self.network)
+            generators = _placed(generators, "generators", self.network)
+            storage = None if storage is None else _placed(storage, "storage", self.network)
             _require_same_load(zones, self.network)
             _require_zones_within_islands(self.network)
         exposure = _checked_exposure(self.exposure, zones.index)
@@ -73,7 +95,11 @@ class System:
             "zones": zones,
             "exposure": exposure,
             "notes": tuple(self.notes),
-            "cost_curves": _checked_curves(self.cost_curves, generators),
+            "cost_curves": _checked_curves(self.cost_curves, "cost_curves", generators),
+            "committed_curves": _checked_curves(
+                self.committed_curves, "committed_curves", generators
+            ),
+            "storage": storage,
             "renewables_mw": _checked_renewables(self.renewables_mw, exposure),
         }
         for field, value in checked.items():
@@ -89,8 +115,9 @@ class System:
     def __repr__(self) -> str:
         grid = self.network
         lines = "" if grid is None else f", {len(grid.buses)} buses, {len(grid.lines)} lines"
+        storage = "" if self.storage is None else f"{len(self.storage)} storage, "
         return (
-            f"System({len(self.generators)} units, {len(self.zones)} zones, "
+            f"System({len(self.generators)} units, {storage}{len(self.zones)} zones, "
             f"{self.exposure.shape[1]} series{lines})"
         )
 
@@ -107,20 +134,27 @@ def _checked_generators(table: pd.DataFrame, zones: pd.Index) -> pd.DataFrame:
             f"generators, row '{unit.name}': p_min_mw ({unit['p_min_mw']:g}) is above p_max_mw "
             f"({unit['p_max_mw']:g}). Correct one of them."
         )
+    given = {name: column for name, column in _HORIZON_COLUMNS.items() if name in units}
+    units = fill_numbers(units, "generators", given)
+    if "min_output_mw" in units:
+        for name in units.index[units["min_output_mw"] > units["p_max_mw"]]:
+            raise InputError(
+                f"generators, row '{name}': min_output_mw is above p_max_mw. Correct one of them."
+            )
     return units
 
 
-def _placed_generators(units: pd.DataFrame, network: Network) -> pd.DataFrame:
-    units["bus"] = references(units, "generators", "bus", network.buses.index)
+def _placed(units: pd.DataFrame, title: str, network: Network) -> pd.DataFrame:
+    units["bus"] = references(units, title, "bus", network.buses.index)
     at = network.buses["zone"].loc[units["bus"]].to_numpy()
     if (misplaced := units["zone"] != at).any():
         unit = units[misplaced].iloc[0]
         raise InputError(
-            f"generators, row '{unit.name}': it is in zone '{unit['zone']}', but its bus "
+            f"{title}, row '{unit.name}': it is in zone '{unit['zone']}', but its bus "
             f"'{unit['bus']}' is in zone '{at[misplaced][0]}'. Correct one of them."
         )
     if "participation" in units.columns:
-        return fill_numbers(units, "generators", {"participation": Column(least=0.0)})
+        return fill_numbers(units, title, {"participation": Column(least=0.0)})
     return units
 
 
@@ -160,15 +194,19 @@ def _checked_exposure(table: pd.DataFrame, zones: pd.Index) -> pd.DataFrame:
     return fill_numbers(exposure, "exposure", dict.fromkeys(exposure.columns, Column())).loc[zones]
 
 
-def _checked_curves(table: pd.DataFrame | None, units: pd.DataFrame) -> pd.DataFrame | None:
+def _checked_curves(
+    table: pd.DataFrame | None, title: str, units: pd.DataFrame
+) -> pd.DataFrame | None:
     needing = units[units["energy_cost"].isna()]
     curves = None
     if table is not None:
-        curves = fill_numbers(table, "cost_curves", {"p_mw": Column(), "cost": Column()})
-        curves["unit"] = references(curves, "cost_curves", "unit")
+        curves = fill_numbers(table, title, {"p_mw": Column(), "cost": Column()})
+        curves["unit"] = references(curves, title, "unit")
         curves = curves.sort_values(["unit", "p_mw"], ignore_index=True)
     points = {} if curves is None else dict(list(curves.groupby("unit")))
     for name in needing.index:
+        if name not in points and title != "cost_curves":
+            continue
         if name not in points:
             raise InputError(
                 f"generators, row '{name}': energy_cost is blank or missing. Fill it in, in $/MWh."
@@ -176,13 +214,13 @@ def _checked_curves(table: pd.DataFrame | None, units: pd.DataFrame) -> pd.DataF
         widths = np.diff(points[name]["p_mw"])
         if not len(widths) or not widths.all():
             raise InputError(
-                f"cost_curves, unit '{name}': a curve needs two or more points at different p_mw. "
+                f"{title}, unit '{name}': a curve needs two or more points at different p_mw. "
                 "Correct it, or give the unit an energy_cost."
             )
         slopes = np.diff(points[name]["cost"]) / widths
         if (np.diff(slopes) < -1e-6 * np.abs(slopes).max()).any():
             raise InputError(
-                f"cost_curves, unit '{name}': the marginal cost falls as output rises, which a "
+                f"{title}, unit '{name}': the marginal cost falls as output rises, which a "
                 "linear program cannot price. Give the curve's convex hull."
             )
     return curves

@@ -1,6 +1,6 @@
 """One persistent HiGHS model: warm-started, grown by violated rows, and never taken on trust."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -8,7 +8,14 @@ import numpy as np
 from reserve_learning.errors import InfeasibleError, InputError, SolverError
 from reserve_learning.layer.check import GAP_TOLERANCE, LAZY_TOLERANCE, Verdict, check
 from reserve_learning.layer.infeasible import explain_infeasibility
-from reserve_learning.layer.standard import AT_LOWER, AT_UPPER, BASIC, StandardForm, Vertices
+from reserve_learning.layer.standard import (
+    AT_LOWER,
+    AT_UPPER,
+    BASIC,
+    StandardForm,
+    Vertices,
+    WorkingProgram,
+)
 
 Status = highspy.HighsModelStatus
 UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
@@ -28,6 +35,14 @@ FIRST_ROWS = 16  # the worst lazy rows enter first: this many, and twice as many
 TOLERANCE = 1e-6  # the violation above which an answer is rejected
 
 
+class Start(NamedTuple):
+    """Where a solver stood: its working rows and parameters, and HiGHS's basis, if any."""
+
+    rows: np.ndarray
+    parameters: np.ndarray
+    basis: Any
+
+
 class WarmSolver:
     """Solve one sample after another, changing only the bounds of the parameters' columns.
 
@@ -35,10 +50,18 @@ class WarmSolver:
         working: What HiGHS holds: the rows that are not lazy, and those that were once violated.
     """
 
-    def __init__(self, form: StandardForm) -> None:
-        self.form = form
-        self.working = form.without_lazy_rows
+    def __init__(
+        self, form: StandardForm, options: dict | None = None, start: Start | None = None
+    ) -> None:
+        self.form, self._options = form, OPTIONS | (options or {})
+        self.working = WorkingProgram(form, *start[:2]) if start else form.without_lazy_rows
         self._highs = self._new_model({})
+        if start and start.basis is not None:
+            self._highs.setBasis(start.basis)
+
+    def start(self) -> Start:
+        """What lets another solver go on from the latest solve."""
+        return Start(self.working.rows, self.working.parameters, self._highs.getBasis())
 
     def solve(self, sample: np.ndarray) -> tuple[Vertices, Verdict]:
         """Return the optimum of the full program for one ``(1, parameters)`` sample."""
@@ -50,7 +73,7 @@ class WarmSolver:
             outcome = self._attempt(sample)
             if not isinstance(outcome, str):
                 for name in options:
-                    self._highs.setOptionValue(name, OPTIONS[name])
+                    self._highs.setOptionValue(name, self._options[name])
                 return outcome
             if self._highs.getModelStatus() == Status.kUnbounded:
                 raise InputError(
@@ -69,12 +92,7 @@ class WarmSolver:
         """Solve until no lazy row is violated. Return the optimum, or what is wrong."""
         most = FIRST_ROWS
         while True:
-            working = self.working
-            given = sample[0, working.parameters]
-            moving = np.arange(working.given.start, working.given.stop, dtype=np.int32)
-            self._highs.changeColsBounds(
-                len(given), moving, np.minimum(given, working.floor), given
-            )
+            working, given = self.working, self._set(self._highs, sample)
             status = self._run()
             if len(working.waiting) and status in UNBOUNDED:
                 self._add_rows(working.waiting)
@@ -92,8 +110,16 @@ class WarmSolver:
                 if basis is None:
                     return "it had no basis"
                 return Vertices(values, reduced, basis[None]), verdict
-            self._add_rows(self._violated(sample[0], columns)[:most])
+            self._add_rows(self._violated(sample[0], columns, at_least_one=True)[:most])
             most *= 2
+
+    def _set(self, highs: highspy.Highs, sample: np.ndarray) -> np.ndarray:
+        """Bound the parameters' columns, and return their values."""
+        working = self.working
+        given = sample[0, working.parameters]
+        moving = np.arange(working.given.start, working.given.stop, dtype=np.int32)
+        highs.changeColsBounds(len(given), moving, np.minimum(given, working.floor), given)
+        return given
 
     def _basis(self, given: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Any:
         """Return where each value stands in the latest solve, or None if HiGHS cannot say."""
@@ -110,14 +136,17 @@ class WarmSolver:
         basis[np.where(basic < 0, width - 1 - basic, basic)] = BASIC
         return basis
 
-    def _violated(self, sample: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return the waiting rows that an answer violates, the worst first; at least one."""
+    def _violated(
+        self, sample: np.ndarray, columns: np.ndarray, at_least_one: bool = False
+    ) -> np.ndarray:
+        """Return the waiting rows that an answer violates, the worst first."""
         form, waiting = self.form, self.working.waiting
         point = np.concatenate([np.empty(form.variables), sample])
         point[self.working.places[: len(columns)]] = columns
         activity = form.matrix @ point
         excess = np.maximum(activity - form.row_upper, form.row_lower - activity)[waiting]
-        violated = np.flatnonzero(excess >= min(LAZY_TOLERANCE, excess.max()))
+        least = min(LAZY_TOLERANCE, excess.max()) if at_least_one else LAZY_TOLERANCE
+        violated = np.flatnonzero(excess >= least)
         return waiting[violated[np.argsort(-excess[violated], kind="stable")]]
 
     def _run(self) -> highspy.HighsModelStatus:
@@ -147,7 +176,7 @@ class WarmSolver:
         highs = highspy.Highs()
         dual_tolerance = max(1e-10, self.working.dual_tolerance / 10)
         highs.setOptionValue("dual_feasibility_tolerance", dual_tolerance)
-        for name, value in (OPTIONS | options).items():
+        for name, value in (self._options | options).items():
             highs.setOptionValue(name, value)
         self._send(highs)
         return highs

@@ -1,5 +1,6 @@
 """Say where, and by how much, a program has no solution."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,10 +11,56 @@ from reserve_learning.names import listed
 
 NEGLIGIBLE = 1e-8
 MOST_NAMED = 5
+_RELUCTANT = 1e5  # the weight of a row that gives way only if nothing else can
 
 
-def explain_infeasibility(form: StandardForm, sample: np.ndarray) -> str | None:
-    """Word the least total violation of the rows with no margin held; None if there is none."""
+def explain_infeasibility(
+    form: StandardForm, sample: np.ndarray, whole: bool = False
+) -> str | None:
+    """Word the least total violation of the rows with no margin held; None if there is none.
+
+    In a block, the rows between intervals are kept, so that the miss is in MW. Then they alone
+    give way, to find which are at fault. ``whole`` keeps the integer variables so.
+    """
+    program, in_time = form.program, form.program.rows_in_time
+    names = [*program.row_names, *program.labels.index[program.robust_direction]]
+    # Among equal explanations, blame a balance before a limit.
+    equal = form.row_lower == form.row_upper
+    weights = np.where(equal, 1.0, 1.001)
+    if in_time is not None:
+        weights[in_time.coupled] = _RELUCTANT
+    misses, holding = _least_violation(form, sample, weights, whole)
+    if (total := np.abs(misses).sum()) <= NEGLIGIBLE:
+        return None
+    places = _worst(
+        misses,
+        lambda row, by: f"'{names[row]}' is {'over' if by > 0 else 'short'} by {abs(by):.6g}",
+    )
+    # A balance that misses is a symptom. The cause is the limits whose duals hold it back.
+    limits = list(dict.fromkeys(names[row] for row in holding[form.lazy[holding]]))
+    cause = f"The limits at fault: {listed(limits)}. " if limits else ""
+    if any("after losing" in limit for limit in limits):
+        cause += "A higher emergency_factor widens the limits after an outage. "
+    if in_time is not None:
+        weights = np.full(len(names), np.inf)
+        weights[in_time.limits] = np.where(equal[in_time.limits], _RELUCTANT, 1.0)
+        if (eased := _least_violation(form, sample, weights, whole)[0]).any():
+            ways = _worst(eased, lambda row, by: f"'{names[row]}' by {abs(by):.6g}")
+            cause += f"It would have one if it could pass {ways}. "
+    return (
+        f"The program has no solution{' in whole numbers' * whole} even at zero margins. At best "
+        f"it misses by {total:.6g} in total (MW, in a dispatch): {places}. {cause}"
+        "Add capacity, widen the limits or change the load."
+    )
+
+
+def _least_violation(
+    form: StandardForm, sample: np.ndarray, weights: np.ndarray, whole: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """By how much each row is over (or, below zero, short), and the rows that have a price.
+
+    A row of infinite weight is kept. If that cannot be done, nothing misses.
+    """
     from scipy.optimize import linprog  # slow to import, and needed only on the way to an error
 
     program, n = form.program, form.variables
@@ -22,40 +69,34 @@ def explain_infeasibility(form: StandardForm, sample: np.ndarray) -> str | None:
     above, below = (np.flatnonzero(np.isfinite(b)) for b in (form.row_upper, form.row_lower))
     rows = np.concatenate([above, below])
     sides = sparse.vstack([form.matrix[above][:, :n], -form.matrix[below][:, :n]])
-    # Among equal explanations, blame a balance before a limit.
-    weights = np.where(form.row_lower[rows] == form.row_upper[rows], 1.0, 1.001)
+    soft = np.flatnonzero(np.isfinite(weights[rows]))
+    options, integrality = {"primal_feasibility_tolerance": 1e-9}, None
+    if whole and (in_time := program.rows_in_time) is not None:
+        options["time_limit"] = in_time.time_limit
+        integrality = np.concatenate([in_time.integer, np.zeros(len(soft))])
     with ThreadPoolExecutor(1) as apart:  # or SciPy's HiGHS would fix this thread's pool size
         result = apart.submit(
             linprog,
-            np.concatenate([np.zeros(n), weights]),
-            A_ub=sparse.hstack([sides, -sparse.eye_array(len(rows))]),
+            np.concatenate([np.zeros(n), weights[rows[soft]]]),
+            A_ub=sparse.hstack([sides, -sparse.eye_array(len(rows), format="csc")[:, soft]]),
             b_ub=np.concatenate([(form.row_upper - taken)[above], (taken - form.row_lower)[below]]),
             bounds=np.vstack(
-                [np.column_stack(program.bounds), np.tile([0, np.inf], (len(rows), 1))]
+                [np.column_stack(program.bounds), np.tile([0, np.inf], (len(soft), 1))]
             ),
-            options={"primal_feasibility_tolerance": 1e-9},
+            integrality=integrality,
+            options=options,
         ).result()
-    if not result.success or result.x[n:].sum() <= NEGLIGIBLE:
-        return None
+    misses = np.zeros(len(weights))
+    if not result.success:
+        return misses, rows[:0]
+    np.add.at(misses, rows[soft], np.where(soft < len(above), 1, -1) * result.x[n:])
+    return misses, rows[np.abs(result.ineqlin.marginals) > NEGLIGIBLE]
 
-    misses = result.x[n:]
-    worst = np.argsort(-misses, kind="stable")[: max(1, np.count_nonzero(misses > NEGLIGIBLE))]
-    names = [*program.row_names, *program.labels.index[program.robust_direction]]
-    places = [
-        f"'{names[rows[at]]}' is {'over' if at < len(above) else 'short'} by {misses[at]:.6g}"
-        for at in worst[:MOST_NAMED]
-    ]
-    places = list(dict.fromkeys(places))
+
+def _worst(misses: np.ndarray, word: Callable[[int, float], str]) -> str:
+    sizes = np.abs(misses)
+    worst = np.argsort(-sizes, kind="stable")[: max(1, np.count_nonzero(sizes > NEGLIGIBLE))]
+    places = list(dict.fromkeys(word(row, misses[row]) for row in worst[:MOST_NAMED]))
     if len(worst) > len(places):
         places.append(f"and {len(worst) - len(places)} more")
-    # A balance that misses is a symptom. The cause is the limits whose duals hold it back.
-    holding = rows[form.lazy[rows] & (np.abs(result.ineqlin.marginals) > NEGLIGIBLE)]
-    limits = list(dict.fromkeys(names[row] for row in holding))
-    cause = f"The limits at fault: {listed(limits)}. " if limits else ""
-    if any("after losing" in limit for limit in limits):
-        cause += "A higher emergency_factor widens the limits after an outage. "
-    return (
-        f"The program has no solution even at zero margins. At best it misses by "
-        f"{misses.sum():.6g} in total (MW, in a dispatch): {', '.join(places)}. {cause}"
-        "Add capacity, widen the limits or change the load."
-    )
+    return ", ".join(places)

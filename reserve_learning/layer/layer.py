@@ -1,5 +1,6 @@
 """The optimal cost of a robust program, as a differentiable function of its margins."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ from torch import Tensor, nn
 
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.layer.batch import BatchSolver
+from reserve_learning.layer.horizon.joined import Joined
 from reserve_learning.layer.operators import Operators, as_array, cast
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.solution import Solution
+from reserve_learning.layer.solution import Solution, State
 
 
 class Served(NamedTuple):
@@ -27,6 +29,10 @@ class DispatchLayer(nn.Module):
     The layer computes in float64 on the CPU, and answers in the caller's dtype (at least float32)
     on the caller's device. A copy or a pickle starts with no warm start and no known bases.
 
+    With a horizon T, a sample is a block: ``(..., T, m)`` margins under ``(..., T, k)``
+    conditions, either of which may be one vector for all intervals. Its cost is their mean. With
+    integer variables, gradients are those with their values fixed, and miss the jumps.
+
     Args:
         program: The program to solve.
         reuse_bases: Whether to pivot from optimal bases that are already known, and keep the
@@ -37,6 +43,7 @@ class DispatchLayer(nn.Module):
     """
 
     _ceilings: tuple[Tensor, Tensor] | None = None
+    joined: Joined | None = None
 
     def __init__(self, program: RobustProgram, *, reuse_bases: bool = True) -> None:
         super().__init__()
@@ -48,6 +55,8 @@ class DispatchLayer(nn.Module):
         self.program = program
         self.directions = torch.tensor(program.directions)
         self._solver = BatchSolver(program, reuse_bases)
+        if program.horizon is not None:
+            self.joined = Joined(program, reuse_bases)
         nominal = program.conditions
         self._nominal = None if nominal is None else torch.tensor(nominal.to_numpy())
         if (ceilings := program.ceilings) is not None:
@@ -66,39 +75,98 @@ class DispatchLayer(nn.Module):
 
         The two batch shapes broadcast. Without conditions, the program's nominal ones apply.
         """
-        samples, dtype = self._samples(margins, conditions)
+        samples, dtype = self.samples(margins, conditions)
+        if self.joined is not None:
+            return cast(self.joined.cost(self._blocks(samples)), dtype)
         return cast(self._operators.cost(samples), dtype)
 
     def variables(self, margins: Any, conditions: Any = None) -> Tensor:
         """Return the optimal ``(..., n)`` variables for the same input as :meth:`forward`.
 
         They are differentiable in margins and conditions, with the optimal basis's slope. Where
-        the optimum is not unique, that is the slope of the vertex returned.
+        the optimum is not unique, that is the slope of the vertex returned. With a horizon they
+        are ``(..., T, n)``.
         """
-        samples, dtype = self._samples(margins, conditions)
+        samples, dtype = self.samples(margins, conditions)
+        if self.joined is not None:
+            variables = self.joined.variables(self._blocks(samples))
+            return cast(variables.squeeze(-2) if self._bare(samples) else variables, dtype)
         return cast(self._operators.variables(samples), dtype)
 
-    def solve(self, margins: Any, conditions: Any = None) -> Solution:
-        """Return the whole solution for the same input as :meth:`forward`, with no gradient."""
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(self.solve)(margins, conditions)
-        samples, _ = self._samples(margins, conditions)
-        answers = self._solver.solve(as_array(samples, self.program), "tables")
-        return Solution(self.program, answers, tuple(samples.shape[:-1]))
+    def solve(
+        self, margins: Any, conditions: Any = None, *, start: Solution | None = None
+    ) -> Solution:
+        """Return the whole solution for the same input as :meth:`forward`, with no gradient.
 
-    def clear(self) -> None:
-        """Forget all earlier solves, so that what follows equals what a new layer would give."""
+        Args:
+            start: With a horizon, the solution of the blocks before these. Without it, a block's
+                first interval is free, and its storage ends as it began.
+        """
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self.solve)(margins, conditions, start=start)
+        samples, _ = self.samples(margins, conditions)
+        state = None if start is None else self._state(start, self._blocks(samples))
+        if self.joined is not None:
+            samples = self._blocks(samples)
+            optima = self.joined.optima(samples, state)
+            return Solution(self.program, optima, tuple(samples.shape[:-2]), state)
+        answers = self._solver.solve(as_array(samples, self.program), "tables")
+        return Solution(self.program, answers.optima(), tuple(samples.shape[:-1]))
+
+    def clear(self, *, keep_days: bool = False) -> None:
+        """Forget all earlier solves, so that what follows equals what a new layer would give.
+
+        Args:
+            keep_days: Keep the bases of large blocks, which take long to find again.
+        """
         self._solver.clear()
+        if self.joined is not None:
+            self.joined.clear(keep_days)
 
     @property
     def served(self) -> Served:
         """The samples answered so far from known bases, and by HiGHS."""
+        if self.joined is not None:
+            return Served(*self.joined.served)
         return Served(self._solver.by_bases, self._solver.by_highs)
 
     def extra_repr(self) -> str:
         return f"{self.program}, reuse_bases={self._solver.reuse_bases}"
 
-    def _samples(self, margins: Any, conditions: Any) -> tuple[Tensor, torch.dtype]:
+    def _bare(self, samples: Tensor) -> bool:
+        """Whether the intervals' axis is left out, as a horizon of 1 allows."""
+        return self.program.horizon == 1 and samples.shape[-2:-1] != (1,)
+
+    def _blocks(self, samples: Tensor) -> Tensor:
+        """``(..., T, k + m)``."""
+        if (horizon := self.program.horizon) is None:
+            raise InputError("Only a program with a horizon has a start. Leave it out.")
+        if self._bare(samples):
+            return samples.unsqueeze(-2)
+        if samples.ndim == 1:
+            return samples.expand(horizon, -1)
+        if samples.shape[-2] != horizon:
+            raise InputError(
+                f"The program has a horizon of {horizon}, but the margins and conditions have "
+                f"{samples.shape[-2]} intervals. Give margins of shape (..., {horizon}, "
+                f"{len(self.directions)}), or build it with horizon={samples.shape[-2]}."
+            )
+        return samples
+
+    def _state(self, start: Solution, samples: Tensor) -> State:
+        """One for each block."""
+        batch = tuple(samples.shape[:-2])
+        if not isinstance(start, Solution) or not start.fits(self.program):
+            raise InputError("start must be a solution of this program. Give what solve returned.")
+        if np.shape(start.cost) not in ((), batch):
+            raise InputError(
+                f"start has the batch shape {np.shape(start.cost)}, but the margins have {batch}. "
+                "Give one start for each block, or one for all."
+            )
+        count = math.prod(batch)
+        return State(*(np.broadcast_to(it, (count, *it.shape[1:])) for it in start.final_state()))
+
+    def samples(self, margins: Any, conditions: Any) -> tuple[Tensor, torch.dtype]:
         """Join conditions and margins as ``(..., k + m)``, and choose the dtype of the cost."""
         margins = self._tensor("margins", margins, self.directions.shape[0])
         dtype = torch.promote_types(margins.dtype, torch.float32)

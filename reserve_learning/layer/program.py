@@ -1,14 +1,16 @@
 """A linear program whose constraints keep margins against uncertain errors."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.layer.coupling import Coupling, RowsInTime
 from reserve_learning.layer.readout import BUILT_IN_TABLES, Readout
 
 
@@ -63,9 +65,16 @@ class RobustProgram:
         row_names: The names of the ordinary rows, for error messages.
         tables: Further tables that each solution offers, by name.
         notes: What the program's builder assumed or left out, one sentence each.
+
+    Attributes:
+        horizon: The number of intervals that a sample joins, or None. All of the above is then
+            the program of one interval, and ``coupling`` ties it to the earlier ones.
     """
 
     ceilings: Ceilings | None = None
+    horizon: int | None = None
+    coupling: Coupling | None = None
+    rows_in_time: RowsInTime | None = None
 
     def __init__(
         self,
@@ -131,11 +140,26 @@ class RobustProgram:
         self.tables = {name: _table(name, each, widths) for name, each in (tables or {}).items()}
         self.notes = tuple(notes)
 
+    @property
+    def has_integers(self) -> bool:
+        """Whether some variables must be whole."""
+        joined = self.coupling or self.rows_in_time
+        return joined is not None and bool(joined.integer.any())
+
+    def relaxed(self) -> Self:
+        """The same program, but that no variable must be whole."""
+        if self.coupling is None or not self.has_integers:
+            return self
+        program = copy.copy(self)
+        program.coupling = replace(self.coupling, integer=np.zeros_like(self.coupling.integer))
+        return program
+
     def __repr__(self) -> str:
+        horizon = "" if self.horizon is None else f", horizon={self.horizon}"
         return (
             f"RobustProgram(variables={len(self.cost)}, rows={self.matrix.shape[0]}, "
             f"robust_rows={self.robust_matrix.shape[0]}, directions={len(self.directions)}, "
-            f"series={len(self.series)}, conditions={self.shift.shape[1]})"
+            f"series={len(self.series)}, conditions={self.shift.shape[1]}{horizon})"
         )
 
 

@@ -1,6 +1,8 @@
 """What a solve reports: the cost, the shortfall, and tables by name."""
 
-from typing import Any, Literal
+import math
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -31,6 +33,50 @@ class SparseTable:
         return sparse.csr_array((values, (rows, columns)), self._shape)
 
 
+class Optima(NamedTuple):
+    """All that the tables of some samples are read from; see ``Answers``."""
+
+    cost: np.ndarray
+    variables: np.ndarray
+    duals: sparse.csr_array
+    margin_prices: sparse.csr_array
+    shortfall: sparse.csr_array
+    gap: np.ndarray
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Those at these positions."""
+        return type(self)(*(each[rows] for each in self))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Those of all parts, in turn."""
+        fields: list[Any] = [
+            sparse.vstack(each, "csr") if sparse.issparse(each[0]) else np.concatenate(each)
+            for each in zip(*parts, strict=True)
+        ]
+        return cls(*fields)
+
+
+class State(NamedTuple):
+    """Where b blocks start.
+
+    Attributes:
+        earlier: (b, lags, n) the variables of the intervals before, in time order; zero where
+            there were none.
+        end: (b, n) those on which the cyclic rows must end.
+    """
+
+    earlier: np.ndarray
+    end: np.ndarray
+
+    @classmethod
+    def after(cls, variables: np.ndarray, start: "State | None", lags: int) -> Self:
+        """The state after blocks with these (b, T, n) variables."""
+        earlier = np.zeros((len(variables), lags, variables.shape[-1]))
+        past = np.concatenate([earlier if start is None else start.earlier, variables], axis=1)
+        return cls(past[:, -lags:].copy(), variables[:, -1].copy())
+
+
 class Answers:
     """What is wanted of each sample's optimum, as the solvers fill it in.
 
@@ -44,7 +90,8 @@ class Answers:
             column is at its upper bound if it moves with the parameter.
         duals: ``(samples, rows)``, the change in cost for each unit of a row's bound.
         margin_prices: ``(samples, m)``, the change in cost for each unit of margin.
-        shortfall: ``(samples, m)``, the margin that is not held. The last three are ``"tables"``.
+        shortfall: ``(samples, m)``, the margin that is not held.
+        gap: ``(samples,)``, as in ``Solution``. The last four are ``"tables"``.
     """
 
     def __init__(self, form: StandardForm, samples: int, wanted: Wanted) -> None:
@@ -61,6 +108,12 @@ class Answers:
         self.duals = SparseTable(samples, rows)
         self.margin_prices = SparseTable(samples, form.parameters - form.conditions)
         self.shortfall = SparseTable(samples, form.parameters - form.conditions)
+        self.gap = np.zeros(samples)
+
+    def optima(self) -> Optima:
+        """The answers, if ``"tables"`` were wanted."""
+        tables = self.duals.matrix(), self.margin_prices.matrix(), self.shortfall.matrix()
+        return Optima(self.cost, self.variables, *tables, self.gap)
 
     def record(
         self,
@@ -96,20 +149,46 @@ class Solution:
 
     Each name in :attr:`tables` is an attribute, built when first read: a Series for one sample,
     and for a batch a DataFrame with a row for each sample of the flattened batch. Every program
-    has ``shortfall`` and ``margin_price``, by direction, and ``variables``.
+    has ``shortfall`` and ``margin_price``, by direction, and ``variables``. With a horizon,
+    a table has a row for each interval of each sample.
 
     Attributes:
-        cost: The optimal cost, shortage included; a float, or an array of the batch's shape.
+        cost: The optimal cost, shortage included; a float, or an array of the batch's shape. With
+            a horizon, the mean over a block's intervals.
         shortfall_mw: The margin that is not held, summed over directions; shaped as ``cost``.
+        gap: The most by which the cost can pass the optimum, as a share of it; shaped as ``cost``.
+            It is zero unless the program has integers.
     """
 
-    def __init__(self, program: RobustProgram, answers: Answers, shape: tuple[int, ...]) -> None:
-        self._program = program
-        self._answers = answers
-        self._single = not shape
-        total = answers.shortfall.matrix().sum(axis=1)
-        self.cost: Any = answers.cost.reshape(shape) if shape else float(answers.cost[0])
-        self.shortfall_mw: Any = total.reshape(shape) if shape else float(total[0])
+    def __init__(
+        self,
+        program: RobustProgram,
+        optima: Optima,
+        shape: tuple[int, ...] | None = None,
+        start: State | None = None,
+    ) -> None:
+        """By default each row of ``optima`` is a sample."""
+        shape = optima.cost.shape if shape is None else shape
+        self._program, self.optima, self._start = program, optima, start
+        self._single = not shape and len(optima.cost) == 1
+
+        def by_sample(values: np.ndarray) -> Any:
+            means = values.reshape(*shape, len(values) // max(1, math.prod(shape)) or 1).mean(-1)
+            return means if shape else float(means)
+
+        self.cost, self.gap = by_sample(optima.cost), by_sample(optima.gap)
+        self.shortfall_mw = by_sample(optima.shortfall.sum(axis=1))
+
+    def fits(self, program: RobustProgram) -> bool:
+        """Whether a block of that program can follow these."""
+        own, other = self._program.coupling, program.coupling
+        return own is not None and other is not None and own.matrix.shape == other.matrix.shape
+
+    def final_state(self) -> State:
+        """What the blocks that follow these start from."""
+        assert self._program.coupling is not None
+        own = self.optima.variables.reshape(np.size(self.cost), -1, len(self._program.cost))
+        return State.after(own, self._start, self._program.coupling.lags)
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -137,7 +216,7 @@ class Solution:
     def __repr__(self) -> str:
         head = (
             f"cost={self.cost:.2f}, shortfall_mw={self.shortfall_mw:.2f}"
-            if self._single
+            if isinstance(self.cost, float)
             else f"batch={self.cost.shape}"
         )
         return f"Solution({head}, tables={self.tables})"
@@ -145,7 +224,7 @@ class Solution:
     def _read(self, name: str) -> tuple[Any, Any]:
         """Return a table's labels and its ``(samples, labels)`` values."""
         if name == "shortfall":
-            return self._program.labels.index, self._answers.shortfall.matrix()
+            return self._program.labels.index, self.optima.shortfall
         if name == "margin_price":
             return self._program.labels.index, self._source("margin_prices")
         if name == "variables":
@@ -158,10 +237,10 @@ class Solution:
 
     def _source(self, source: str) -> np.ndarray | sparse.csr_array:
         if source == "variables":
-            return self._answers.variables
+            return self.optima.variables
         if source == "margin_prices":
-            return self._answers.margin_prices.matrix()
+            return self.optima.margin_prices
         ordinary = self._program.matrix.shape[0]
         if source == "row_prices":
-            return self._answers.duals.matrix()[:, :ordinary]
-        return (-self._answers.duals.matrix()[:, ordinary:]).maximum(0)
+            return self.optima.duals[:, :ordinary]
+        return (-self.optima.duals[:, ordinary:]).maximum(0)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from reserve_learning.errors import InputError
+from reserve_learning.history.calendar import Calendar
 from reserve_learning.history.features import Scales
 from reserve_learning.history.glitches import find_glitches, glitch_limits
 from reserve_learning.history.history import History
@@ -29,7 +30,9 @@ from reserve_learning.model.model import ReserveModel, Time, first_time
 from reserve_learning.model.rules import Rules
 from reserve_learning.model.stages import Curves, Stages, TrainerOptions
 from reserve_learning.names import listed
-from reserve_learning.programs.replay.replay import Replay
+from reserve_learning.programs.horizon.days import calendar_of
+from reserve_learning.programs.replay.day_replay import replay_of
+from reserve_learning.programs.unit_program import at_step
 from reserve_learning.sets.family import Evidence
 from reserve_learning.sets.model import SetModel
 from reserve_learning.sets.quantile_polytope import forecast_directions
@@ -53,6 +56,7 @@ def fit(
     """Learn a shape from all of ``history``. Calibrate the result on later data before use.
 
     Args:
+        program: With integer commitment, its relaxation is what trains and calibrates.
         method: A built-in method's name, or a ``Method``.
         tune_start: Where the tuning part begins; by default after three quarters of the rows.
         folder: Where to keep CSV logs and checkpoints. The same call resumes from them.
@@ -68,10 +72,13 @@ def fit(
             f"method is a {type(method).__name__}. Give a name, or rl.Method.named(name, ...)."
         )
     asked, seed = Rules.from_settings(rules), check_seed(seed)
-    layer, replay = DispatchLayer(program), Replay.of(program, asked.value_of_lost_load)
+    program = at_step(program, history.step)
+    program = program.relaxed() if isinstance(program, RobustProgram) else program
+    layer, timing = DispatchLayer(program), asked.timing(history)
+    replay = replay_of(program, asked.value_of_lost_load, timing)
     if replay and replay.ceilings:
         asked.require_by_series(hourly=program.conditions is not None)
-    history = with_series(history, program.series)
+    history, calendar = with_series(history, program.series), calendar_of(program, timing)
     directions = Directions.of(layer.directions, program.labels)
     directions = directions.with_floors(asked.floor_up_mw, asked.floor_down_mw)
     asked.targets(directions, "adequacy")  # refuses rules that do not fit the program
@@ -92,7 +99,7 @@ def fit(
             along = forecast_directions(directions.matrix, torch.tensor(directions.zonal))
             preprocessor, rows = _forecast(preprocessor, history, rows, method, along, asked, seed)
         train, tune = (
-            _sample(part, program, directions, asked)
+            _sample(part, program, directions, asked, calendar)
             for part in (rows.between(None, boundary), rows.between(boundary))
         )
         first = rows if method.measures_all_rows else train
@@ -220,7 +227,12 @@ def _forecast(
 
 
 def _sample(
-    rows: Intervals, program: RobustProgram, directions: Directions, rules: Rules
+    rows: Intervals,
+    program: RobustProgram,
+    directions: Directions,
+    rules: Rules,
+    calendar: Calendar | None,
 ) -> Sample:
     weights = directions.weights(rows.errors, rules.shortage_weight)
-    return Sample(rows.errors, rows.context, weights, conditions_of(rows, program))
+    blocks = None if calendar is None else calendar.blocks(rows.times)
+    return Sample(rows.errors, rows.context, weights, conditions_of(rows, program), blocks)

@@ -17,7 +17,8 @@ from reserve_learning.model.rules import Rules
 from reserve_learning.model.shapes import Shapes
 from reserve_learning.programs.replay.replay import Replay
 from reserve_learning.targets.directions import Directions
-from reserve_learning.targets.service import ServiceSearch, measure_faces
+from reserve_learning.targets.service import measure_faces
+from reserve_learning.targets.service_search import ServiceSearch
 from reserve_learning.targets.trips import Trips
 from reserve_learning.targets.zonal import UpTails
 from reserve_learning.training.samples import spread_rows
@@ -105,12 +106,16 @@ def service_search(
         rows = rows[rows.informed]
     most = min(_SERVICE_ROWS, max(200, _SERVICE_CELLS // len(shapes.directions.matrix)))
     some = rows[spread_rows(len(rows), most).unique().numpy()]
+    fewer = some.times[::2]
+    if (blocks := replay.blocks(rows.times)) is not None and blocks.calendar.horizon > 1:
+        count = blocks.count_for(most)
+        some, fewer = rows[blocks.spread(count)], rows.times[blocks.spread(count // 3 + 1)]
     earlier = {"service": measured(some)}
     scale = ServiceSearch.scale(shapes.directions, earlier["service"].to_numpy()[:, 1:])
     if preprocessor.forecaster is None:  # these rows are then not out of sample
         return ServiceSearch(replay, *scale, {})
     if preprocessor.recent_errors:
-        others = preprocessor.without_recent_errors(history, some.times[::2])
+        others = preprocessor.without_recent_errors(history, fewer)
         earlier[WITHOUT_RECENT.format("service")] = measured(others)
     return ServiceSearch(replay, *scale, earlier)
 

@@ -17,7 +17,8 @@ from reserve_learning.reading.gate import Gate
 from reserve_learning.targets.base import Target
 from reserve_learning.targets.directions import Directions, Floor
 from reserve_learning.targets.level import Adequacy, Coverage
-from reserve_learning.targets.service import Service, ServiceSearch
+from reserve_learning.targets.service import Service
+from reserve_learning.targets.service_search import ServiceSearch
 from reserve_learning.targets.trips import Trips, trips_table
 from reserve_learning.targets.zonal import AdequacyWithTrips, UncoveredCap
 

@@ -49,7 +49,10 @@ def bought(replay: Replay, margins: pd.DataFrame, rows: Intervals) -> pd.DataFra
     # The context fills what is still missing, but is no substitute: it is clipped to a usual range.
     forecast = forecast.where(forecast.notna(), rows.context.forecast.numpy())
     with naming_the_interval(replace(rows, forecast=forecast), replay.day_ahead):
-        return replay.zone_awards(margins.to_numpy(), forecast.to_numpy()).set_axis(margins.index)
+        awards = replay.zone_awards(
+            margins.to_numpy(), forecast.to_numpy(), replay.blocks(rows.times)
+        )
+    return awards.set_axis(margins.index)
 
 
 def above_floors(

@@ -46,30 +46,37 @@ class Shapes:
                 shape = self._ruled(self.sets(intervals.context[start:end]), blocks[start:end])
             yield slice(start, end), shape
 
-    @torch.no_grad()
     def measure(self, intervals: Intervals, measures: Sequence[Measure]) -> list[Array]:
         """Each measure of the intervals that have an error, in one pass."""
-        errors = intervals.errors.nan_to_num()
-        found = [
-            [each(shape, errors[rows]) for each in measures]
-            for rows, shape in self.parts(intervals)
-        ]
-        return [torch.cat(parts).numpy()[intervals.known] for parts in zip(*found, strict=True)]
+        return [each[intervals.known] for each in self._measure_all(intervals, measures)]
 
     def risks(self, intervals: Intervals, targets: Sequence[Target]) -> list[Risk]:
         """The intervals that have an error, as a calibrator sees them for each target."""
-        known, weights, risks = intervals.known, self.weights(intervals), []
-        measured = self.measure(intervals, [target.measure for target in targets])
+        known, risks = intervals.known, []
+        weights = np.full(len(known), np.nan)
+        weights[known] = self.weights(intervals)
+        measured = self._measure_all(intervals, [target.measure for target in targets])
         for target, each in zip(targets, measured, strict=True):
+            rows = known
             if target.reads_forecasts:
-                each = np.hstack([each, intervals.forecast.to_numpy()[known]])
-            risks.append(target.risk(each, intervals.times[known], self.timing.step, weights))
+                each, rows = np.hstack([each, intervals.forecast]), known | intervals.dispatchable
+            times = intervals.times[rows]
+            risks.append(target.risk(each[rows], times, self.timing.step, weights[rows]))
         return risks
 
     def weights(self, intervals: Intervals) -> Array:
         """How much each interval that has an error counts toward a level."""
         weights = self.directions.weights(intervals.errors, self.shortage_weight).numpy()
         return weights[intervals.known] / ((1 + self.shortage_weight) / 2)
+
+    @torch.no_grad()
+    def _measure_all(self, intervals: Intervals, measures: Sequence[Measure]) -> list[Array]:
+        errors = intervals.errors.nan_to_num()
+        found = [
+            [each(shape, errors[rows]) for each in measures]
+            for rows, shape in self.parts(intervals)
+        ]
+        return [torch.cat(parts).numpy() for parts in zip(*found, strict=True)]
 
     def _ruled(self, shape: UncertaintySet, blocks: np.ndarray) -> UncertaintySet:
         if self.timing.block_hours is None and self.trip_allowance is None:

@@ -93,7 +93,7 @@ class Stages:
         from reserve_learning.training.run import run_stage
 
         stage, (scored, held_out) = getattr(self.method, name), self._parts()
-        objective.profiled.layer.clear()
+        objective.profiled.layer.clear(keep_days=True)
         module = ShapeModule(sets, objective, stage, held_out, self.seed)
         if stage.steps:
             options = self.trainer

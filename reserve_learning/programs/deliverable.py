@@ -11,6 +11,7 @@ from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
 from reserve_learning.layer.program import Ceilings
 from reserve_learning.layer.readout import Readout
+from reserve_learning.programs.horizon.options import TIME_LIMIT, with_horizon
 from reserve_learning.programs.parts.base_dispatch import (
     BaseDispatch,
     turns_down_free,
@@ -18,9 +19,9 @@ from reserve_learning.programs.parts.base_dispatch import (
 )
 from reserve_learning.programs.parts.demand import Demand, nodal_demand
 from reserve_learning.programs.parts.directions import up_and_down
-from reserve_learning.programs.parts.rows import RobustRows, Rows, membership, select_prices
 from reserve_learning.programs.parts.transmission import Transmission
 from reserve_learning.programs.requirement import requirement_program
+from reserve_learning.programs.rows import RobustRows, Rows, membership, select_prices
 from reserve_learning.programs.unit_program import UnitProgram, has_fleet
 
 
@@ -33,6 +34,11 @@ def deliverable_program(
     emergency_factor: float | None = None,
     hourly: bool = False,
     shortage_cost: float | None = None,
+    horizon: int | None = None,
+    commitment: str | None = None,
+    step: str | pd.Timedelta | None = None,
+    mip_gap: float | None = None,
+    time_limit: float = TIME_LIMIT,
 ) -> UnitProgram:
     """Build the dispatch that chooses each unit's award, and proves that it can be delivered.
 
@@ -48,6 +54,7 @@ def deliverable_program(
         down_reserve: False ignores the down offers, so that units are turned down for free.
         transfers, hourly, shortage_cost: As for ``zonal_program``.
         outages, emergency_factor: As for ``network_program``; they bind the base dispatch.
+        horizon, commitment, step, mip_gap, time_limit: As for ``zonal_program``.
 
     Raises:
         InfeasibleError: If the units cannot meet the fixed hour's load.
@@ -58,6 +65,21 @@ def deliverable_program(
             "Describe them (system=file), or use dispatch=coupled."
         )
     system = system if down_reserve else without_down_offers(system)
+    plain = partial(
+        requirement_program,
+        system,
+        transfers=transfers,
+        outages=outages,
+        emergency_factor=emergency_factor,
+        hourly=hourly,
+        shortage_cost=shortage_cost,
+        horizon=horizon,
+        commitment=commitment,
+        step=step,
+        mip_gap=mip_gap,
+        time_limit=time_limit,
+    )
+    system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
     transmission = Transmission.of(system, transfers)
     demand = nodal_demand(system, by_bus=transmission.network is not None, hourly=hourly)
     series = _Series(transmission, demand)
@@ -87,21 +109,14 @@ def deliverable_program(
     down = -select_prices(base.rows, "down balance") if len(loads) else 0 * up
     for name, price in (("reserve_price", up), ("down_reserve_price", down)):
         tables |= base.prices(name, f"nodal_{name}", price)
-    arguments = base.arguments(robust, tables)
+    bounds = base.fleet.objective()["bounds"]
     for way in scenarios:
-        arguments["bounds"][0][select[f"{way} links"].indices] = -np.inf
+        bounds[0][select[f"{way} links"].indices] = -np.inf
     directions, labels = up_and_down(series.directions, loads)
     return UnitProgram(
-        **arguments,
-        plain=partial(
-            requirement_program,
-            system,
-            transfers=transfers,
-            outages=outages,
-            emergency_factor=emergency_factor,
-            hourly=hourly,
-            shortage_cost=shortage_cost,
-        ),
+        **base.arguments(robust, tables),
+        bounds=bounds,
+        plain=plain,
         ceilings=series.ceilings(len(labels)),
         directions=directions,
         labels=labels,

@@ -10,13 +10,18 @@ from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
 from reserve_learning.layer.readout import Readout
 from reserve_learning.names import listed
+from reserve_learning.programs.horizon.options import (
+    TIME_LIMIT,
+    JoinedSystem,
+    with_horizon,
+)
 from reserve_learning.programs.parts.demand import nodal_demand
 from reserve_learning.programs.parts.directions import up_and_down
 from reserve_learning.programs.parts.feasibility import require_balance
 from reserve_learning.programs.parts.fleet import Fleet
 from reserve_learning.programs.parts.line_limits import line_directions, line_limits
-from reserve_learning.programs.parts.rows import RobustRows, membership, select_prices, stack_rows
 from reserve_learning.programs.parts.transmission import Transmission
+from reserve_learning.programs.rows import RobustRows, membership, select_prices, stack_rows
 from reserve_learning.programs.unit_program import UnitProgram
 
 
@@ -27,6 +32,11 @@ def network_program(
     emergency_factor: float | None = None,
     hourly: bool = False,
     shortage_cost: float | None = None,
+    horizon: int | None = None,
+    commitment: str | None = None,
+    step: str | pd.Timedelta | None = None,
+    mip_gap: float | None = None,
+    time_limit: float = TIME_LIMIT,
 ) -> UnitProgram:
     """Build the security-constrained DC dispatch of a system that has a network.
 
@@ -44,6 +54,7 @@ def network_program(
         hourly: Whether the series' forecasts, in MW, are the program's conditions. They then set
             the load where exposure is positive, and free capacity where it is negative.
         shortage_cost: The price of a MW of margin that is not met, in $/MWh.
+        horizon, commitment, step, mip_gap, time_limit: As for ``zonal_program``.
 
     Raises:
         InfeasibleError: If the units cannot meet the fixed hour's load. That the lines cannot
@@ -55,6 +66,7 @@ def network_program(
             "The network program needs buses and lines, and this system has only zones. Read a "
             "MATPOWER or pandapower case, or use the zonal program (dispatch=coupled)."
         )
+    system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
     zones, buses, lines = system.zones.index, network.buses.index, network.lines.index
     all_zones = np.arange(len(zones))
     shares, notes = _participation(system)
@@ -94,7 +106,7 @@ def network_program(
         notes.append("The lines' ratings take the place of the zones' transfer limits.")
     return UnitProgram(
         transmission,
-        **fleet.objective(),
+        fleet,
         **stack_rows(rows, robust, demand.conditions),
         directions=np.vstack([directions, limit_directions]),
         labels=pd.concat([labels, line_labels]),
@@ -127,6 +139,8 @@ def _participation(system: System) -> tuple[sparse.csr_array, list[str]]:
     else:
         weights = np.fmin(units["p_max_mw"] - units["p_min_mw"], units["reserve_max_mw"]).to_numpy()
         weights = np.where(np.isinf(weights), max(system.zones["load_mw"].sum(), 1.0), weights)
+        if system.storage is not None:
+            weights = np.where(units.index.isin(system.storage.index), 0.0, weights)
     islands = system.zone_islands()
     home = units["zone"].to_numpy()[:, None] == zones.to_numpy()
     in_reach = islands[units["zone"]].to_numpy()[:, None] == islands.to_numpy()
@@ -148,6 +162,12 @@ def _participation(system: System) -> tuple[sparse.csr_array, list[str]]:
         notes.append(
             "Units with no down_reserve_cost hold their share of down reserve unpaid, so training "
             "has little reason to keep down_mw small. Give a price if it matters."
+        )
+    if isinstance(system, JoinedSystem) and units["switched"][weights > 0].any():
+        notes.append(
+            "Shares are fixed, so a unit that has one must be on while its zone holds a margin. "
+            "Give units that should be free to stop a participation of 0, or use "
+            "dispatch=deliverable."
         )
     totals = shares.sum(axis=0)
     return sparse.csr_array(shares / np.where(totals > 0, totals, 1.0)), notes

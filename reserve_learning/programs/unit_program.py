@@ -1,13 +1,20 @@
 """A program that dispatches a system's units, and so can be replayed against actuals."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
+from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
 from reserve_learning.layer.program import Ceilings, RobustProgram
+from reserve_learning.programs.horizon.options import left_out
+from reserve_learning.programs.parts.fleet import Fleet
 from reserve_learning.programs.parts.transmission import Transmission
+
+_HOUR = pd.Timedelta(hours=1)
 
 
 class UnitProgram(RobustProgram):
@@ -15,21 +22,54 @@ class UnitProgram(RobustProgram):
 
     Args:
         transmission: The system, and its grid as the program sees it.
+        fleet: Its variables, with their costs and bounds.
         ceilings: For a program whose margins are the series' errors, and not reserves.
         plain: For such a program, what builds the plain requirement on the same grid, by
             ``"zone"`` or by ``"system"``. A schedule is bought through that.
-        arguments: Those of ``RobustProgram``.
+        arguments: The others of ``RobustProgram``.
     """
 
     def __init__(
         self,
         transmission: Transmission,
+        fleet: Fleet,
         ceilings: Ceilings | None = None,
         plain: Callable[[str], "UnitProgram"] | None = None,
         **arguments: Any,
     ) -> None:
-        super().__init__(**arguments)
+        horizon = fleet.operation.horizon
+        if horizon is not None and arguments["shortage_cost"] is None:
+            arguments["shortage_cost"] = max(1000.0, 10 * fleet.dearest_mw())
+        arguments["notes"] = (*arguments["notes"], *left_out(transmission.system))
+        super().__init__(**(fleet.objective() | arguments))
         self.transmission, self.ceilings, self.plain = transmission, ceilings, plain
+        if horizon is not None:
+            self._fleet, self._step = fleet, horizon.step
+            self.horizon = horizon.length
+            self.coupling = fleet.coupling((horizon.step or _HOUR) / _HOUR)
+
+    def at_step(self, step: pd.Timedelta) -> Self:
+        """This program for data at that step. It has no horizon if nothing joins its intervals."""
+        if self.horizon is None:
+            return self
+        if self._step not in (None, step):
+            raise InputError(
+                f"The program was built with a step of {self._step / _HOUR:g} hours, but the data "
+                f"have one of {step / _HOUR:g}. Leave step out, and it follows the data."
+            )
+        program = copy.copy(self)
+        program._step, program.coupling = step, self._fleet.coupling(step / _HOUR)
+        if not self.has_integers:
+            program = program.relaxed()
+        assert program.coupling is not None
+        if not program.coupling.names:
+            program.horizon = program.coupling = None
+        return program
+
+
+def at_step(program: RobustProgram, step: pd.Timedelta) -> RobustProgram:
+    """Any program, for data at that step."""
+    return program.at_step(step) if isinstance(program, UnitProgram) else program
 
 
 def has_fleet(system: System) -> bool:

@@ -1,22 +1,24 @@
 """The paper's dispatch: a copper plate for each island, reserves by zone, and transfer limits."""
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from reserve_learning.grid.system import System
 from reserve_learning.layer.readout import Readout
+from reserve_learning.programs.horizon.options import TIME_LIMIT, with_horizon
 from reserve_learning.programs.parts.demand import nodal_demand
 from reserve_learning.programs.parts.directions import up_and_down
 from reserve_learning.programs.parts.feasibility import require_transfers
 from reserve_learning.programs.parts.fleet import Fleet
-from reserve_learning.programs.parts.rows import (
+from reserve_learning.programs.parts.transmission import Transmission
+from reserve_learning.programs.rows import (
     RobustRows,
     Rows,
     membership,
     select_prices,
     stack_rows,
 )
-from reserve_learning.programs.parts.transmission import Transmission
 from reserve_learning.programs.unit_program import UnitProgram
 
 
@@ -26,6 +28,11 @@ def zonal_program(
     *,
     hourly: bool = False,
     shortage_cost: float | None = None,
+    horizon: int | None = None,
+    commitment: str | None = None,
+    step: str | pd.Timedelta | None = None,
+    mip_gap: float | None = None,
+    time_limit: float = TIME_LIMIT,
 ) -> UnitProgram:
     """Build the zonal economic dispatch of a system.
 
@@ -40,10 +47,17 @@ def zonal_program(
         hourly: Whether the series' forecasts, in MW, are the program's conditions. They then set
             the load where exposure is positive, and free capacity where it is negative.
         shortage_cost: The price of a MW of margin that is not met, in $/MWh.
+        horizon: The number of intervals in a block, which the system's ramps, storage and
+            commitment then join. A layer takes ``(..., horizon, m)`` margins.
+        commitment: ``"relaxed"``, the default, or ``"integer"``. With no horizon, it sets one of 1.
+        step: The length of an interval. By default that of the data, or with none an hour.
+        mip_gap, time_limit: An integer block is solved to this share of its cost, or for this
+            many seconds. The gap is by default 0.01, or 0.0001 up to 250 on-off decisions.
 
     Raises:
         InfeasibleError: If the fixed hour's load cannot be served.
     """
+    system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
     units, zones = system.generators, system.zones.index
     count = len(zones)
     home = zones.get_indexer(units["zone"])
@@ -82,7 +96,7 @@ def zonal_program(
     directions, labels = up_and_down(system.exposure, hedged_down)
     return UnitProgram(
         transmission,
-        **fleet.objective(),
+        fleet,
         **stack_rows(rows, robust, demand.conditions),
         directions=directions,
         labels=labels,

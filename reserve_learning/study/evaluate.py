@@ -1,7 +1,9 @@
 """Run a calibrated model through unseen data, dispatching every interval."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,13 +12,15 @@ from torch import Tensor
 
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
-from reserve_learning.layer.layer import DispatchLayer
+from reserve_learning.history.timing import Timing
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Solution
 from reserve_learning.model import checks
 from reserve_learning.model.inputs.conditions import conditions_of, naming_the_interval
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.model import ReserveModel, Time, first_time
+from reserve_learning.programs.unit_program import at_step
+from reserve_learning.study.dispatcher import Dispatcher
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent, Schedule
 from reserve_learning.study.metrics import replay_means
@@ -27,6 +31,7 @@ from reserve_learning.targets.base import radii_by_face
 from reserve_learning.targets.directions import Directions
 from reserve_learning.training.samples import spread_rows
 
+_SKETCHED_BLOCKS = 28
 _ZONE_TABLES = {
     "zone_reserves": "reserve_mw",
     "zone_down_reserves": "down_reserve_mw",
@@ -35,6 +40,9 @@ _ZONE_TABLES = {
     "transfer_price": "transfer_price",
     "energy_price": "energy_price",
 }
+
+
+_Part = tuple[Intervals, Tensor, pd.DataFrame, tuple[Tensor, Tensor]]
 
 
 def evaluate(
@@ -49,7 +57,8 @@ def evaluate(
     """Dispatch each interval at the margins that ``predict`` gives, and compare with its error.
 
     Args:
-        program: One with the directions that the model was fitted for.
+        program: One with the directions that the model was fitted for. It may have another
+            horizon or commitment.
         start: Evaluate from this time. Earlier rows serve only as the record of recent errors.
         incumbent: A schedule in use, as a file or a table of ``time, zone, up_mw, down_mw``. It
             is judged on the same rows and with the same trips, as the result's ``incumbent``.
@@ -57,8 +66,8 @@ def evaluate(
             A model that is calibrated on service, or of the deliverable program, always is.
     """
     replay = replay or model.calibrated().on == "service"
-    replayer = Replayer.of(program, model.rules.value_of_lost_load, replay)
-    evaluator, history = Evaluator(program, replayer), model.preprocessor.conform(history)
+    timing, history = model.preprocessor.timing, model.preprocessor.conform(history)
+    evaluator = Evaluator(program, timing, model.rules.value_of_lost_load, replay)
     own, other = model.directions.matrix, evaluator.layer.directions
     if own.shape != other.shape or not own.allclose(other):
         raise InputError(
@@ -85,10 +94,21 @@ def evaluate(
 class Evaluator:
     """Evaluates models on one program, keeping its layer and its costs at zero margins."""
 
-    def __init__(self, program: RobustProgram, replayer: Replayer | None = None) -> None:
-        self.program, self.replayer = program, replayer
-        self.layer = DispatchLayer(program)
-        self._certain: dict[bytes, float] = {}
+    def __init__(
+        self, program: RobustProgram, timing: Timing, value_of_lost_load: float, replay: bool
+    ) -> None:
+        self._given, self.program = program, at_step(program, timing.step)
+        self._settings = timing, value_of_lost_load
+        self.replayer = Replayer.of(self.program, value_of_lost_load, replay, timing)
+        self.dispatcher = Dispatcher(self.program, timing, self.replayer)
+        self.layer = self.dispatcher.layer
+
+    @cached_property
+    def _relaxed(self) -> "Evaluator":
+        """For estimates from a sample, which need many solves."""
+        if not self.program.has_integers:
+            return self
+        return Evaluator(self.program.relaxed(), *self._settings, self.replayer is not None)
 
     def run(self, model: ReserveModel, rows: Intervals, first: pd.Timestamp) -> Evaluation:
         """Evaluate the rows from ``first``, whose actuals the model has followed."""
@@ -101,11 +121,11 @@ class Evaluator:
         self, incumbent: Incumbent, model: ReserveModel, rows: Intervals
     ) -> Evaluation:
         """Judge a schedule under the model's rules, on the rows that have an error."""
-        if (plain := incumbent.program) is not self.program:
-            replayer = Replayer.of(plain, model.rules.value_of_lost_load, True)
-            return Evaluator(plain, replayer).run_incumbent(incumbent, model, rows)
+        if (plain := incumbent.program) is not self._given:
+            return Evaluator(plain, *self._settings, True).run_incumbent(incumbent, model, rows)
         directions = Directions.of(self.layer.directions, plain.labels)
-        judge, tested = Judge(directions, model.rules, incumbent.given), rows[rows.known]
+        judge = Judge(directions, model.rules, incumbent.given)
+        tested = rows[self.dispatcher.needed(rows)]
         parts = []
         with naming_the_interval(tested, self.program):
             for start in range(0, len(tested), self._size):
@@ -117,16 +137,19 @@ class Evaluator:
     def sketch(
         self, model: ReserveModel, rows: Intervals, first: pd.Timestamp, solves: int
     ) -> dict[str, float]:
-        """The misses of every row, and the costs of at most ``solves`` of them."""
+        """The misses of every row, and the costs of about ``solves`` of them at most."""
         judge, tested = Judge(model.directions, model.rules), rows.between(first)
         tested = tested[tested.known]
         chosen = tested.times[spread_rows(len(tested), solves).numpy()]
+        if (blocks := self.dispatcher.blocks(tested)) is not None and blocks.calendar.horizon > 1:
+            chosen = tested.times[blocks.spread(min(blocks.count_for(solves), _SKETCHED_BLOCKS))]
         misses, costs = [], []
         with naming_the_interval(tested, self.program):
             for own, margins, known, _ in self._parts(model, rows, first):
-                misses.append(known.assign(**judge.misses(margins, own.errors)))
+                judged = judge.misses(margins, own.errors.nan_to_num())
+                misses.append(known.assign(**judged)[own.known])
                 if (some := own.times.isin(chosen)).any():
-                    part = self._part(model, judge, own[some], margins[some], known[some])
+                    part = self._relaxed._part(model, judge, own[some], margins[some], known[some])
                     costs.append(part.intervals.join(part.reserves))
         means = pd.concat(misses).mean()
         return {
@@ -140,31 +163,27 @@ class Evaluator:
 
     @property
     def _size(self) -> int:
-        """So many rows are few enough for the whole solution of each."""
-        return max(1, 2_000_000 // len(self.program.cost))
+        """So many rows are few enough for the whole solution of each. Blocks are not parted."""
+        return sys.maxsize if self.program.horizon else max(1, 2_000_000 // len(self.program.cost))
 
-    def _parts(
-        self, model: ReserveModel, rows: Intervals, first: pd.Timestamp
-    ) -> Iterator[tuple[Intervals, Tensor, pd.DataFrame, tuple[Tensor, Tensor]]]:
-        """The rows that have an error, their margins, their ``radius`` and ``covered``, and the
-        margins before any floor with their spreads.
+    def _parts(self, model: ReserveModel, rows: Intervals, first: pd.Timestamp) -> Iterator[_Part]:
+        """The rows to dispatch, their margins, their ``radius`` and ``covered``, and the margins
+        before any floor with their spreads.
         """
         rows = rows.between(model.preprocessor.timing.block_starts(pd.DatetimeIndex([first]))[0])
-        radii, targets = model.radii(rows), model.targets()
-        for part, shape, margins in model.margins(rows, radii):
-            own, radius = rows[part], radii_by_face(targets, torch.tensor(radii[part]).unbind(-1))
-            errors = own.errors.nan_to_num()
-            if shape.faces_are_margins:
-                covered = Judge.exceedance(margins, errors, model.directions) == 0
-            else:
-                covered = shape.score(errors) <= radius.amin(-1)
-            known = pd.DataFrame({"radius": radius.amax(-1), "covered": covered}, own.times)
-            tested = np.flatnonzero(own.known & (own.times >= first))
-            offsets, spreads = shape.support(model.directions.matrix)
-            unfloored, spreads = offsets + radius * spreads, spreads.expand_as(margins)
+        skipped = rows.times.searchsorted(first)
+        needed = skipped + self.dispatcher.needed(rows[skipped:])
+        parts = _sets_in_parts(model, rows)
+        if self.program.horizon is not None:
+            _, margins, known, unfloored, spreads = zip(*parts, strict=True)
+            faces = torch.cat(unfloored), torch.cat(spreads)
+            parts = iter([(slice(0, len(rows)), torch.cat(margins), pd.concat(known), *faces)])
+        for part, margin, radii, before, spread in parts:
+            tested = needed[(needed >= part.start) & (needed < part.stop)] - part.start
             for start in range(0, len(tested), self._size):
                 some = tested[start : start + self._size]
-                yield own[some], margins[some], known.iloc[some], (unfloored[some], spreads[some])
+                own = rows[part.start + some]
+                yield own, margin[some], radii.iloc[some], (before[some], spread[some])
 
     def _part(
         self,
@@ -175,9 +194,12 @@ class Evaluator:
         known: pd.DataFrame,
         faces: tuple[Tensor, Tensor] | None = None,
     ) -> Evaluation:
-        directions, conditions = judge.directions, conditions_of(rows, self.program)
-        same = conditions is None and bool((margins == margins[0]).all())
-        solution = self.layer.solve(margins[:1] if same else margins, conditions)
+        solution, certain_cost, outcome = self.dispatcher.clear(rows, margins)
+        if not rows.known.all():
+            kept = np.flatnonzero(rows.known).tolist()
+            rows, margins, known = rows[rows.known], margins[kept], known.iloc[kept]
+            faces = faces and (faces[0][kept], faces[1][kept])
+        directions = judge.directions
         delivered = judge.misses(margins - torch.tensor(solution.shortfall.to_numpy()), rows.errors)
         columns = directions.zonal_columns
         zonal = pd.DataFrame(margins[:, directions.zonal].numpy(), rows.times, columns)
@@ -185,11 +207,12 @@ class Evaluator:
         procured = np.array(self._procured(columns), dtype=bool)
         figures = {
             "cost": solution.cost,
-            "uncertainty_cost": solution.cost - self._certain_cost(conditions),
+            "uncertainty_cost": solution.cost - certain_cost,
             **_cost_parts(solution),
             "shortage_cost": self.program.shortage_cost * solution.shortfall_mw,
             "reserve_mw": zonal.loc[:, procured].sum(axis=1).to_numpy(),
             "shortfall_mw": solution.shortfall_mw,
+            **({"mip_gap": solution.gap} if self.program.has_integers else {}),
             **known,
             **judge.misses(margins, rows.errors),
             "delivered": delivered["adequate"],
@@ -208,8 +231,9 @@ class Evaluator:
         growth = None
         if faces is not None:
             duals = torch.tensor(solution.margin_price.to_numpy()).expand_as(margins)
-            costs = torch.tensor(intervals["cost"])
-            whole = Dispatched(self.layer, directions, conditions, *faces, duals, costs, len(rows))
+            conditions, blocks = conditions_of(rows, self.program), self.dispatcher.blocks(rows)
+            layer = self._relaxed.layer
+            whole = Dispatched(layer, directions, conditions, *faces, duals, blocks, len(rows))
             growth = Growth.of(rows.errors, whole)
         evaluation = Evaluation(
             model,
@@ -225,7 +249,9 @@ class Evaluator:
             procured,
             growth,
         )
-        return self.replayer.judged(evaluation, rows, margins) if self.replayer else evaluation
+        if self.replayer is None or outcome is None:
+            return evaluation
+        return self.replayer.judged(evaluation, rows, outcome)
 
     def _procured(self, columns: pd.MultiIndex) -> list[bool]:
         """Every up margin is reserve; a down margin may only keep a transfer limit's headroom."""
@@ -239,22 +265,28 @@ class Evaluator:
         }
         return [kind == "up" or zone not in unoffered for kind, zone in columns]
 
-    def _certain_cost(self, conditions: Tensor | None) -> np.ndarray:
-        """The cost at zero margins, solved once for each set of conditions."""
-        zero = torch.zeros_like(self.layer.directions[:, 0])
-        keys = [b""] if conditions is None else [row.tobytes() for row in conditions.numpy()]
-        if new := [row for row, key in enumerate(keys) if key not in self._certain]:
-            costs = self.layer(zero, None if conditions is None else conditions[new])
-            self._certain.update(
-                zip([keys[row] for row in new], costs.reshape(-1).tolist(), strict=True)
-            )
-        return np.array([self._certain[key] for key in keys])
+
+def _sets_in_parts(
+    model: ReserveModel, rows: Intervals
+) -> Iterator[tuple[slice, Tensor, pd.DataFrame, Tensor, Tensor]]:
+    radii, targets = model.radii(rows), model.targets()
+    for part, shape, margins in model.margins(rows, radii):
+        radius = radii_by_face(targets, torch.tensor(radii[part]).unbind(-1))
+        errors = rows.errors[part].nan_to_num()
+        if shape.faces_are_margins:
+            covered = Judge.exceedance(margins, errors, model.directions) == 0
+        else:
+            covered = shape.score(errors) <= radius.amin(-1)
+        known = pd.DataFrame({"radius": radius.amax(-1), "covered": covered}, rows.times[part])
+        offsets, spreads = shape.support(model.directions.matrix)
+        yield part, margins, known, offsets + radius * spreads, spreads.expand_as(margins)
 
 
 def _cost_parts(solution: Solution) -> dict[str, np.ndarray]:
     if "cost_parts" not in solution.tables:
         return dict.fromkeys(("energy_cost", "reserve_cost"), np.array(np.nan))
-    return {f"{part}_cost": solution.cost_parts[part].to_numpy() for part in ("energy", "reserve")}
+    parts = solution.cost_parts.filter(["energy", "reserve", "commitment"])
+    return {f"{part}_cost": parts[part].to_numpy() for part in parts}
 
 
 def _binding(solution: Solution, table: str) -> pd.DataFrame:

@@ -40,7 +40,8 @@ class Evaluation:
             left of them after shortfall). ``adequacy``, ``adequacy_up``, ``adequacy_down`` and
             ``delivered_adequacy`` are chances that count the trips too; with none, 0 or 1.
             A replay adds ``service``, ``unserved_mw``, ``realised_cost``, ``above_foresight``,
-            ``lost_load_cost``, ``excess_mw`` and ``surplus_mw``.
+            ``lost_load_cost``, ``excess_mw`` and ``surplus_mw``. A horizon adds
+            ``commitment_cost``, and integer commitment the ``mip_gap`` that was reached.
         margins: By time and ``(direction, zone)``, MW. NaN where an incumbent gives none. For the
             deliverable program, what it bought.
         errors: Likewise, the errors along those directions.

@@ -1,7 +1,7 @@
 """The schedule in use, laid on a history's intervals and a program's directions."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -95,9 +95,8 @@ class Incumbent:
         return own
 
     def tested(self, rows: Intervals) -> Intervals:
-        """The rows, with no error to judge where it has no margins."""
-        lacking = torch.tensor(~rows.times.isin(self.megawatts.index))
-        return replace(rows, errors=rows.errors.masked_fill(lacking[:, None], torch.nan))
+        """The rows, with nothing to dispatch or to judge where it has no margins."""
+        return rows.only(rows.times.isin(self.megawatts.index))
 
     def margins(self, times: pd.DatetimeIndex) -> Tensor:
         """(n, m) MW."""

@@ -97,6 +97,10 @@ def summarise(intervals: pd.DataFrame, step: pd.Timedelta, seed: int) -> dict[st
         for name, column in (("coverage", "covered"), ("adequacy", "adequacy")):
             weighted = np.average(intervals[column], weights=intervals["weight"])
             row[f"weighted_{name}"] = float(weighted)
+    if "commitment_cost" in intervals:
+        row["commitment_cost"] = float(means["commitment_cost"])
+    if "mip_gap" in intervals:
+        row["mip_gap"], row["max_mip_gap"] = float(means["mip_gap"]), intervals["mip_gap"].max()
     misses = intervals.loc[~intervals["adequate"], "exceedance_mw"]
     return row | {
         **{name: float(means[name]) for name in ("energy_cost", "reserve_cost", "shortage_cost")},

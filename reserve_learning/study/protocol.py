@@ -14,12 +14,14 @@ from reserve_learning.calibration.calibrator import Calibrator
 from reserve_learning.calibration.inputs import check_tau
 from reserve_learning.calibration.risk import Misses
 from reserve_learning.errors import InputError, warn
+from reserve_learning.history.calendar import Calendar
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import Fold, complete_times
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.model.calibrate import CalibrationRows
 from reserve_learning.model.calibration import Calibration
 from reserve_learning.model.fit import check_seed, fit, screen
+from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.method import Method
 from reserve_learning.model.rules import Rules
 from reserve_learning.model.stages import TrainerOptions
@@ -27,7 +29,6 @@ from reserve_learning.study.evaluate import Evaluator
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.metrics import replay_means
-from reserve_learning.study.replay import Replayer
 from reserve_learning.study.results import Study
 from reserve_learning.targets.directions import Directions
 
@@ -49,6 +50,8 @@ class Plan:
         taus: Further levels to calibrate and evaluate at, with each shape fixed.
         frontier: Whether to sketch cost against reliability, for the report.
         replay: Whether to report service and realised cost under any calibration.
+        test_days: Judge only so many days of each test period, evenly spread. Calibrators still
+            follow them all.
     """
 
     rules: Rules = field(default_factory=Rules)
@@ -59,6 +62,7 @@ class Plan:
     frontier: bool = True
     trainer: TrainerOptions = None
     replay: bool = False
+    test_days: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.taus, list | tuple):
@@ -66,6 +70,8 @@ class Plan:
         for tau in self.taus:
             check_tau(tau)
         check_seed(self.seed)
+        if (days := self.test_days) is not None and (type(days) is not int or days < 1):
+            raise InputError(f"test_days is {days!r}, but must be a whole number of at least 1.")
         object.__setattr__(self, "calibrate_on", self.rules.calibrate_on(self.calibrate_on))
 
     @property
@@ -95,7 +101,9 @@ def run_study(
     """
     usable, skipped_glitches = _usable_folds(history, program, methods, folds, plan, incumbent)
     replay = plan.replay or plan.calibrate_on == "service"
-    evaluator = Evaluator(program, Replayer.of(program, plan.rules.value_of_lost_load, replay))
+    evaluator = Evaluator(
+        program, plan.rules.timing(history), plan.rules.value_of_lost_load, replay
+    )
     further, solves = _FRONTIER, _FRONTIER_SOLVES
     if evaluator.replayer:
         further, solves = _REPLAY_FRONTIER, max(solves, _REPLAY_VARIABLES // len(program.cost))
@@ -126,6 +134,7 @@ def run_study(
             known = history.between(start, fold.calibration_end)
             shape = replace(shape, preprocessor=shape.preprocessor.remembering(known))
             tested = rows if incumbent is None else incumbent.tested(rows)
+            tested = _on_some_days(tested, fold.test_start, plan.test_days, history)
             for tau in tuple(levels):
                 try:
                     done = ready.calibrate(plan.calibrator, plan.calibrate_on, plan.rules.at(tau))
@@ -219,6 +228,16 @@ def _usable_folds(
             f"Skipped the fold that is tested from {fold.test_start:%Y-%m-%d %H:%M} UTC. {failure}"
         )
     return usable, glitches
+
+
+def _on_some_days(
+    rows: Intervals, first: pd.Timestamp, days: int | None, history: History
+) -> Intervals:
+    if days is None:
+        return rows
+    times = rows.times[rows.known & (rows.times >= first)]
+    calendar = Calendar(pd.Timedelta(days=1) // history.step, history.step, history.timezone)
+    return rows.only(rows.times.isin(times[calendar.blocks(times).spread(days)]))
 
 
 def _within(times: pd.DatetimeIndex, fold: Fold) -> pd.DatetimeIndex:

@@ -1,6 +1,7 @@
 """Add to an evaluation what the replay finds: the load served, and what it cost."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,10 +10,17 @@ import torch
 from torch import Tensor
 
 from reserve_learning.errors import InputError
+from reserve_learning.history.calendar import Blocks
+from reserve_learning.history.timing import Timing
+from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.solution import Solution
 from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.programs.horizon.days import solve_blocks
 from reserve_learning.programs.parts.directions import up_and_down
-from reserve_learning.programs.replay.replay import NO_REPLAY, Replay
+from reserve_learning.programs.replay.day_replay import DayReplay, replay_of
+from reserve_learning.programs.replay.real_time import real_time_program
+from reserve_learning.programs.replay.replay import NO_REPLAY, Outcome, Replay
 from reserve_learning.programs.unit_program import UnitProgram
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.misses import Judge
@@ -25,31 +33,49 @@ class Replayer:
 
     program: UnitProgram
     replay: Replay
-    _foresight: dict[bytes, float] = field(default_factory=dict)
+    _foresight: dict[bytes, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, program: RobustProgram, value_of_lost_load: float, asked: bool) -> Self | None:
+    def of(
+        cls, program: RobustProgram, value_of_lost_load: float, asked: bool, timing: Timing
+    ) -> Self | None:
         """One if it is ``asked`` for, and always for the deliverable program."""
         if not isinstance(asked, bool):
             raise InputError(f"replay is {asked!r}, but must be true or false.")
         if not asked and not (isinstance(program, UnitProgram) and program.ceilings):
             return None
-        replay = Replay.of(program, value_of_lost_load)
+        replay = replay_of(program, value_of_lost_load, timing)
         if replay is None or not isinstance(program, UnitProgram):
             raise InputError(NO_REPLAY)
         return cls(program, replay)
 
-    def judged(self, evaluation: Evaluation, rows: Intervals, margins: Tensor) -> Evaluation:
-        """The evaluation of these rows at (n, m) margins, with its replay."""
-        forecast, errors = rows.forecast.to_numpy(), rows.errors.numpy()
-        outcome = self.replay.run(margins.numpy(), forecast, errors)
-        found = outcome.intervals.set_axis(rows.times)
-        found["above_foresight"] = found["realised_cost"] - self._foresight_cost(forecast, errors)
-        shed = outcome.shed.set_axis(rows.times[outcome.shed.pop("row")])
-        evaluation = replace(evaluation, intervals=evaluation.intervals.join(found), shed=shed)
+    def outcome(self, rows: Intervals, margins: Tensor, blocks: Blocks | None) -> Outcome:
+        """The replay at (n, m) margins, by time, of the rows that have an error.
+
+        In a block, the forecast of any other row is taken to come true. ``cleared`` keeps those.
+        """
+        forecast, errors = rows.forecast.to_numpy(), rows.errors.nan_to_num().numpy()
+        found = self.replay.run(margins.numpy(), forecast, errors, blocks)
+        best = self._foresight_cost(forecast, errors, blocks)
+        intervals = found.intervals.assign(above_foresight=found.intervals["realised_cost"] - best)
+        shed = found.shed[rows.known[found.shed["row"]]]
+        if (cleared := found.cleared) is not None:
+            tie_breaks = cleared.variables @ (self.replay.day_ahead.cost - self.program.cost)
+            cleared = cleared._replace(cost=cleared.cost - tie_breaks)
+        return Outcome(
+            intervals.set_axis(rows.times)[rows.known],
+            found.awards.set_axis(rows.times)[rows.known],
+            shed.drop(columns="row").set_axis(rows.times[shed["row"]]),
+            cleared,
+        )
+
+    def judged(self, evaluation: Evaluation, rows: Intervals, outcome: Outcome) -> Evaluation:
+        """The evaluation of these rows, with their replay."""
+        intervals = evaluation.intervals.join(outcome.intervals)
+        evaluation = replace(evaluation, intervals=intervals, shed=outcome.shed)
         if self.replay.ceilings is None:
             return evaluation
-        return self._by_zone(evaluation, outcome.awards.set_axis(rows.times), errors)
+        return self._by_zone(evaluation, outcome.awards, rows.errors.numpy())
 
     def _by_zone(
         self, evaluation: Evaluation, awards: pd.DataFrame, errors: np.ndarray
@@ -69,12 +95,35 @@ class Replayer:
             procured=np.ones(len(labels), dtype=bool),
         )
 
-    def _foresight_cost(self, forecast: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    def _foresight_cost(
+        self, forecast: np.ndarray, errors: np.ndarray, blocks: Blocks | None
+    ) -> np.ndarray:
+        if blocks is not None:
+            if (key := blocks.ticks.tobytes()) not in self._foresight:
+                self._foresight[key] = self._foreseen_blocks(forecast, errors, blocks)
+            return self._foresight[key]
         keys = [row.tobytes() for row in np.hstack([forecast, errors])]
         if new := [row for row, key in enumerate(keys) if key not in self._foresight]:
             costs = self.replay.foresight_cost(forecast[new], errors[new])
-            self._foresight.update(zip([keys[row] for row in new], costs.tolist(), strict=True))
+            self._foresight.update(zip([keys[row] for row in new], costs, strict=True))
         return np.array([self._foresight[key] for key in keys])
+
+    def _foreseen_blocks(
+        self, forecast: np.ndarray, errors: np.ndarray, blocks: Blocks
+    ) -> np.ndarray:
+        """Each block's actuals are known when it is committed, and the next one's are not."""
+        replay, layer = self.replay, self._foresight_layer
+        assert isinstance(replay, DayReplay)
+        optima = solve_blocks(layer, [0.0], replay.unlimited(forecast, errors), blocks)
+        return replay.running_cost(Solution(layer.program, optima))
+
+    @cached_property
+    def _foresight_layer(self) -> DispatchLayer:
+        replay = self.replay
+        assert isinstance(replay, DayReplay)
+        hours, value = replay.calendar.step / pd.Timedelta(hours=1), replay.value_of_lost_load
+        program = real_time_program(self.program.transmission, replay.actuals, value, hours)
+        return DispatchLayer(program if self.program.has_integers else program.relaxed())
 
 
 def imbalances(name: str, intervals: pd.DataFrame) -> list[str]:

@@ -15,6 +15,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from reserve_learning.calibration.inputs import Array
+from reserve_learning.history.calendar import Blocks
+from reserve_learning.layer.layer import DispatchLayer
+from reserve_learning.programs.horizon.days import interval_costs
 from reserve_learning.study.metrics import Resamples
 from reserve_learning.study.misses import TOLERANCE, Judge
 from reserve_learning.targets.directions import Directions
@@ -35,25 +38,29 @@ class Dispatched:
     Attributes:
         unfloored, spreads, prices: (n, m) the margin before its floor, its MW for a unit of
             radius, and the cost of one more MW.
+        blocks: Those of the intervals, if the layer has a horizon.
         stands_for: How many intervals these were drawn from.
     """
 
-    layer: Callable[[Tensor, Tensor | None], Tensor]
+    layer: DispatchLayer
     directions: Directions
     conditions: Tensor | None
     unfloored: Tensor
     spreads: Tensor
     prices: Tensor
-    costs: Tensor
+    blocks: Blocks | None
     stands_for: int
 
     def sample(self) -> Self:
         """Some of the intervals, at no fixed time of day."""
-        count = min(_MOST_DISPATCHED, max(8, len(self.costs) // 8))
-        rows = torch.tensor(np.random.default_rng(0).permutation(len(self.costs))[:count])
+        count = min(_MOST_DISPATCHED, max(8, len(self.prices) // 8))
+        rows, blocks = np.random.default_rng(0).permutation(len(self.prices))[:count], self.blocks
+        if blocks is not None:
+            rows = blocks.spread(blocks.count_for(2 * _MOST_DISPATCHED))
+            blocks = blocks[rows]
         whole = {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
         chosen: dict[str, Any] = {name: each[rows] for name, each in whole.items()}
-        return replace(self, **chosen)
+        return replace(self, blocks=blocks, **chosen)
 
     def beyond_prices(self, up: float, down: float) -> float:
         """By how much the mean cost after these shifts passes what the prices foretell."""
@@ -62,8 +69,10 @@ class Dispatched:
             (self.unfloored + each * self.spreads).clamp(min=self.directions.floor)
             for each in (0.0, shift)
         )
-        foretold = self.costs + (self.prices * (after - before)).sum(1)
-        return float((self.layer(after, self.conditions) - foretold).mean())
+        costs = [
+            interval_costs(self.layer, it, self.conditions, self.blocks) for it in (before, after)
+        ]
+        return float((costs[1] - costs[0] - (self.prices * (after - before)).sum(1)).mean())
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,14 +33,8 @@ class ErrorsDataModule(LightningDataModule):
     def draw(self, step: int) -> tuple[Sample, Sample]:
         """The rows of one step."""
         generator = np.random.default_rng([self.seed, step])
-
-        def subsample(sample: Sample, size: int | None) -> Sample:
-            if size is None or size >= len(sample):
-                return sample
-            return sample[torch.from_numpy(generator.choice(len(sample), size, replace=False))]
-
-        batch = subsample(self.train, self.stage.batch_size)
-        return batch, subsample(self.scored, self.stage.quantile_size)
+        batch = self.train.drawn(self.stage.batch_size, generator)
+        return batch, self.scored.single().drawn(self.stage.quantile_size, generator)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
         return (

@@ -66,7 +66,7 @@ class ShapeModule(LightningModule):
         """Leave the model in the state to use: the best one, if the stage stops early."""
         self.model.eval()
         if self.steps not in self.curve:  # many settings end training between two validations
-            self.objective.profiled.layer.clear()
+            self.objective.profiled.layer.clear(keep_days=True)
             self._record(float(self.objective.held_out(self.model, held_out)))
         if self.stage.patience is not None:
             self.model.load_state_dict(self.best.state_dict())
@@ -106,13 +106,14 @@ class ShapeModule(LightningModule):
         ranks = Ranks(self.global_rank, self.trainer.world_size)
         if index == 0:
             # A degenerate dual depends on the solver's past; a resumed run must have the same.
-            self.objective.profiled.layer.clear()
+            self.objective.profiled.layer.clear(keep_days=True)
         entropy = np.random.SeedSequence([self.seed, self.global_step, ranks.rank])
         torch.default_generator.manual_seed(int(entropy.generate_state(1)[0]))  # for dropout
-        loss = self.objective.loss(self.model, ranks.share(batch), scored, ranks)
+        share = ranks.share(batch)
+        loss = self.objective.loss(self.model, share, scored, ranks)
         if not loss.isfinite():
             raise self._diverged()
-        weight = ranks.weight(len(batch))
+        weight = ranks.weight(len(share), len(batch))
         if self.watched or self._loggers_write():
             self.log("train_loss", loss.detach() * weight, batch_size=len(batch), sync_dist=True)
         return loss * (weight / self.unit)

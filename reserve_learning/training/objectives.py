@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from reserve_learning.errors import InputError
+from reserve_learning.programs.horizon.days import interval_costs
 from reserve_learning.sets.ellipsoid import CholeskyEllipsoid
 from reserve_learning.sets.model import SetModel
 from reserve_learning.targets.base import Target, radii_by_face
@@ -64,15 +65,17 @@ class Profiled(Objective):
         radii = self._radii([torch.cat(each) for each in measured], sample)
         solved = sample.spaced(_HELD_OUT_SOLVES)
         if not model.varies and solved.conditions is None:
-            solved = solved[:1]
+            solved = solved[:1] if solved.blocks is None else solved.spaced(1)
+        if solved.blocks is not None:
+            return self._cost(model, solved, radii)
         parts = [solved[rows] for rows in model.slices(len(solved), self.directions)]
         costs = [len(part) * self._cost(model, part, radii) for part in parts]
         return torch.stack(costs).sum() / len(solved)
 
     def unit(self, model: SetModel, sample: Sample) -> float:
         """A ten-thousandth of the uncertainty cost: about a dollar an hour in the paper."""
-        conditions = sample.spaced(_HELD_OUT_SOLVES).conditions
-        certain = self.profiled.layer(torch.zeros_like(self.directions[:, 0]), conditions).mean()
+        solved, zero = sample.spaced(_HELD_OUT_SOLVES), torch.zeros_like(self.directions[:, 0])
+        certain = self._dispatched(zero, solved)
         return 1e-4 * max(float(self.held_out(model, sample) - certain), 0.0) or 1.0
 
     def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
@@ -91,7 +94,11 @@ class Profiled(Objective):
         offsets, spreads = model(sample.context).support(self.directions)
         floor = self.targets[0].directions.floor.to(spreads)
         margins = (offsets + radii.to(spreads) * spreads).clamp(min=floor)
-        return self.profiled.layer(margins, sample.conditions).mean()
+        return self._dispatched(margins, sample)
+
+    def _dispatched(self, margins: Tensor, sample: Sample) -> Tensor:
+        layer = self.profiled.layer
+        return interval_costs(layer, margins, sample.conditions, sample.blocks).mean()
 
 
 class SharedSensitivity(Profiled):
@@ -110,7 +117,7 @@ class SharedSensitivity(Profiled):
         # A score's gradient is -back white' / score, and zero at a score of zero.
         shared = (back * (-kernel / pooled.detach().clamp(min=1e-300))) @ white.T
         moved = (shared * (shapes.factor - shapes.factor.detach())).sum((-2, -1))
-        return self.profiled.cost(shapes, radius.detach() + moved, batch.conditions)
+        return self._dispatched(self.profiled.margins(shapes, radius.detach() + moved), batch)
 
     def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
         _ellipsoids(model, sample[:1], "shared")

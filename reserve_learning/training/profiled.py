@@ -63,7 +63,8 @@ class ProfiledCost(nn.Module):
             shape: One set, or a batch of n.
             errors: (n, d) tuning errors.
             weights: (n,) for the cost-weighted quantile.
-            conditions: (k,) or (n, k) hourly conditions, if the program has them.
+            conditions: (k,) or (n, k) hourly conditions, if the program has them. With a horizon,
+                rows in turn make its blocks.
         """
         with torch.no_grad():
             batch = tuple(shape.margins(self.layer.directions, 1.0).shape[:-1])
@@ -98,7 +99,20 @@ class ProfiledCost(nn.Module):
         self, shape: UncertaintySet, radius: Tensor, conditions: Tensor | None = None
     ) -> Tensor:
         """The mean cost of the shapes at a given radius."""
-        margins = shape.margins(self.layer.directions, radius)
-        if self.floor is not None:
-            margins = margins.clamp(min=self.floor.to(margins))
+        margins, horizon = self.margins(shape, radius), self.layer.program.horizon
+        if horizon is not None:
+            margins = _in_blocks(margins, horizon)
+            conditions = None if conditions is None else _in_blocks(conditions, horizon)
         return self.layer(margins, conditions).mean()
+
+    def margins(self, shape: UncertaintySet, radius: Tensor) -> Tensor:
+        """Those of the shapes at a given radius, floors included."""
+        margins = shape.margins(self.layer.directions, radius)
+        return margins if self.floor is None else margins.clamp(min=self.floor.to(margins))
+
+
+def _in_blocks(rows: Tensor, horizon: int) -> Tensor:
+    """From (n, k) to (blocks, horizon, k). Other shapes are for the layer to judge."""
+    rows = torch.as_tensor(rows)
+    whole = rows.ndim == 2 and len(rows) % horizon == 0
+    return rows.unflatten(0, (-1, horizon)) if whole else rows

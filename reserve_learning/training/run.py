@@ -149,7 +149,8 @@ def _check(trainer: Trainer, data: ErrorsDataModule) -> None:
             "With no validation, training cannot stop early or keep its best state. "
             "Set the method's patience to null, or leave validation on."
         )
-    rows, processes = min(map(len, data.draw(0))), trainer.num_devices * trainer.num_nodes
+    rows = min(each.samples for each in data.draw(0))
+    processes = trainer.num_devices * trainer.num_nodes
     if rows < processes:
         raise InputError(
             f"A batch of {rows} cannot be shared among {processes} processes. "

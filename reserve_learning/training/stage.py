@@ -18,7 +18,7 @@ class Stage:
         optimizer: ``"adam"`` or ``"sgd"``.
         clip: The largest norm of a gradient, or None.
         weight_decay: Decoupled from the gradient, for Adam.
-        batch_size: Intervals dispatched in a step.
+        batch_size: Intervals dispatched in a step; with a horizon, rounded to whole blocks.
         quantile_size: Errors that a step's quantile is taken over, or None for all.
         patience: Stop after this many steps with no gain on held-out data, and keep the best
             state, which may be the first. None takes every step and keeps the last.

@@ -10,7 +10,7 @@ import torch
 import reserve_learning as rl
 from reserve_learning.model.schedule import by_zone
 from reserve_learning.targets.directions import Directions
-from reserve_learning.targets.service import ServiceSearch
+from reserve_learning.targets.service_search import ServiceSearch
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def test_the_score_is_just_past_the_last_failure():
         return ((margins >= errors) & (np.abs(margins - forecast) > 0.1))[:, 0]
 
     directions = Directions.of(torch.ones(1, 1), pd.DataFrame({"kind": ["up"], "element": "z"}))
-    search = ServiceSearch(SimpleNamespace(served=served), 0.0, 1.0, {})
+    search = ServiceSearch(SimpleNamespace(served=served, blocks=lambda _: None), 0.0, 1.0, {})
     rows = [(-3, 99), (0.6, 99), (0.3, 1.0), (4.0, 99), (50.0, 99)]
     measured = np.array([(0.0, 1.0, *row) for row in rows])
     scores = search.scores(directions, measured, pd.date_range("2024", periods=5))

@@ -1,4 +1,4 @@
-"""Read a system from a folder of three tables: generators, zones and exposure."""
+"""Read a system from a folder of tables: generators, zones, exposure and any storage."""
 
 import re
 from difflib import get_close_matches
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from reserve_learning.errors import InputError
-from reserve_learning.grid.system import System
+from reserve_learning.grid.system import COMMITMENT_COLUMNS, System
 from reserve_learning.names import listed, match_names, name_key
 from reserve_learning.reading.files.paths import SUFFIXES
 from reserve_learning.reading.tables.read import read_table
@@ -25,31 +25,38 @@ _LAYOUTS = {
     "generators": _Layout(
         ("name", "zone"),
         ("p_min_mw", "p_max_mw", "energy_cost", "reserve_cost"),
-        ("down_reserve_cost", "reserve_max_mw"),
+        ("down_reserve_cost", "reserve_max_mw", "ramp_mw_per_h", *COMMITMENT_COLUMNS),
     ),
     "zones": _Layout(("zone",), ("load_mw",), ("transfer_limit_mw",)),
     "exposure": _Layout(("zone",)),
+    "storage": _Layout(
+        ("name", "zone"),
+        ("power_mw", "energy_mwh", "efficiency", "reserve_cost"),
+        ("reserve_hours",),
+    ),
 }
 
 
 def read_tables(
     folder: str | Path, *, decimal: str | None = None, encoding: str | None = None
 ) -> System:
-    """Read ``generators``, ``zones`` and ``exposure``, each of any supported file type.
+    """Read ``generators``, ``zones``, ``exposure`` and any ``storage``, of any supported file type.
 
     Headers and zone names are matched in any case and spacing, and zones are spelt as in
     ``zones``. Columns that a system does not have are left out, with a note.
 
     Args:
-        folder: The folder of the three files.
+        folder: The folder of the files.
         decimal: ``"point"`` or ``"comma"``, for files that leave it open.
         encoding: The code page of files that are not Unicode.
     """
     notes: list[str] = []
     tables = {}
     for title, layout in _LAYOUTS.items():
+        if (file := _find_file(Path(folder), title)) is None:
+            continue
         table = read_table(
-            _find_file(Path(folder), title),
+            file,
             required=[*layout.names, *layout.numbers],
             numbers=[*layout.numbers, *layout.optional] or None,
             decimal=decimal,
@@ -64,13 +71,13 @@ def read_tables(
             table["zone"] = table["zone"].map(spelling)
         _check_names(table, _LAYOUTS[title].names[0])
     try:
-        return System(tables["generators"], tables["zones"], tables["exposure"], tuple(notes))
+        return System(**tables, notes=tuple(notes))
     except InputError as error:
         guesses = [note for note in notes if "encoding" in note and "Unknown" in str(error)]
         raise InputError(" ".join([_with_place(str(error), tables), *guesses])) from None
 
 
-def _find_file(folder: Path, title: str) -> Path:
+def _find_file(folder: Path, title: str) -> Path | None:
     try:
         files = sorted(each for each in folder.iterdir() if each.is_file())
     except OSError as error:
@@ -86,10 +93,10 @@ def _find_file(folder: Path, title: str) -> Path:
     if len(found) > 1:
         names = listed(file.name for file in found)
         raise InputError(f"{folder}: {names} could each be the {title} table. Keep one.")
-    if not found:
+    if not found and title != "storage":
         content = listed((file.name for file in files), most=10) or "no files"
         raise InputError(f"{folder}: {title}.csv is missing. Add it; the folder has {content}.")
-    return found[0]
+    return found[0] if found else None
 
 
 def _known_columns(table: pd.DataFrame, layout: _Layout, notes: list[str]) -> pd.DataFrame:
@@ -106,7 +113,7 @@ def _known_columns(table: pd.DataFrame, layout: _Layout, notes: list[str]) -> pd
     if others:
         notes.append(
             f"{source}: ignored {listed(others, most=12)}; the optional columns are "
-            f"{listed(layout.optional)}."
+            f"{listed(layout.optional, most=12)}."
         )
     return table[[name for name in chain(*layout) if name in table]]
 

@@ -7,16 +7,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from reserve_learning.history.calendar import Calendar
+from reserve_learning.layer.coupling import Coupling
 from reserve_learning.layer.program import Ceilings, RobustProgram
 from reserve_learning.layer.readout import Readout
+from reserve_learning.programs.replay.day_replay import DayReplay
+from reserve_learning.programs.replay.dynamics import Dynamics
 from reserve_learning.programs.replay.real_time import Actuals
 from reserve_learning.programs.replay.replay import Replay
-from reserve_learning.targets.service import ServiceSearch
+from reserve_learning.targets.service_search import ServiceSearch
 
 _VECTORS = ("cost", "directions", "bounds", "lower", "upper", "lazy")
 _ROBUST_VECTORS = ("robust_bound", "robust_direction", "robust_lazy")
 _MATRICES = ("matrix", "robust_matrix")
 _SHIFTS = ("shift", "robust_shift")
+_COUPLING_VECTORS = ("lower", "upper", "unstarted", "integer")
+_COUPLING_PLAIN = ("names", "mip_gap", "time_limit")
 _PLAIN = ("constant", "shortage_cost", "series", "row_names")
 
 
@@ -36,6 +42,9 @@ def write_search(search: ServiceSearch, arrays: dict[str, Any]) -> dict[str, Any
         "day_ahead": _write_program("day_ahead", replay.day_ahead, own),
         "real_time": _write_program("real_time", replay.real_time, own),
     }
+    if isinstance(replay, DayReplay):
+        own |= {f"dynamics.{key}": each for key, each in asdict(replay.dynamics).items()}
+        header["calendar"] = asdict(replay.calendar) | {"step": replay.calendar.step.isoformat()}
     arrays |= {f"service.{name}": each for name, each in own.items()}
     return header
 
@@ -51,6 +60,12 @@ def read_search(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Servic
         Actuals(*(arrays[f"actuals.{each.name}"] for each in fields(Actuals))),
         header["value_of_lost_load"],
     )
+    if calendar := header.get("calendar"):
+        replay = DayReplay(
+            **vars(replay),
+            dynamics=Dynamics(*(arrays[f"dynamics.{each.name}"] for each in fields(Dynamics))),
+            calendar=Calendar(**calendar | {"step": pd.Timedelta(calendar["step"])}),
+        )
     earlier = {
         name: pd.DataFrame(
             arrays[f"{name}.rows"], pd.to_datetime(arrays[f"{name}.times"], utc=True)
@@ -67,12 +82,19 @@ def _write_program(name: str, program: RobustProgram, arrays: dict[str, Any]) ->
         matrices[key] = table.matrix
         if table.offset is not None:
             arrays[f"{name}.{key}.offset"] = table.offset
+    in_time = {}
+    if (coupling := program.coupling) is not None:
+        matrices["coupling"] = coupling.matrix
+        arrays |= {f"{name}.coupling.{key}": getattr(coupling, key) for key in _COUPLING_VECTORS}
+        plain = {key: getattr(coupling, key) for key in _COUPLING_PLAIN}
+        in_time = {"horizon": program.horizon, "coupling": plain}
     for key, matrix in matrices.items():
         for part in ("data", "indices", "indptr", "shape"):
             arrays[f"{name}.{key}.{part}"] = getattr(matrix, part)
     conditions = program.conditions
     return {
         **{key: getattr(program, key) for key in _PLAIN},
+        **in_time,
         "labels": program.labels.to_dict("tight"),
         "conditions": None if conditions is None else conditions.to_dict(),
         "tables": {key: [list(each.names), each.source] for key, each in program.tables.items()},
@@ -89,7 +111,7 @@ def _read_program(name: str, header: dict[str, Any], arrays: dict[str, Any]) -> 
         return made
 
     conditions = header["conditions"]
-    return RobustProgram(
+    program = RobustProgram(
         **{key: header[key] for key in _PLAIN},
         **{key: arrays[f"{name}.{key}"] for key in (*_VECTORS, *_ROBUST_VECTORS)},
         **{key: matrix(key) for key in (*_MATRICES, *(_SHIFTS if conditions else ()))},
@@ -100,3 +122,8 @@ def _read_program(name: str, header: dict[str, Any], arrays: dict[str, Any]) -> 
             for key, (names, source) in header["tables"].items()
         },
     )
+    if "horizon" in header:
+        vectors = {key: arrays[f"{name}.coupling.{key}"] for key in _COUPLING_VECTORS}
+        program.horizon = int(header["horizon"])
+        program.coupling = Coupling(matrix=matrix("coupling"), **vectors, **header["coupling"])
+    return program

@@ -32,7 +32,7 @@ def naming_the_interval(intervals: Intervals, program: RobustProgram) -> Iterato
         yield
     except InfeasibleError as error:
         conditions = conditions_of(intervals, program)
-        if conditions is None:
+        if conditions is None or program.horizon is not None:  # a block has named itself
             raise
         layer, zero = DispatchLayer(program), torch.zeros(len(program.directions)).double()
         first, last, cause = 0, len(intervals), error

@@ -1,6 +1,6 @@
 """Intervals as a model sees them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -47,6 +47,12 @@ class Intervals:
         ends = [None if time is None else self.times.searchsorted(time) for time in (start, end)]
         return self[slice(*ends)]
 
+    def only(self, kept: NDArray[np.bool_]) -> Self:
+        """The same rows, with gaps for the forecasts and errors of those that are not kept."""
+        errors = self.errors.masked_fill(torch.tensor(~kept)[:, None], torch.nan)
+        forecast = self.forecast[kept].reindex(self.times)
+        return replace(self, forecast=forecast, errors=errors)
+
     @property
     def times(self) -> pd.DatetimeIndex:
         """The start of each interval, in UTC."""
@@ -56,3 +62,8 @@ class Intervals:
     def known(self) -> NDArray[np.bool_]:
         """Which rows have an error."""
         return ~self.errors[:, 0].isnan().numpy()
+
+    @property
+    def dispatchable(self) -> NDArray[np.bool_]:
+        """Which rows have sound forecasts, so that a block runs through them without an error."""
+        return np.asarray(self.forecast.notna().all(axis=1)) & ~self.glitches

@@ -13,8 +13,8 @@ from reserve_learning.programs.parts.demand import Demand
 from reserve_learning.programs.parts.feasibility import require_balance, require_transfers
 from reserve_learning.programs.parts.fleet import Fleet
 from reserve_learning.programs.parts.line_limits import LineLimits
-from reserve_learning.programs.parts.rows import RobustRows, membership, select_prices, stack_rows
 from reserve_learning.programs.parts.transmission import Transmission
+from reserve_learning.programs.rows import RobustRows, membership, select_prices, stack_rows
 
 
 def without_down_offers(system: System) -> System:
@@ -89,7 +89,7 @@ class BaseDispatch:
             notes.append("The lines' ratings take the place of the zones' transfer limits.")
         return {
             "transmission": transmission,
-            **self.fleet.objective(),
+            "fleet": self.fleet,
             **stack_rows(self.rows, robust, self.demand.conditions),
             "series": list(system.exposure.columns),
             "tables": {**self._tables(), **tables},

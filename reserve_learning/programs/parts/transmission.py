@@ -13,7 +13,7 @@ from reserve_learning.errors import InputError
 from reserve_learning.grid.network import Network
 from reserve_learning.grid.system import System
 from reserve_learning.programs.parts.line_limits import LineLimits, line_limits
-from reserve_learning.programs.parts.rows import Rows, membership
+from reserve_learning.programs.rows import Rows, membership
 
 
 class Links(NamedTuple):

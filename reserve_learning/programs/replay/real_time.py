@@ -10,9 +10,9 @@ from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.readout import Readout
 from reserve_learning.programs.parts.base_dispatch import limit_prices, turns_down_free
 from reserve_learning.programs.parts.demand import nodal_demand
-from reserve_learning.programs.parts.fleet import cost_steps
-from reserve_learning.programs.parts.rows import RobustRows, Rows, membership, selectors, stack_rows
+from reserve_learning.programs.parts.operation import Operation
 from reserve_learning.programs.parts.transmission import Transmission
+from reserve_learning.programs.rows import RobustRows, Rows, membership, selectors, stack_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +71,17 @@ class Actuals:
         """The nodes that can have load to shed."""
         return np.flatnonzero((self.load > 0) | self.load_exposure.any(axis=1))
 
-    def conditions(self, series: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
-        """From (n, d) actuals, or errors in the fixed hour, and each unit's (n, units) range."""
+    def conditions(
+        self, series: np.ndarray, least: np.ndarray, most: np.ndarray, on: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """From (n, d) actuals, or errors in the fixed hour, and each unit's (n, units) range.
+
+        A unit must make its minimum as far as it is ``on``.
+        """
         series = np.maximum(series, self.least)
         load = self.load + series @ self.load_exposure.T
         available = self.available + series @ self.supply_exposure.T
-        least, most = np.maximum(least, self.p_min), np.minimum(most, self.p_max)
+        least, most = np.maximum(least, self.p_min * on), np.minimum(most, self.p_max)
         sheddable, own = load.clip(min=0), np.flatnonzero(self.cut_back >= 0)
         most[:, own] = np.minimum(most[:, own], sheddable[:, self.cut_back[own]])
         least = np.minimum(least, most)
@@ -96,25 +101,35 @@ class Actuals:
 
 
 def real_time_program(
-    transmission: Transmission, actuals: Actuals, value_of_lost_load: float
+    transmission: Transmission,
+    actuals: Actuals,
+    value_of_lost_load: float,
+    foresight_hours: float | None = None,
 ) -> RobustProgram:
     """The cheapest dispatch within the normal limits. It always has a solution.
 
     Its tables are by node: ``shed``, load that is lost; ``excess``, power that is still missing
     with all of the node's load shed; and ``surplus``, power that nothing can absorb. It also has
     the ``fuel`` cost, and the ``congestion`` price of each branch.
+
+    If the system is joined in time, two more conditions follow those of ``actuals``: whether each
+    switched unit is on, and the output that keeps each storage to its plan, which it leaves only
+    where no unit can help. With ``foresight_hours``, the length of an interval, the program has
+    the horizon instead, and chooses both itself.
     """
     system, links, nodes = transmission.system, transmission.links, transmission.islands.index
     units, sites, loads = system.generators, actuals.sites, actuals.loads
-    steps, base, constant = cost_steps(system)
-    sizes = {"steps": len(steps), "links": links.flows.shape[1], "renewables": len(sites)}
-    select = selectors(sizes | {"shed": len(loads), "excess": len(nodes), "surplus": len(nodes)})
+    sizes = {"links": links.flows.shape[1], "renewables": len(sites), "shed": len(loads)}
+    operation = Operation(system, sizes | {"excess": len(nodes), "surplus": len(nodes)})
+    select, output, base = operation.select, operation.output, operation.base
+    fuel, constant = operation.fuel, operation.constant
+    given_plan = foresight_hours is None
     given = selectors(
         {"need": len(nodes), "available": len(sites), "sheddable": len(loads)}
         | {"least": len(units), "most": len(units)}
+        | {"on": select["on"].shape[0] * given_plan, "plan": len(operation.stores) * given_plan}
     )
 
-    output = membership(steps["unit"].to_numpy(), len(units)) @ select["steps"]
     at = membership(nodes.get_indexer(units[transmission.location]), len(nodes))
     shed = membership(loads, len(nodes)) @ select["shed"]
     supply = at @ output + membership(sites, len(nodes)) @ select["renewables"]
@@ -131,21 +146,30 @@ def real_time_program(
         **transmission.rows(select["links"], limits),
     }
 
-    width = output.shape[1]
-    lower, upper = np.zeros(width), np.full(width, np.inf)
-    lower[select["links"].indices] = -np.inf
-    lower[: len(steps)], upper[: len(steps)] = steps["lower"], steps["upper"]
-    fuel = steps["slope"].to_numpy() @ select["steps"]
+    width, none = output.shape[1], 0 * output
+    joined = operation.rows(none, none) if operation.horizon else {}
+    leaving_plan = np.zeros(width)
+    if not given_plan:
+        rows |= joined
+        fuel = fuel + operation.commitment_cost
+    elif operation.horizon:
+        stores, dearest = operation.stores, max(operation.steps["slope"].max(), 0.0)
+        change = select["discharge"] - select["charge"]
+        rows |= {name: joined[name] for name in joined.keys() & {"pieces"}} | {
+            "on": Rows(units.index[operation.switched], select["on"], 0.0, 0.0, given["on"]),
+            "plan": Rows(units.index[stores], output[stores] - change, 0.0, 0.0, given["plan"]),
+        }
+        leaving_plan = min(2 * dearest + 1, (dearest + value_of_lost_load) / 2) * abs(change).sum(0)
     # Dearer than shedding, or dumping power behind a full line would pass for serving the load.
     last_resorts = (shed + 2 * (select["excess"] + select["surplus"])).sum(axis=0)
     no_margin = {"none": RobustRows(sparse.csr_array((0, width)), np.zeros(0))}
     branches = transmission.branches
     congestion = membership(limits.lines, len(branches)) @ limit_prices(rows, limits)
-    return RobustProgram(
-        fuel + value_of_lost_load * last_resorts,
+    program = RobustProgram(
+        fuel + leaving_plan + value_of_lost_load * last_resorts,
         np.zeros((1, 1)),
         **stack_rows(rows, no_margin, np.zeros(given["need"].shape[1])),
-        bounds=(lower, upper),
+        bounds=operation.bounds(),
         constant=constant,
         tables={
             "fuel": Readout(["fuel"], "variables", fuel[None], [constant]),
@@ -153,5 +177,11 @@ def real_time_program(
             "excess": Readout(list(nodes), "variables", select["excess"]),
             "surplus": Readout(list(nodes), "variables", select["surplus"]),
             "congestion": Readout(list(branches), "row_prices", congestion),
+            "dispatch": Readout(list(units.index), "variables", output, base),
+            **operation.tables(),
         },
     )
+    if operation.horizon and foresight_hours is not None:
+        program.horizon = operation.horizon.length
+        program.coupling = operation.coupling(none, none, foresight_hours)
+    return program

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.errors import InputError, warn
+from reserve_learning.history.calendar import Blocks
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import Ceilings, RobustProgram
-from reserve_learning.layer.solution import Solution
+from reserve_learning.layer.solution import Optima, Solution
 from reserve_learning.names import counted
 from reserve_learning.programs.replay.real_time import Actuals, real_time_program
 from reserve_learning.programs.unit_program import UnitProgram, has_fleet
@@ -27,7 +28,7 @@ NO_REPLAY = (
 )
 
 _AWARDS = ("dispatch", "reserves", "down_reserves")
-_BY_ZONE = ("zone_reserves", "zone_down_reserves")
+_KEPT = (*_AWARDS, "zone_reserves", "zone_down_reserves", "cost_parts", "commitment", "stored_mwh")
 _TIE_BREAK = 1e-4  # of a typical offer
 _CELLS = 2_000_000  # variables times intervals to hold at once
 
@@ -43,11 +44,13 @@ class Outcome:
         awards: As from ``Replay.zone_awards``.
         shed: ``row, place, unserved_mw, limits``, for each node that lost load, with the lines or
             zones that were at their limit. If none was, the place is arbitrary, and so blank.
+        cleared: With blocks, the program's optima, which take too long to find twice.
     """
 
     intervals: pd.DataFrame
     awards: pd.DataFrame
     shed: pd.DataFrame
+    cleared: Optima | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,7 @@ class Replay:
     """A program and its real-time dispatch, in arrays alone, so that a model file can hold them.
 
     Its methods take (n, m) margins, and the (n, d) forecasts and errors of the program's series.
+    With a horizon, they also take the intervals' ``blocks``.
 
     Attributes:
         day_ahead: The program. Ties between offers are broken in a fixed order, so that the
@@ -73,9 +77,7 @@ class Replay:
             return None
         hourly, transmission = program.conditions is not None, program.transmission
         actuals, day_ahead = Actuals.of(transmission, hourly), copy.copy(program)
-        day_ahead.tables = {
-            name: program.tables[name] for name in (*_AWARDS, *_BY_ZONE, "cost_parts")
-        }
+        day_ahead.tables = {name: each for name, each in program.tables.items() if name in _KEPT}
         day_ahead.cost = program.cost + _tie_breaks(program)
         real_time = real_time_program(transmission, actuals, value_of_lost_load)
         return cls(day_ahead, real_time, actuals, value_of_lost_load)
@@ -90,11 +92,16 @@ class Replay:
         """Whether the program follows the forecasts."""
         return self.day_ahead.conditions is not None
 
-    def zone_awards(self, margins: np.ndarray, forecast: np.ndarray) -> pd.DataFrame:
+    def blocks(self, times: pd.DatetimeIndex) -> Blocks | None:
+        """Those of these intervals, if the program has a horizon."""
+        return None
+
+    def zone_awards(
+        self, margins: np.ndarray, forecast: np.ndarray, blocks: Blocks | None = None
+    ) -> pd.DataFrame:
         """The MW bought, by ``(direction, zone)``. A zone with no down offer has no such column."""
         parts, short = [], 0
-        for rows in self._chunks(len(margins)):
-            cleared = self._clear(margins[rows], forecast[rows])
+        for _, cleared in self._cleared(margins, forecast, blocks):
             short += int(np.count_nonzero(_significant(cleared.shortfall_mw)))
             parts.append(self._by_zone(cleared))
         if short:
@@ -107,21 +114,28 @@ class Replay:
     def served(self, margins: np.ndarray, forecast: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """(n,) whether no load is lost."""
         served = np.empty(len(margins), dtype=bool)
-        for rows, _, actual in self._replayed(margins, forecast, errors):
-            served[rows] = _unserved(actual).sum(axis=1) < SERVED_MW
+        for rows, _, actual in self._replayed(margins, forecast, errors, None):
+            served[rows] = unserved_by_node(actual).sum(axis=1) < SERVED_MW
         return served
 
-    def run(self, margins: np.ndarray, forecast: np.ndarray, errors: np.ndarray) -> Outcome:
+    def run(
+        self,
+        margins: np.ndarray,
+        forecast: np.ndarray,
+        errors: np.ndarray,
+        blocks: Blocks | None = None,
+    ) -> Outcome:
         """All that happened. The tables count the intervals from zero."""
         intervals, awards, shed = [], [], []
-        for rows, cleared, actual in self._replayed(margins, forecast, errors):
-            by_node = _unserved(actual)
+        for rows, cleared, actual in self._replayed(margins, forecast, errors, blocks):
+            by_node = unserved_by_node(actual)
             unserved = _significant(by_node.sum(axis=1))
             lost = self.value_of_lost_load * unserved
+            paid = cleared.cost_parts.drop(columns="energy").sum(axis=1)
             figures = {
                 "service": (unserved == 0).astype(float),
                 "unserved_mw": unserved,
-                "realised_cost": cleared.cost_parts["reserve"] + actual.fuel["fuel"] + lost,
+                "realised_cost": paid + actual.fuel["fuel"] + lost,
                 "lost_load_cost": lost,
                 "excess_mw": _significant(actual.excess.sum(axis=1)),
                 "surplus_mw": _significant(actual.surplus.sum(axis=1)),
@@ -139,17 +153,22 @@ class Replay:
         table = pd.DataFrame(shed, columns=["row", "place", "unserved_mw", "limits"])
         table = table.astype({"row": int, "unserved_mw": float})
         joined = [pd.concat(each, ignore_index=True) for each in (intervals, awards)]
-        return Outcome(joined[0], joined[1], table)
+        return Outcome(joined[0], joined[1], table, None if blocks is None else cleared.optima)
 
     def foresight_cost(self, forecast: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """(n,) the realised cost if the actuals had been known, with no reserve and no outage."""
         cost = np.empty(len(errors))
         for rows in self._chunks(len(errors)):
             free = np.full((len(errors[rows]), len(self.actuals.p_min)), np.inf)
-            actual = self._dispatch(forecast[rows], errors[rows], -free, free)
-            lost = self.value_of_lost_load * _significant(_unserved(actual).sum(axis=1))
-            cost[rows] = actual.fuel["fuel"] + lost
+            cost[rows] = self.running_cost(
+                self._dispatch(forecast[rows], errors[rows], -free, free)
+            )
         return cost
+
+    def running_cost(self, actual: Solution) -> np.ndarray:
+        """(n,) the fuel and the lost load of a real-time dispatch."""
+        lost = self.value_of_lost_load * _significant(unserved_by_node(actual).sum(axis=1))
+        return np.asarray(actual.fuel["fuel"] + lost)
 
     def _by_zone(self, cleared: Solution) -> pd.DataFrame:
         offered = self.day_ahead.tables["zone_down_reserves"].matrix.sum(axis=1) > 0
@@ -157,22 +176,28 @@ class Replay:
         return pd.concat(bought, axis=1, names=["direction", "zone"]).clip(lower=0.0)
 
     def _replayed(
-        self, margins: np.ndarray, forecast: np.ndarray, errors: np.ndarray
+        self, margins: np.ndarray, forecast: np.ndarray, errors: np.ndarray, blocks: Blocks | None
     ) -> Iterator[tuple[slice, Solution, Solution]]:
-        for rows in self._chunks(len(margins)):
-            cleared = self._clear(margins[rows], forecast[rows])
+        for rows, cleared in self._cleared(margins, forecast, blocks):
             output, up, down = (getattr(cleared, name).to_numpy() for name in _AWARDS)
             least = output - np.maximum(down, self.actuals.free_down)
             yield rows, cleared, self._dispatch(forecast[rows], errors[rows], least, output + up)
 
-    def _clear(self, margins: np.ndarray, forecast: np.ndarray) -> Solution:
-        return self._day_ahead_layer.solve(margins, forecast if self.hourly else None)
+    def _cleared(
+        self, margins: np.ndarray, forecast: np.ndarray, blocks: Blocks | None
+    ) -> Iterator[tuple[slice, Solution]]:
+        for rows in self._chunks(len(margins)):
+            conditions = forecast[rows] if self.hourly else None
+            yield rows, self._day_ahead_layer.solve(margins[rows], conditions)
+
+    def _series(self, forecast: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        return forecast + errors if self.hourly else errors
 
     def _dispatch(
         self, forecast: np.ndarray, errors: np.ndarray, least: np.ndarray, most: np.ndarray
     ) -> Solution:
-        series = forecast + errors if self.hourly else errors
-        return self._real_time_layer.solve([0.0], self.actuals.conditions(series, least, most))
+        conditions = self.actuals.conditions(self._series(forecast, errors), least, most)
+        return self._real_time_layer.solve([0.0], conditions)
 
     def _chunks(self, count: int) -> list[slice]:
         size = max(1, _CELLS // max(len(self.day_ahead.cost), len(self.real_time.cost)))
@@ -184,7 +209,10 @@ class Replay:
 
     @cached_property
     def _real_time_layer(self) -> DispatchLayer:
-        dearest = self.real_time.tables["fuel"].matrix.max()
+        fuel = self.real_time.tables["fuel"].matrix.toarray()[0]
+        if "commitment" in self.real_time.tables:  # those are prices of an hour, and not of a MWh
+            fuel[self.real_time.tables["commitment"].matrix.indices] = 0.0
+        dearest = fuel.max()
         if self.value_of_lost_load <= dearest:
             raise InputError(
                 f"value_of_lost_load is {self.value_of_lost_load:g} $/MWh, but a unit asks "
@@ -202,7 +230,8 @@ def _tie_breaks(program: RobustProgram) -> np.ndarray:
     return np.where(awarded & np.isfinite(program.bounds[0]), size * order, 0.0)
 
 
-def _unserved(actual: Solution) -> np.ndarray:
+def unserved_by_node(actual: Solution) -> np.ndarray:
+    """(n, nodes) the MW that a real-time dispatch does not serve."""
     return np.asarray(actual.shed.to_numpy() + actual.excess.to_numpy())
 
 

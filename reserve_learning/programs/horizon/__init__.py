@@ -1,0 +1,1 @@
+"""A block of intervals: ramps, storage and commitment, and how time is cut into blocks."""
