@@ -7,7 +7,7 @@ import pandas as pd
 
 from reserve_learning.errors import InputError
 from reserve_learning.grid.read import read_system
-from reserve_learning.grid.readers.pandapower_net import case118
+from reserve_learning.grid.readers.pandapower_case118 import case118
 from reserve_learning.grid.system import System
 from reserve_learning.history.synthetic import REGIONS, SERIES
 
@@ -27,8 +27,8 @@ def ieee118_system(seed: int = 42) -> System:
     """
     if not isinstance(seed, int) or seed < 0:
         raise InputError(f"system.seed is {seed!r}, but must be a whole number of at least 0.")
-    net = case118()
-    case = read_system(net, zones={bus: f"zone_{bus // 12 + 1}" for bus in net["bus"].index})
+    grid = case118()
+    case = read_system(grid, zones={bus: f"zone_{int(bus) // 12 + 1}" for bus in grid.buses.index})
     zones = [f"zone_{number + 1}" for number in range(2 * REGIONS)]
     load = case.zones["load_mw"][zones].to_numpy().reshape(REGIONS, 2)
     exposure = pd.DataFrame(0.0, zones, SERIES)
@@ -45,12 +45,10 @@ def ieee118_system(seed: int = 42) -> System:
         reserve_max_mw=np.nan,
     )
     assert case.network is not None
-    # pandapower's ratings for this case are placeholders, above the whole system's load.
-    lines = case.network.lines.assign(rating_mw=np.nan, emergency_rating_mw=np.nan)
     return System(
         generators,
         case.zones.loc[zones],
         exposure,
         notes=(f"The IEEE 118-bus case in 10 zones, with made-up offers (seed {seed}).",),
-        network=replace(case.network, lines=lines, sites=None),
+        network=replace(case.network, sites=None),
     )

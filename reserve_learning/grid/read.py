@@ -33,7 +33,7 @@ _SOURCES = (
 
 
 def read_system(
-    source: str | Path | Mapping[str, Any],
+    source: str | Path | Mapping[str, Any] | Case,
     *,
     zones: Mapping[Any, Any] | str | Path | None = None,
     exposure: pd.DataFrame | str | Path | None = None,
@@ -131,6 +131,8 @@ def _naming(source: object) -> Iterator[None]:
 
 
 def _read_case(source: object, encoding: str | None) -> Case:
+    if isinstance(source, Case):
+        return source
     if isinstance(source, Mapping) and isinstance(source.get("bus"), pd.DataFrame):
         return pandapower_case(source)
     if not isinstance(source, str | Path):

@@ -4,7 +4,6 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ import pandas as pd
 from reserve_learning.errors import InputError
 from reserve_learning.grid.cases.case import Case
 from reserve_learning.grid.readers.pandapower_branches import buses_and_lines
-from reserve_learning.grid.readers.pandapower_files import parse_json
 from reserve_learning.grid.readers.pandapower_tables import (
     CHARACTERISTICS,
     ELEMENTS,
@@ -81,12 +79,3 @@ def _note_ignored(case: Case, source: Mapping[str, Any], net: Any) -> None:
     case.notes.append("The DC model ignores losses, reactive power and voltage limits.")
     if ignored:
         case.notes.append(f"Ignored the tables {listed(ignored, most=20)}.")
-
-
-def case118() -> dict[str, Any]:
-    """The tables of pandapower's IEEE 118-bus net, which its own loader is far slower to give."""
-    file = files("pandapower.networks") / "power_system_test_case_jsons" / "case118.json"
-    net = parse_json(file.read_text("utf-8"))
-    return net | {
-        name: net[name].sort_index() for name in net if isinstance(net[name], pd.DataFrame)
-    }

@@ -14,7 +14,7 @@ import pytest
 
 from reserve_learning.errors import InputError
 from reserve_learning.grid.read import read_system
-from reserve_learning.grid.readers.pandapower_net import case118
+from reserve_learning.grid.readers.pandapower_case118 import case118
 from reserve_learning.grid.system import System
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.programs.network import network_program
@@ -304,7 +304,10 @@ def test_foreign_files(tmp_path, name, text, message):
 
 
 def test_pandapower_is_imported_only_when_needed():
-    code = "import sys, reserve_learning.grid.read; sys.exit('pandapower' in sys.modules)"
+    code = (
+        "import sys; from reserve_learning.grid.ieee118 import ieee118_system; ieee118_system(); "
+        "sys.exit('pandapower' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
@@ -312,4 +315,5 @@ def test_the_built_in_case_is_the_net_that_pandapower_loads():
     ours, theirs = read_system(case118()), read_system(own_case("case118"))
     pd.testing.assert_frame_equal(ours.generators, theirs.generators)
     pd.testing.assert_frame_equal(ours.network.buses, theirs.network.buses)
-    pd.testing.assert_frame_equal(ours.network.lines, theirs.network.lines)
+    unrated = theirs.network.lines.assign(rating_mw=np.nan, emergency_rating_mw=np.nan)
+    pd.testing.assert_frame_equal(ours.network.lines, unrated, rtol=1e-12)
