@@ -41,10 +41,23 @@ def write_csv(path: str | Path, table: pd.DataFrame) -> None:
     table = table.rename(columns=as_text)
     for column in table.select_dtypes(["object", "string", "category"]):
         table[column] = table[column].map(as_text)
-    for column in table.select_dtypes("datetimetz"):
-        times = table[column].dt.tz_convert(None).to_numpy()
-        table[column] = np.where(np.isnat(times), "", np.datetime_as_string(times, "s", "UTC"))
+    for column in table.select_dtypes(["datetimetz", "float64"]):
+        table[column] = _formatted(table[column])
     write_file(path, table.to_csv(index=False, lineterminator="\n"))
+
+
+def _formatted(column: pd.Series) -> np.ndarray:
+    """Times or floats as text. A schedule repeats most of them, so each is formatted once."""
+    is_time = column.dtype.kind == "M"
+    values = column.dt.tz_convert(None).to_numpy() if is_time else column.to_numpy(float)
+    codes, bits = pd.factorize(values.view(np.int64))
+    distinct = bits.view(values.dtype)
+    cells = np.array(
+        np.datetime_as_string(distinct, "s", "UTC") if is_time else [*map(repr, distinct.tolist())],
+        dtype=object,
+    )
+    cells[np.isnan(distinct)] = ""
+    return cells[codes]
 
 
 def as_text(cell: Any) -> Any:
