@@ -1,5 +1,6 @@
 """The smoothed quantile that sets the radius in training."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -7,17 +8,29 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import optimize, special
+from scipy import special
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from reserve_learning.calibration.inputs import check_scores, check_tau
 from reserve_learning.errors import InputError, unknown_name
 
-# Each kernel's distribution function, its inverse, and its log density up to a constant.
+
+def _gaussian(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    density = (z * z).mul_(-0.5).exp_().mul_((2 * math.pi) ** -0.5)
+    return (z * -(0.5**0.5)).erfc_().mul_(0.5), density, z * density
+
+
+def _logistic(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    below, above = z.sigmoid(), (-z).sigmoid_()
+    return below, below * above, below * above * (below - above)
+
+
+# For each kernel: its distribution function with its density and that density's rate of fall; the
+# inverse of the first; and its log density up to a constant.
 _KERNELS = {
-    "gaussian": (lambda z: (z * -(0.5**0.5)).erfc_() / 2, special.ndtri, lambda z: -0.5 * z * z),
-    "logistic": (torch.sigmoid, special.logit, lambda z: logsigmoid(z) + logsigmoid(-z)),
+    "gaussian": (_gaussian, special.ndtri, lambda z: -0.5 * z * z),
+    "logistic": (_logistic, special.logit, lambda z: logsigmoid(z) + logsigmoid(-z)),
 }
 
 
@@ -107,20 +120,30 @@ def _sensitivity(scores: Tensor, weights: Tensor | None, root: Tensor, kernel: s
 
 
 def _find_root(scores: Tensor, weights: Tensor | None, tau: float, kernel: str) -> Tensor:
-    cdf, inverse, _ = _KERNELS[kernel]
+    """Halley's method, which takes about three steps, and bisection wherever that does not gain."""
+    terms, inverse, _ = _KERNELS[kernel]
     values, mass = check_scores(scores, weights)
-    shares, level = torch.from_numpy(mass / mass.sum()), inverse(tau)
-
-    def excess(root: float) -> float:
-        """Through the kernel's inverse it is nearly linear, which saves a third of the search."""
-        covered = float(shares @ cdf(torch.from_numpy(root - values)))
-        return inverse(min(max(covered, 5e-324), 1 - 2**-53)) - level
-
-    # Were all scores equal, the root would lie ``level`` above them.
-    reach = abs(level) + 1 + 1e-12 * np.abs(values).max()
-    low, high = values.min() - reach, values.max() + reach
-    root = optimize.brentq(excess, low, high, xtol=1e-13, maxiter=2000)
-    return scores.new_tensor(root)
+    shares, level = torch.from_numpy(mass / mass.sum()), float(inverse(tau))
+    # Were all scores equal, the root would lie ``level`` above them. The more they spread, the
+    # nearer it lies to their plain quantile.
+    least, most, rank = float(values.min()), float(values.max()), int(tau * len(values))
+    low, high = least + level - 1, most + level + 1
+    root = float(np.partition(values, rank)[rank]) + level / (1 + (most - least) / 4)
+    last = before = math.inf
+    while True:
+        each = terms(torch.from_numpy(root - values))
+        covered, slope, fall = (float(shares @ term) for term in each)
+        excess = covered - tau
+        low, high = (low, root) if excess > 0 else (root, high)
+        newton = excess / slope if slope else math.inf
+        step = newton / (1 + max(newton * fall / slope / 2, -0.5)) if abs(newton) < 1 else newton
+        if abs(step) < 1e-6:  # what is left is of the order of its cube
+            return scores.new_tensor(root - step)
+        if not (low < root - step < high and abs(step) < before / 2):
+            step = root - (low / 2 + high / 2)
+        if not excess or not low < root - step < high:
+            return scores.new_tensor(root)
+        root, last, before = root - step, abs(step), last
 
 
 def _row_by_row(
@@ -135,7 +158,7 @@ def _row_by_row(
     return torch.stack(results), 0
 
 
-# As an operator, SciPy's search is opaque to vmap and to the compiler. torch.library.custom_op
+# As an operator, the search is opaque to vmap and to the compiler. torch.library.custom_op
 # would do the same, but its first call spends seconds importing the compiler.
 _LIBRARY = torch.library.Library("reserve_learning", "FRAGMENT")
 _LIBRARY.define("quantile_root(Tensor scores, Tensor? weights, float tau, str kernel) -> Tensor")
