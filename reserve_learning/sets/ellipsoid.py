@@ -38,12 +38,12 @@ class Ellipsoid(UncertaintySet):
         errors = like(errors, self.factor, width=self.size)
         if self.centre is not None:
             errors = errors - like(self.centre, errors)
-        if self.factor.ndim == 2:
-            white = self._solve(errors.reshape(-1, self.size).T).T.reshape(errors.shape)
-        else:
-            batch = torch.broadcast_shapes(errors.shape[:-1], self.factor.shape[:-2])
-            white = self._solve(errors.expand(*batch, -1).unsqueeze(-1)).squeeze(-1)
-        return _length(white)
+        if self.factor.ndim == 2:  # for many errors, a product is far quicker than a solve
+            inverse = self._solve(torch.eye(self.size, dtype=errors.dtype, device=errors.device))
+            white = matmul(inverse, errors.reshape(-1, self.size).T).T
+            return _length(white).reshape(errors.shape[:-1])
+        batch = torch.broadcast_shapes(errors.shape[:-1], self.factor.shape[:-2])
+        return _length(self._solve(errors.expand(*batch, -1).unsqueeze(-1)).squeeze(-1))
 
     def support(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         directions = like(directions, self.factor, width=self.size)
@@ -156,10 +156,11 @@ def covariance_factor(errors: Tensor, *, diagonal: bool = False) -> Tensor:
 
 def _length(vectors: Tensor) -> Tensor:
     """(..., d) -> (...). At zero, the second derivative of torch's own norm is NaN."""
+    squares = (vectors * vectors).sum(-1)
     if not vectors.requires_grad:
-        return torch.linalg.vector_norm(vectors, dim=-1)
-    zero = torch.linalg.vector_norm(vectors.detach(), dim=-1) == 0
-    return torch.linalg.vector_norm(vectors + zero.unsqueeze(-1), dim=-1).masked_fill(zero, 0)
+        return squares.sqrt()
+    zero = squares == 0
+    return squares.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
 def _triangle(entries: Tensor) -> Tensor:

@@ -64,11 +64,11 @@ class QuantilePolytopes(SetFamily):
     def forward(self, parameters: Tensor, context: Context) -> Polytope:
         assert context.quantiles is not None
         offsets, scales = context.quantiles.to(self.mixing).unbind(-2)
-        scales = self.correlation * (scales.square() @ self.mixing.square().T).sqrt()
+        if not self.mixing.equal(torch.eye(offsets.shape[-1]).to(offsets)):
+            offsets = offsets @ self.mixing.T
+            scales = self.correlation * (scales.square() @ self.mixing.square().T).sqrt()
         shift, log_scale = parameters.chunk(2, dim=-1)
-        return Polytope(
-            self.directions, offsets @ self.mixing.T + scales * shift, scales * log_scale.exp()
-        )
+        return Polytope(self.directions, offsets.addcmul(scales, shift), scales * log_scale.exp())
 
     def change_size(self, parameters: Tensor) -> int:
         return 2 * self.shares.shape[1]

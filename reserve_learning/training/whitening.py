@@ -35,12 +35,14 @@ class FixedEllipsoids(UncertaintySet):
     @torch.no_grad()
     def whiten(self, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Of (n, d) errors u: (n,) scores, and (d, n) ``v = L^-1 (u - centre)``, ``L'^-1 v``."""
-        solve = self._by_kernel if self._fits_kernel() else self._by_factors
-        step = _ROWS if self.model.varies else len(errors)
-        parts = [slice(start, start + step) for start in range(0, len(errors), step)]
-        solved = zip(*(solve(rows, errors[rows]) for rows in parts), strict=True)
-        white, back = (torch.cat(each, dim=1) for each in solved)
-        return white.square().sum(0).sqrt(), white, back
+        if self._fits_kernel():
+            return self._by_kernel(errors)
+        if not self.model.varies:
+            return self._by_factors(slice(None), errors)
+        parts = [slice(start, start + _ROWS) for start in range(0, len(errors), _ROWS)]
+        solved = zip(*(self._by_factors(rows, errors[rows]) for rows in parts), strict=True)
+        scores, white, back = (torch.cat(each, dim=-1) for each in solved)
+        return scores, white, back
 
     def _fits_kernel(self) -> bool:
         model = self.model
@@ -51,69 +53,87 @@ class FixedEllipsoids(UncertaintySet):
             and model.static.is_cpu
         )
 
-    def _by_factors(self, rows: slice, errors: Tensor) -> tuple[Tensor, Tensor]:
+    def _by_factors(self, rows: slice, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         shapes = self.model(self.context[rows])
         factor, errors = shapes.factor, errors if shapes.centre is None else errors - shapes.centre
-        columns = errors.T if factor.ndim == 2 else errors[..., None]
-        white = torch.linalg.solve_triangular(factor, columns, upper=False)
-        back = torch.linalg.solve_triangular(factor.mT, white, upper=True)
-        return (white, back) if factor.ndim == 2 else (white[..., 0].T, back[..., 0].T)
+        if factor.ndim == 2:
+            eye = torch.eye(len(factor)).to(factor)
+            inverse = torch.linalg.solve_triangular(factor, eye, upper=False)
+            white = inverse @ errors.T
+            back = inverse.T @ white
+        else:
+            white = torch.linalg.solve_triangular(factor, errors[..., None], upper=False)
+            back = torch.linalg.solve_triangular(factor.mT, white, upper=True)
+            white, back = white[..., 0].T, back[..., 0].T
+        return (white * white).sum(0).sqrt(), white, back
 
-    def _by_kernel(self, rows: slice, errors: Tensor) -> tuple[Tensor, Tensor]:
+    def _by_kernel(self, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         encoder, head = cast(tuple[nn.Module, nn.Linear], self.model.encoder)
-        encoded = encoder(self.context.features[rows].float())
-        change = torch.addmm(head.bias[:, None], head.weight, encoded.T)
-        static = self.model.static.detach().double()
-        where = diagonal_entries(static)
-        diagonal = change.index_select(0, where).double().exp_().mul_(static[where, None])
-        white = errors.T.to(static, copy=True, memory_format=torch.contiguous_format)
-        back, sizes = torch.empty_like(white), torch.zeros_like(white[0])
-        arrays = (each.numpy() for each in (static, change, diagonal, white, back, sizes))
-        _substitute(*arrays, float(self.model.family.scale))  # type: ignore[arg-type]
-        return white, back
+        static, bias = self.model.static.detach().double().numpy(), head.bias.detach().numpy()
+        where = diagonal_entries(self.model.static).numpy()
+        start = static + bias
+        start[where] = static[where] * np.exp(bias[where], dtype=float)
+        given, scale = errors.double().contiguous().numpy(), float(self.model.family.scale)  # type: ignore[arg-type]
+        scores, (white, back) = np.empty(len(given)), np.empty((2, *given.T.shape))
+        for first in range(0, len(given), _ROWS):
+            encoded = encoder(self.context.features[first : first + _ROWS].float())
+            change = (head.weight @ encoded.T).numpy()
+            with np.errstate(over="ignore"):  # training reports that it has diverged
+                change[where] = np.exp(change[where])
+            _substitute(start, change, given, scale, first, (scores, white, back))
+        return torch.from_numpy(scores), torch.from_numpy(white), torch.from_numpy(back)
 
 
 @kernel
 def _substitute(
-    static: NDArray,
-    change: NDArray,
-    diagonal: NDArray,
-    white: NDArray,
-    back: NDArray,
-    sizes: NDArray,
-    scale: float,
+    start: NDArray, change: NDArray, errors: NDArray, scale: float, first: int, out: tuple
 ) -> None:
     """Substitute forward and back in the triangles of ``NormalisedEllipsoids.adapt``.
 
     Args:
-        static, change: (p,) and (p, n), whose sums are the entries below the diagonal.
-        diagonal: (d, n).
-        white: (d, n) errors, which are replaced by ``L^-1 u``.
-        back: (d, n), which is filled with ``L'^-1 L^-1 u``.
-        sizes: (n,) zeros, as room to work in.
+        start, change: (p,) and (p, r). Their sums are the entries below the diagonal, and their
+            products are those on it.
+        errors: (n, d), of which r rows from ``first`` are solved.
+        out: The three results of ``whiten``, in which those rows are filled.
     """
-    size, count = white.shape
+    size, count = errors.shape[1], change.shape[1]
+    given, sizes = errors[first:], out[0][first:]  # the scores' place is room to work in
+    for row in range(count):
+        sizes[row] = 0.0
     for i in range(size):
-        for j in range(i):
-            at = i * (i + 1) // 2 + j
-            for row in range(count):
-                entry = static[at] + change[at, row]
-                white[i, row] -= entry * white[j, row]
-                sizes[row] += entry * entry
+        white, at = out[1][i][first:], i * (i + 1) // 2
         for row in range(count):
-            white[i, row] /= diagonal[i, row]
-            sizes[row] += diagonal[i, row] ** 2
+            white[row] = given[row, i]
+        for j in range(i):
+            base, moved, known = start[at + j], change[at + j], out[1][j][first:]
+            for row in range(count):
+                entry = base + moved[row]
+                white[row] -= entry * known[row]
+                sizes[row] += entry * entry
+        base, moved = start[at + i], change[at + i]
+        for row in range(count):
+            entry = base * moved[row]
+            white[row] /= entry
+            sizes[row] += entry * entry
     # To fix the trace divides a triangle by a scalar, which multiplies each solution.
     for row in range(count):
         sizes[row] = np.sqrt(sizes[row] / size) / scale
     for i in range(size):
+        white, back = out[1][i][first:], out[2][i][first:]
         for row in range(count):
-            white[i, row] *= sizes[row]
-            back[i, row] = white[i, row] * sizes[row]
+            white[row] *= sizes[row]
+            back[row] = white[row] * sizes[row]
+    for row in range(count):
+        sizes[row] = 0.0
     for i in range(size - 1, -1, -1):
+        white, known, at = out[1][i][first:], out[2][i][first:], i * (i + 1) // 2
+        base, moved = start[at + i], change[at + i]
         for row in range(count):
-            back[i, row] /= diagonal[i, row]
+            known[row] /= base * moved[row]
+            sizes[row] += white[row] * white[row]
         for j in range(i):
-            at = i * (i + 1) // 2 + j
+            base, moved, back = start[at + j], change[at + j], out[2][j][first:]
             for row in range(count):
-                back[j, row] -= (static[at] + change[at, row]) * back[i, row]
+                back[row] -= (base + moved[row]) * known[row]
+    for row in range(count):
+        sizes[row] = np.sqrt(sizes[row])
