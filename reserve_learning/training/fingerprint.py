@@ -30,21 +30,24 @@ def fingerprint(value: object) -> str:
     Nothing is left out but cached properties, gradients, and a layer's memory of earlier solves.
     A pickle would not do: its bytes depend on the order of sets and on which objects are shared.
     """
-    return _hash(value, ()).hex()
+    return _hash(value, (), {}).hex()
 
 
-def _hash(value: object, parents: tuple[int, ...]) -> bytes:
+def _hash(value: object, parents: tuple[int, ...], classes: dict[type, bytes]) -> bytes:
     if type(value) in _PLAIN:
         content = b"b" + value if isinstance(value, bytes) else ascii(value).encode()
         return hashlib.sha256(content).digest()
     if id(value) in parents:
-        return _hash(f"{parents[::-1].index(id(value))} levels up", ())
+        return _hash(f"{parents[::-1].index(id(value))} levels up", (), classes)
     parents = (*parents, id(value))
-    parts = [_hash(part, parents) for part in _parts(value)]
+    parts = [_hash(part, parents, classes) for part in _parts(value)]
     if isinstance(value, set | frozenset):
         parts.sort()
-    kind = b"" if isinstance(value, type) else _hash(type(value), ())
-    return hashlib.sha256(b"".join([kind, *parts])).digest()
+    if not isinstance(value, type):
+        if type(value) not in classes:
+            classes[type(value)] = _hash(type(value), (), classes)
+        parts.insert(0, classes[type(value)])
+    return hashlib.sha256(b"".join(parts)).digest()
 
 
 def _parts(value: Any) -> list[Any]:
@@ -60,8 +63,10 @@ def _parts(value: Any) -> list[Any]:
         exact = dense.double() if dense.is_floating_point() else dense  # NumPy has no bfloat16
         return [str(value.dtype), value.requires_grad, exact.numpy()]
     if isinstance(value, np.ndarray | np.generic) and not np.ma.isMaskedArray(value):
-        content = value.tolist() if value.dtype.hasobject else value.tobytes()
-        return [str(value.dtype), value.shape, content]
+        if value.dtype.hasobject:
+            return [str(value.dtype), value.shape, value.tolist()]
+        content = np.ascontiguousarray(value)
+        return [str(value.dtype), value.shape, hashlib.sha256(content).digest()]  # type: ignore[arg-type]
     if sparse.issparse(value):
         rows = sparse.csr_array(value, copy=True)
         rows.sum_duplicates()  # which also sorts; SciPy may do so in place at any use
