@@ -4,6 +4,8 @@ The paper does not give its parameters. These are made up, fitted to no measured
 scaled so that the covariance baseline procures about the paper's 1,570 MW.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -36,8 +38,8 @@ def synthetic_history(hours: int = 35_040, seed: int = 0) -> History:
         raise InputError(f"data.hours is {hours!r}, but must be a positive whole number.")
     generator = np.random.default_rng(seed)
     times = pd.date_range("2020-01-01", periods=hours, freq="h", tz="UTC", name="time")
-    forecast = _forecasts(times, generator)
-    white = _autoregression(generator, hours, len(SERIES), _PERSISTENCE)
+    *weather, white = _autoregressions(generator, hours)
+    forecast = _forecasts(times, weather)
     errors = np.empty_like(forecast)
     for start in range(0, hours, 4096):
         rows = slice(start, start + 4096)
@@ -69,14 +71,11 @@ def true_factor(forecast: Array) -> Array:
     return deviation.reshape(len(forecast), -1, 1) * factor
 
 
-def _forecasts(times: pd.DatetimeIndex, generator: np.random.Generator) -> Array:
+def _forecasts(times: pd.DatetimeIndex, weather: list[Array]) -> Array:
     hour = times.hour.to_numpy()[:, None]
     winter = np.cos(2 * np.pi * (times.dayofyear.to_numpy()[:, None] - 15) / 365.25)
     weekend = times.dayofweek.to_numpy()[:, None] >= 5
-    demand, cloud, breeze = (
-        _autoregression(generator, len(times), REGIONS, keep) @ np.linalg.cholesky(_REGIONAL).T
-        for keep in (0.98, 0.95, 0.97)
-    )
+    demand, cloud, breeze = (each @ np.linalg.cholesky(_REGIONAL).T for each in weather)
     daily = np.cos(2 * np.pi * (hour - 15) / 24)
     load = 1.02 + 0.16 * daily + 0.07 * winter - 0.07 * weekend + 0.03 * demand
     elevation = (np.cos(2 * np.pi * (hour - 12) / 24) - 0.3 * winter).clip(min=0) / 1.3
@@ -85,10 +84,12 @@ def _forecasts(times: pd.DatetimeIndex, generator: np.random.Generator) -> Array
     return (np.stack([load, solar, wind], axis=1) * _SIZE_MW).reshape(len(times), -1)
 
 
-def _autoregression(generator: np.random.Generator, hours: int, width: int, keep: float) -> Array:
-    """A stationary AR(1) of unit variance in each of ``width`` columns."""
-    values = generator.standard_normal((hours, width))
+def _autoregressions(generator: np.random.Generator, hours: int) -> list[Array]:
+    """Stationary AR(1)s of unit variance: demand, cloud and breeze by region, then the errors."""
+    widths = [REGIONS, REGIONS, REGIONS, len(SERIES)]
+    keep = np.repeat([0.98, 0.95, 0.97, _PERSISTENCE], widths)
+    values = np.hstack([generator.standard_normal((hours, width)) for width in widths])
     values[1:] *= np.sqrt(1 - keep**2)
-    for hour in range(1, hours):
-        values[hour] += keep * values[hour - 1]
-    return values
+    for earlier, row in pairwise(values):
+        row += keep * earlier
+    return np.hsplit(values, np.cumsum(widths[:-1]))
