@@ -1,7 +1,5 @@
 """The entry point: pick the verb, and turn what goes wrong into a message and an exit code."""
 
-import atexit
-import gc
 import os
 import shlex
 import sys
@@ -10,6 +8,7 @@ from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
 
+from reserve_learning.cli.memory import tune_memory
 from reserve_learning.cli.usage import STUDIES, VERBS, usage
 from reserve_learning.errors import InputError, SolverError, unknown_name
 
@@ -34,10 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # on the launcher that ran it. Workers inherit this.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     if arguments is None:  # the process is ours
-        # The libraries bring a million objects that never die. Searching them for cycles, as they
-        # are imported and again at exit, would take a tenth of a run.
-        gc.set_threshold(20_000)
-        atexit.register(gc.freeze)
+        tune_memory()
     if not any(each.startswith("out=") for each in rest):
         rest.insert(0, f"out={_new_output(verb, sweep='-m' in rest or '--multirun' in rest)}")
     try:
