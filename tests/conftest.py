@@ -48,6 +48,23 @@ def small_system():
 
 
 @pytest.fixture(scope="session")
+def one_zone():
+    """A layer over some units, each a dict of columns. Its one condition is the load."""
+
+    def layer(units, storage=None, **keywords):
+        usual = {"zone": "z", "p_min_mw": 0.0, "p_max_mw": 200.0, "reserve_cost": 0.0}
+        system = rl.System(
+            pd.DataFrame([usual | each for each in units.values()], index=list(units)),
+            pd.DataFrame({"load_mw": [50.0]}, index=["z"]),
+            pd.DataFrame({"load": [1.0]}, index=["z"]),
+            storage=storage and pd.DataFrame([{"zone": "z", **storage}], index=["battery"]),
+        )
+        return rl.DispatchLayer(rl.zonal_program(system, hourly=True, **keywords))
+
+    return layer
+
+
+@pytest.fixture(scope="session")
 def small_history():
     """Made-up data for ``small_system``: biased, and the wind's error grows with its forecast."""
     rng, times = (
