@@ -14,7 +14,7 @@ from reserve_learning.sets.oracle import TrueFactor
 from reserve_learning.sets.quantiles.learned import LearnedForecaster
 from reserve_learning.study.evaluation import INCUMBENT
 from reserve_learning.study.metrics import block_bootstrap, central
-from reserve_learning.study.results import ROUNDING_MW, Study
+from reserve_learning.study.results import ROUNDING_MW, Study, is_unable
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,7 @@ class Ranking:
         ``below``: an adequacy is significantly below its level; where misses are weighted, so is
         this test. ``over``: the uncovered MW are significantly above their cap. ``near``: a rule
         is not kept, though perhaps by chance. ``short``: some interval has shortfall.
+        ``unable``: that is more than a trifle which integer commitment leaves.
         """
         flags, seed = [], self.study.seed
         for each in self.study.rows:
@@ -50,6 +51,7 @@ class Ranking:
                     "over": each.passes_cap(seed),
                     "near": under or table["uncovered_mw"].mean() > cap,
                     "short": table["shortfall_mw"].max() > ROUNDING_MW,
+                    "unable": is_unable(each),
                 }
             )
         return self.study.results.join(pd.DataFrame(flags))
@@ -83,7 +85,7 @@ class Ranking:
     @cached_property
     def passing(self) -> list[str]:
         """The methods that keep the rules and have no shortfall, cheapest first."""
-        rows = self.main[~self.main[["below", "over", "short"]].any(axis=1)]
+        rows = self.main[~self.main[["below", "over", "unable"]].any(axis=1)]
         return list(
             rows.sort_values("realised_cost" if self.by_replay else "cost", kind="stable").index
         )

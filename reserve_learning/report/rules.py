@@ -2,10 +2,13 @@
 
 from collections.abc import Iterable
 
+import pandas as pd
+
 from reserve_learning.model.model import ReserveModel
 from reserve_learning.model.rules import Rules
 from reserve_learning.names import counted
 from reserve_learning.report.blocks import amount, level
+from reserve_learning.study.results import Study
 
 
 def levels_in_words(rules: Rules, ways: Iterable[str]) -> str:
@@ -37,4 +40,26 @@ def rules_in_words(model: ReserveModel) -> str:
         )
     if (floor := float(model.directions.floor.max())) > 0:
         said.append(f"Floors of up to {amount(floor)} MW apply.")
+    return " ".join(said)
+
+
+def days_in_words(study: Study) -> str:
+    """Which days were tested, if not all, and how blocks were dispatched, if there were any."""
+    said = []
+    if study.test_days is not None:
+        each = " of each fold" * (len(study.folds) > 1)
+        said.append(f"The test is of {counted(study.test_days, 'day')}{each}, evenly spread.")
+    if (calendar := study.calendar) is not None:
+        hours = calendar.horizon * calendar.step / pd.Timedelta(hours=1)
+        how = "with any commitment relaxed, so that a unit may be partly on."
+        if "mip_gap" in study.results:
+            how = (
+                f"with integer commitment, to a gap of {study.results['mip_gap'].mean():.2%} of "
+                f"the cost on average and {study.results['max_mip_gap'].max():.2%} at worst. "
+                "Smaller differences in cost may be the solver's."
+            )
+        said.append(
+            f"Blocks of {hours:g} hour{'s' * (hours != 1)} from midnight, {calendar.timezone}, "
+            f"were dispatched {how}"
+        )
     return " ".join(said)

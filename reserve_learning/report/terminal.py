@@ -7,7 +7,7 @@ import pandas as pd
 
 from reserve_learning.report.columns import aligned, formats, number
 from reserve_learning.report.ranking import Ranking
-from reserve_learning.report.rules import rules_in_words
+from reserve_learning.report.rules import days_in_words, rules_in_words
 from reserve_learning.report.verdict import against_incumbent, choice, replay_cautions, runner_up
 from reserve_learning.study.evaluation import level_key
 
@@ -84,6 +84,7 @@ def results_table(ranking: Ranking) -> str:
         * (several and tables[0] is table)
         + rules_in_words(model)
     )
+    note = f"{note.rstrip()} {days_in_words(study)}"
     if "service" in results:
         note = f"{note.rstrip()} {replay_cautions(ranking)}"
     return "\n\n".join([*map(aligned, tables), textwrap.fill(note, _WIDTH)])

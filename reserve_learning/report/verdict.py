@@ -304,5 +304,6 @@ def _outright(ranking: Ranking) -> str:
     size, _ = _difference([row["cost"] - own["cost"]] * 3, ranking.unit)
     return (
         f"The next that reached the target outright is {row['method']}, with "
-        f"{_shares(row, ranking.study.main[row['method']])} adequacy and no shortfall, for {size}."
+        f"{_shares(row, ranking.study.main[row['method']])} adequacy and {_shortfall(row)}, "
+        f"for {size}."
     )

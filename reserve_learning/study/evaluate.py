@@ -31,7 +31,6 @@ from reserve_learning.targets.base import radii_by_face
 from reserve_learning.targets.directions import Directions
 from reserve_learning.training.samples import spread_rows
 
-_SKETCHED_BLOCKS = 28
 _ZONE_TABLES = {
     "zone_reserves": "reserve_mw",
     "zone_down_reserves": "down_reserve_mw",
@@ -142,7 +141,7 @@ class Evaluator:
         tested = tested[tested.known]
         chosen = tested.times[spread_rows(len(tested), solves).numpy()]
         if (blocks := self.dispatcher.blocks(tested)) is not None and blocks.calendar.horizon > 1:
-            chosen = tested.times[blocks.spread(min(blocks.count_for(solves), _SKETCHED_BLOCKS))]
+            chosen = tested.times[blocks.spread(blocks.count_for(solves))]
         misses, costs = [], []
         with naming_the_interval(tested, self.program):
             for own, margins, known, _ in self._parts(model, rows, first):

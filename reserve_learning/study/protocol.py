@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 
 _FRONTIER: Sequence[float] = (0.8, 0.9, 0.95, 0.975, 0.99)
 _FRONTIER_SOLVES = 240  # for each method and level, over all folds
+_FRONTIER_BLOCKS = 28
 # Load is seldom shed, and its cost is least at a high level, so a replay needs more of both.
 _REPLAY_FRONTIER = (0.9, 0.95, 0.975, 0.99, 0.995, 0.999)
 _REPLAY_VARIABLES = 3_000_000  # times the intervals solved, for each method and level
@@ -107,6 +108,8 @@ def run_study(
     further, solves = _FRONTIER, _FRONTIER_SOLVES
     if evaluator.replayer:
         further, solves = _REPLAY_FRONTIER, max(solves, _REPLAY_VARIABLES // len(program.cost))
+    if (calendar := evaluator.dispatcher.calendar) is not None and calendar.horizon > 1:
+        solves = max(_FRONTIER_SOLVES, _FRONTIER_BLOCKS * calendar.horizon)
     levels = sorted({*plan.levels, *further}) if plan.frontier else plan.levels
     solves = max(24, solves // len(usable))
     evaluations, points, in_use = [], [], []
@@ -179,7 +182,9 @@ def run_study(
         asked = {tau: plan.rules.at(tau) for tau in levels}
         for key in ("tau_up", "tau_down"):
             frontier[key] = frontier["tau"].map({t: getattr(r, key) for t, r in asked.items()})
-    return Study(history, kept, plan.rules.tau, plan.seed, evaluations, frontier)
+    return Study(
+        history, kept, plan.rules.tau, plan.seed, evaluations, frontier, calendar, plan.test_days
+    )
 
 
 def _usable_folds(

@@ -56,7 +56,7 @@ class Replayer:
         """
         forecast, errors = rows.forecast.to_numpy(), rows.errors.nan_to_num().numpy()
         found = self.replay.run(margins.numpy(), forecast, errors, blocks)
-        best = self._foresight_cost(forecast, errors, blocks)
+        best = self.foresight_cost(forecast, errors, blocks)
         intervals = found.intervals.assign(above_foresight=found.intervals["realised_cost"] - best)
         shed = found.shed[rows.known[found.shed["row"]]]
         if (cleared := found.cleared) is not None:
@@ -95,9 +95,10 @@ class Replayer:
             procured=np.ones(len(labels), dtype=bool),
         )
 
-    def _foresight_cost(
+    def foresight_cost(
         self, forecast: np.ndarray, errors: np.ndarray, blocks: Blocks | None
     ) -> np.ndarray:
+        """(n,) the realised cost if the actuals had been known. It is solved once."""
         if blocks is not None:
             if (key := blocks.ticks.tobytes()) not in self._foresight:
                 self._foresight[key] = self._foreseen_blocks(forecast, errors, blocks)

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.calibration.inputs import Array
+from reserve_learning.history.calendar import Calendar
 from reserve_learning.history.features import local_times
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import Fold, complete_times
+from reserve_learning.names import counted
 from reserve_learning.study.evaluation import Evaluation, level_key
 from reserve_learning.study.metrics import Resamples, block_bootstrap, central
 from reserve_learning.study.replay import imbalances
@@ -17,6 +19,7 @@ from reserve_learning.study.replay import imbalances
 #: MW of shortfall that are only the solver's rounding.
 ROUNDING_MW = 1e-6
 
+_TRIFLE = 1e-3  # of the reserve
 _REFERENCES = ("rolling_percentile", "covariance")
 _SHARES = ["adequacy", "adequacy_up", "adequacy_down", "uncovered_mw"]
 _WORDS = {"covered": "coverage", "delivered_adequacy": "adequacy after shortfall"}
@@ -31,7 +34,9 @@ class Study:
         evaluations: One for each method and level.
         frontier: Each method's cost, MW and adequacy at several levels, with its shape fixed,
             and the incumbent's. Away from the study's own levels, the costs and MW come from a
-            sample of the intervals.
+            sample of the intervals, with any commitment relaxed.
+        calendar: Of a program with a horizon.
+        test_days: As in ``Plan``.
     """
 
     history: History
@@ -40,6 +45,8 @@ class Study:
     seed: int
     evaluations: list[Evaluation]
     frontier: pd.DataFrame
+    calendar: Calendar | None = None
+    test_days: int | None = None
 
     @property
     def main(self) -> dict[str, Evaluation]:
@@ -203,7 +210,13 @@ class Study:
         for each in self.rows:
             intervals = each.intervals
             at = f" at {each.rules.describe()}" * (each is not self.incumbent)
-            if (short := intervals["shortfall_mw"] > ROUNDING_MW).any():
+            if (short := intervals["shortfall_mw"] > ROUNDING_MW).any() and not is_unable(each):
+                said.append(
+                    f"{each.name}:{at} up to {intervals['shortfall_mw'].max():.2g} MW of margin "
+                    f"went unheld in {counted(int(short.sum()), 'interval')}. That may be cheaper "
+                    "than one more start; a higher dispatch.shortage_cost then holds it."
+                )
+            elif short.any():
                 said.append(
                     f"{each.name}:{at} the "
                     f"system cannot hold the margins in {short.mean():.1%} of the intervals. The "
@@ -216,6 +229,14 @@ class Study:
 
     def _at(self, tau: float) -> dict[str, Evaluation]:
         return {each.name: each for each in self.evaluations if each.rules.tau == tau}
+
+
+def is_unable(each: Evaluation) -> bool:
+    """Whether it has shortfall; with integers, more than is left merely to save a start."""
+    table = each.intervals
+    if "mip_gap" in table and table["shortfall_mw"].sum() < _TRIFLE * table["reserve_mw"].sum():
+        return False
+    return bool(table["shortfall_mw"].max() > ROUNDING_MW)
 
 
 def _by_margins(each: Evaluation, by: str) -> pd.DataFrame:

@@ -84,7 +84,7 @@ def _table(ranking: Ranking, tau: float, caption: str) -> Table:
 
 def status(ranking: Ranking, row: Any) -> Cell:
     """Whether a row of results meets the target, and why not."""
-    faults = ["below target"] * row.below + ["above cap"] * row.over + ["shortfall"] * row.short
+    faults = ["below target"] * row.below + ["above cap"] * row.over + ["shortfall"] * row.unable
     if not ranking.study.judged[row.method].judge.judged.all():
         return Cell("not judged", "lacks some margins")
     if faults:

@@ -21,7 +21,7 @@ from reserve_learning.report.blocks import (
     with_bars,
 )
 from reserve_learning.report.ranking import Ranking
-from reserve_learning.report.rules import rules_in_words
+from reserve_learning.report.rules import days_in_words, rules_in_words
 from reserve_learning.study.results import Study
 
 _OPEN_FOLDS = 6
@@ -45,7 +45,8 @@ def scope(ranking: Ranking) -> str:
         f"{counted(len(study.main), 'method')} tested on {counted(len(times), 'interval')} of "
         f"{describe_step(study.history.step.value)}, from {times[0]:%Y-%m-%d} to "
         f"{times[-1]:%Y-%m-%d}{folds}. {row['calibration'].capitalize()} calibration on "
-        f"{row['calibrate_on']}; seed {study.seed}. {rules_in_words(model)}"
+        f"{row['calibrate_on']}; seed {study.seed}. "
+        + " ".join(filter(None, [rules_in_words(model), days_in_words(study)]))
     ).strip()
 
 
