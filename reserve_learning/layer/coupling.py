@@ -26,6 +26,8 @@ class Coupling:
         integer: (n,) the variables that must be whole.
         mip_gap, time_limit: When the search for whole numbers stops: at this relative gap, or
             after so many seconds for a block.
+        tie_break: (n,) in each interval, a fixed random share of this joins a variable's cost, to
+            choose among equal optima. It is not reported as cost.
     """
 
     names: tuple[str, ...]
@@ -36,6 +38,7 @@ class Coupling:
     integer: np.ndarray
     mip_gap: float
     time_limit: float
+    tie_break: np.ndarray
 
     @property
     def lags(self) -> int:

@@ -59,14 +59,11 @@ class Replayer:
         best = self.foresight_cost(forecast, errors, blocks)
         intervals = found.intervals.assign(above_foresight=found.intervals["realised_cost"] - best)
         shed = found.shed[rows.known[found.shed["row"]]]
-        if (cleared := found.cleared) is not None:
-            tie_breaks = cleared.variables @ (self.replay.day_ahead.cost - self.program.cost)
-            cleared = cleared._replace(cost=cleared.cost - tie_breaks)
         return Outcome(
             intervals.set_axis(rows.times)[rows.known],
             found.awards.set_axis(rows.times)[rows.known],
             shed.drop(columns="row").set_axis(rows.times[shed["row"]]),
-            cleared,
+            found.cleared,
         )
 
     def judged(self, evaluation: Evaluation, rows: Intervals, outcome: Outcome) -> Evaluation:

@@ -117,7 +117,7 @@ def test_steps_and_processes_take_whole_days():
     times = pd.date_range("2024-03-20", periods=500, freq="h", tz="UTC")
     blocks = Calendar(24, pd.Timedelta("1h"), "Europe/Berlin").blocks(times)
     rows = torch.arange(500.0)[:, None]
-    sample = Sample(rows, Context(rows, rows), torch.ones(500), None, blocks)
+    sample = Sample(rows, Context(rows, rows, rows[:, 0]), torch.ones(500), None, blocks)
     whole = {(first, length) for first, length in zip(blocks.firsts, blocks.lengths, strict=True)}
     for seed in range(10):
         batch = sample.drawn(64, np.random.default_rng(seed))

@@ -45,12 +45,14 @@ class Block(RobustProgram):
             return np.tile(part, length)
 
         m = len(interval.directions)
+        # Saved models rely on this stream, which NumPy has frozen.
+        shares = np.random.RandomState(0).random((length, len(interval.cost)))
         shift = sparse.block_diag([repeated("shift"), moved], format="csr")
         robust_shift = repeated("robust_shift")
         robust_shift.resize(robust_shift.shape[0], shift.shape[1])
         labels = pd.concat([interval.labels] * length)
         super().__init__(
-            repeated("cost"),
+            repeated("cost") + (shares * coupling.tie_break).ravel(),
             np.ones((length * m, 1)),  # sets see single intervals, so nothing reads these
             repeated("robust_matrix"),
             repeated("robust_bound"),

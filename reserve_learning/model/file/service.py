@@ -21,7 +21,7 @@ _VECTORS = ("cost", "directions", "bounds", "lower", "upper", "lazy")
 _ROBUST_VECTORS = ("robust_bound", "robust_direction", "robust_lazy")
 _MATRICES = ("matrix", "robust_matrix")
 _SHIFTS = ("shift", "robust_shift")
-_COUPLING_VECTORS = ("lower", "upper", "unstarted", "integer")
+_COUPLING_VECTORS = ("lower", "upper", "unstarted", "integer", "tie_break")
 _COUPLING_PLAIN = ("names", "mip_gap", "time_limit")
 _PLAIN = ("constant", "shortage_cost", "series", "row_names")
 

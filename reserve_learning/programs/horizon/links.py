@@ -49,6 +49,7 @@ def stack_links(links: Sequence[Link], integer: np.ndarray, horizon: Horizon) ->
         integer & horizon.integer,
         usual_gap if horizon.mip_gap is None else float(horizon.mip_gap),
         horizon.time_limit,
+        np.zeros(len(integer)),
     )
 
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -78,7 +78,11 @@ class Replay:
         hourly, transmission = program.conditions is not None, program.transmission
         actuals, day_ahead = Actuals.of(transmission, hourly), copy.copy(program)
         day_ahead.tables = {name: each for name, each in program.tables.items() if name in _KEPT}
-        day_ahead.cost = program.cost + _tie_breaks(program)
+        if program.coupling is None:
+            order = np.random.default_rng(0).random(len(program.cost))
+            day_ahead.cost = program.cost + _tie_breaks(program) * order
+        else:
+            day_ahead.coupling = replace(program.coupling, tie_break=_tie_breaks(program))
         real_time = real_time_program(transmission, actuals, value_of_lost_load)
         return cls(day_ahead, real_time, actuals, value_of_lost_load)
 
@@ -226,8 +230,9 @@ def _tie_breaks(program: RobustProgram) -> np.ndarray:
     awarded = sum(abs(program.tables[name].matrix).sum(axis=0) for name in _AWARDS) > 0
     offers = np.abs(program.cost[program.cost != 0])
     size = _TIE_BREAK * (np.median(offers) if len(offers) else 1.0)
-    order = np.random.default_rng(0).random(len(program.cost))
-    return np.where(awarded & np.isfinite(program.bounds[0]), size * order, 0.0)
+    if "stored_mwh" in program.tables:  # of equal plans, that which keeps storage fullest
+        awarded = awarded - program.tables["stored_mwh"].matrix.sum(axis=0)
+    return np.where(np.isfinite(program.bounds[0]), size * awarded, 0.0)
 
 
 def unserved_by_node(actual: Solution) -> np.ndarray:

@@ -45,11 +45,11 @@ class Days:
 
 
 def test_a_unit_that_is_off_stays_off_and_starts_are_paid_once():
-    peaker = {"p_min_mw": 20.0, "energy_cost": 30.0, "start_cost": 500.0, "no_load_cost": 40.0}
+    peaker = {"p_min_mw": 20.0, "energy_cost": 30.0, "start_cost": 300.0, "no_load_cost": 40.0}
     days = Days({"base": {}, "peaker": peaker | {"reserve_cost": 2.0}}, 3)
     found = days.run([5, 5, 5], [90, 130, 130], [30, 0, -5])
     assert list(found["unserved_mw"]) == pytest.approx([25, 0, 0])
-    hours = [5 + 950 + 25 * VALUE, 10 + 540 + 1000 + 900, 10 + 40 + 1000 + 750]
+    hours = [5 + 950 + 25 * VALUE, 10 + 340 + 1000 + 900, 10 + 40 + 1000 + 750]
     assert list(found["realised_cost"]) == pytest.approx(hours)
     # Knowing the first hour, the peaker would have been on from the free start.
     best = days.replayer.foresight_cost(*days.data([90, 130, 130], [30, 0, -5]))
