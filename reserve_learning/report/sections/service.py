@@ -45,8 +45,9 @@ def service_summary(ranking: Ranking) -> list[Block]:
     caption = (
         "The replay fixes what was bought, reveals the actuals and dispatches again. Service is "
         "the share of intervals in which it shed no load. Realised cost is the reserve payments, "
-        f"the fuel{', starts and no-load costs' * bool(study.calendar)}, and the lost load at {value:,g} $/MWh. Perfect foresight knows the actuals "
-        f"and buys no reserve, but may lose load too. {replay_cautions(ranking)}"
+        f"the fuel{', starts and no-load costs' * bool(study.calendar)}, and the lost load at "
+        f"{value:,g} $/MWh. Perfect foresight knows the actuals and buys no reserve, but may lose "
+        f"load too. {replay_cautions(ranking)}"
     ).strip()
     others = sorted(set(ranking.results["tau"]) - {study.tau})
     title = f"Results at other targets: {'; '.join(map(ranking.target, others))}"
