@@ -1,5 +1,6 @@
 """The optimal bases that a layer has met, factored and kept in bounded memory."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,6 @@ class KnownBases:
             1e-4 * working.dual_tolerance,  # reduced costs that are closer than this tie
         )
         self._known: list[Factored] = []
-        self._packed: Bases | None = None
         if smaller:
             self._known = _extend(smaller._known[: self._slots], smaller.working, working)
 
@@ -59,10 +59,10 @@ class KnownBases:
         """Keep a ``(values,)`` optimal basis, unless it is singular or its factors too large."""
         slot = len(self) if len(self) < self._slots else self._added % self._slots
         others = sum(len(each.factor) for at, each in enumerate(self._known) if at != slot)
-        if factored := _factor(self.working, basis, MOST_ENTRIES - others):
+        if factored := _factor(self.working, basis.copy(), MOST_ENTRIES - others):
             self._known[slot : slot + 1] = [factored]
             self._added += 1
-            self._packed = None
+            vars(self).pop("_bases", None)
             for work in self._workspaces.values():
                 work.spans[slot] = 0
 
@@ -76,13 +76,8 @@ class KnownBases:
         pivot(self._program, tuple(self._bases), tuple(work), samples, found, pivots)
         return Vertices(*found), check(self.working, samples, *found[:2], TOLERANCE), pivots
 
-    @property
+    @cached_property
     def _bases(self) -> Bases:
-        if self._packed is None:  # two threads may both pack, and get the same
-            self._packed = self._pack()
-        return self._packed
-
-    def _pack(self) -> Bases:
         working, fields = self.working, list(zip(*self._known, strict=True))
         basis, values, reduced, intercept, taken = map(np.array, fields[:5])
         target, source, factor = map(np.concatenate, fields[5:])

@@ -22,6 +22,9 @@ SMALLEST_CHUNK = 16  # samples, so that the check still fills its vector lanes
 PIVOTS_PER_BASIS = 8  # times the square of the number of bases, before one more is kept
 LONGEST_PAUSE = 256  # samples
 
+#: The samples that failed, the pivots of the others, and a basis worth keeping.
+_Served = tuple[np.ndarray, int, np.ndarray | None]
+
 
 class BatchSolver:
     """Solve batches of samples of one program.
@@ -95,9 +98,12 @@ class BatchSolver:
         if self._new_basis is not None:
             known.add(self._new_basis)
             self._new_basis, self._pivots = None, 0
-        missed = self._reuse(known, samples, block, answers) if known else block
+        count, serve = len(known), _serve if len(block) <= SMALLEST_CHUNK else _serve_in_chunks
+        missed, pivots, basis = serve(known, samples, block, answers) if count else (block, 0, None)
         served = len(block) - len(missed)
-        self.by_bases += served
+        self.by_bases, self._pivots = self.by_bases + served, self._pivots + pivots
+        if self._pivots >= PIVOTS_PER_BASIS * count**2:
+            self._new_basis = basis
         if served >= len(missed):
             self._block, self._next_pause = self._block + served, 0
         else:  # while the pivots fail, try them on one sample, and ever more seldom
@@ -108,50 +114,46 @@ class BatchSolver:
             missed = missed[1:]
         return missed
 
-    def _reuse(
-        self, known: "KnownBases", samples: np.ndarray, block: np.ndarray, answers: Answers
-    ) -> np.ndarray:
-        """Record the answers that the pivots can prove, and return the other samples."""
-        size = max(SMALLEST_CHUNK, CHUNK // max(len(known.working.lower), samples.shape[1]))
-        size = 2 ** (size.bit_length() - 1)  # so that the check has no lanes left over
-        chunks = [block[first : first + size] for first in range(0, len(block), size)]
-        threads = max(1, min(torch.get_num_threads(), len(chunks) // 2))
-        results: list[Any] = [None] * len(chunks)
-        unclaimed = iter(range(threads, len(chunks)))  # so that a slow thread takes fewer
-
-        def work(thread: int) -> None:
-            for at in chain([thread], unclaimed):
-                results[at] = _serve(known, samples, chunks[at], answers, thread)
-
-        if threads == 1:
-            work(0)
-        else:
-            with ThreadPoolExecutor(threads - 1) as pool:  # ends with the call, so forks are safe
-                others = pool.map(work, range(1, threads))
-                work(0)
-                list(others)
-        missed, pivots, bases = zip(*results, strict=True)
-        self._pivots += sum(pivots)
-        if self._pivots >= PIVOTS_PER_BASIS * len(known) ** 2:
-            self._new_basis = bases[-1]
-        return np.concatenate(missed) if len(missed) > 1 else missed[0]
-
 
 def _gather(samples: np.ndarray, at: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(samples.take(at, axis=0), dtype=float)
+    first, last = at.item(0), at.item(-1)  # they increase; with none skipped, no copy is needed
+    rows = samples[first : last + 1] if last - first < len(at) else samples[at]
+    return rows if rows.dtype == float and rows.flags.carray else rows.astype(float, order="C")
 
 
 def _serve(
-    known: "KnownBases", samples: np.ndarray, at: np.ndarray, answers: Answers, thread: int
-) -> tuple[np.ndarray, int, np.ndarray | None]:
-    """Return the samples that failed, the pivots of the others, and a basis worth keeping."""
+    known: "KnownBases", samples: np.ndarray, at: np.ndarray, answers: Answers, thread: int = 0
+) -> _Served:
+    """Record the answers that the pivots can prove."""
     chunk, missed = _gather(samples, at), at[:0]
-    found, (cost, *_, slopes, proven), pivots = known.solve(chunk, thread)
-    if np.count_nonzero(proven) < len(at):
+    found, (cost, _, _, _, slopes, proven), pivots = known.solve(chunk, thread)
+    if not all(proven.tolist()):
         missed, found = at[~proven], Vertices(*(each[proven] for each in found))
         at, chunk, pivots, cost, slopes = (
             each[proven] for each in (at, chunk, pivots, cost, slopes)
         )
     answers.record(at, chunk, known.working, found, cost, slopes)
     moved = pivots.nonzero()[0]
-    return missed, sum(pivots.tolist()), found.basis[moved[-1]].copy() if len(moved) else None
+    return missed, sum(pivots.tolist()), found.basis[moved[-1]] if len(moved) else None
+
+
+def _serve_in_chunks(
+    known: "KnownBases", samples: np.ndarray, block: np.ndarray, answers: Answers
+) -> _Served:
+    size = max(SMALLEST_CHUNK, CHUNK // max(len(known.working.lower), samples.shape[1]))
+    size = 2 ** (size.bit_length() - 1)  # so that the check has no lanes left over
+    chunks = [block[first : first + size] for first in range(0, len(block), size)]
+    threads = max(1, min(torch.get_num_threads(), len(chunks) // 2))
+    results: list[Any] = [None] * len(chunks)
+    unclaimed = iter(range(threads, len(chunks)))  # so that a slow thread takes fewer
+
+    def work(thread: int) -> None:
+        for at in chain([thread], unclaimed):
+            results[at] = _serve(known, samples, chunks[at], answers, thread)
+
+    with ThreadPoolExecutor(threads) as pool:  # ends with the call, so forks are safe
+        others = pool.map(work, range(1, threads))
+        work(0)
+        list(others)
+    missed, pivots, bases = zip(*results, strict=True)
+    return np.concatenate(missed), sum(pivots), bases[-1]

@@ -35,18 +35,18 @@ def check(
     Of the ``(s, working values)`` arrays, only the columns' values and the rows' duals are read.
     """
     form, count = working.form, len(samples)
-    totals, slopes, proven = np.empty((4, count)), np.zeros(samples.shape), np.empty(count, bool)
-    lanes = min(count, LANES)
+    totals = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    out = (*totals, np.zeros(samples.shape), np.empty(count, bool))
     _check(
         (form.pointers, form.indices, form.matrix.data, form.row_lower, form.row_upper),
         (working.cost, working.lower, working.upper, working.weights, working.negligible),
         (working.rows, working.waiting, working.places, working.floor),
         (form.program.constant, form.program.shortage_cost, tolerance),
         (samples, values, reduced),
-        (np.empty((2, len(form.cost), lanes)), np.empty((10, lanes))),
-        (totals, slopes, proven),
+        np.empty((10 + 2 * len(form.cost), min(count, LANES))),
+        out,
     )
-    return Verdict(totals[0], totals[1], totals[2], totals[3], slopes, proven)
+    return Verdict(*out)
 
 
 @subroutine
@@ -78,9 +78,9 @@ def _check(
     cost, lower, upper, weights, negligible = bounds
     rows, waiting, places, floor = layout
     constant, shortage_cost, tolerance = numbers
-    totals, slopes, proven = out
+    costs, violations, gaps, excesses, slopes, proven = out
     samples, values, reduced = answers
-    point, charged, sums = scratch[0][0], scratch[0][1], scratch[1]
+    point, charged, sums = scratch[10:], scratch[5 + len(scratch) // 2 :], scratch[:10]
     activity, dual, given, worst, excess, gap = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
     paid, short, size, largest = sums[6], sums[7], sums[8], sums[9]
     width, n = len(cost), len(cost) - len(floor)
@@ -156,7 +156,7 @@ def _check(
             # A value that is not finite slips through max, but spoils the total.
             violation = worst[s] / (1 + 1e-3 * largest[s]) + 0.0 * total
             relative, at = gap[s] / (1 + size[s]), first + s
-            totals[0, at], totals[1, at] = total, violation
-            totals[2, at], totals[3, at] = relative, excess[s]
+            costs[at], violations[at] = total, violation
+            gaps[at], excesses[at] = relative, excess[s]
             feasible = violation <= tolerance and excess[s] <= LAZY_TOLERANCE
             proven[at] = feasible and relative <= GAP_TOLERANCE

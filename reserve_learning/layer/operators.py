@@ -130,7 +130,8 @@ def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 def as_array(samples: Tensor, program: RobustProgram) -> np.ndarray:
     """Flatten to ``(samples, k + m)`` in NumPy, and refuse what HiGHS cannot take."""
     array = samples.numpy(force=True)
-    if array.size and not -LARGEST < array.min() <= array.max() < LARGEST:
+    # The sum of squares clears nearly every input in one quick pass.
+    if not np.vdot(array, array) < LARGEST**2 / 2 and not np.abs(array).max() < LARGEST:
         *sample, at = np.argwhere(~(np.abs(array) < LARGEST))[0].tolist()
         k = program.shift.shape[1]
         name = (
@@ -142,13 +143,13 @@ def as_array(samples: Tensor, program: RobustProgram) -> np.ndarray:
             f"{name} is {array[*sample, at]}{f' in sample {sample}' if sample else ''}. "
             f"Give finite numbers below {LARGEST:g}; in training, try a lower learning rate."
         )
-    return array.reshape(-1, array.shape[-1])
+    return array if array.ndim == 2 else array.reshape(-1, array.shape[-1])
 
 
 def _shaped(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Give the rows of an array the batch shape and the device of ``like``."""
-    tensor = torch.from_numpy(array.reshape((*like.shape[:-1], *array.shape[1:])))
-    tensor = cast(tensor, dtype or like.dtype)
+    array = array if like.ndim == 2 else array.reshape((*like.shape[:-1], *array.shape[1:]))
+    tensor = cast(torch.from_numpy(array), dtype or like.dtype)
     return tensor if like.is_cpu else tensor.to(like.device)
 
 
