@@ -140,6 +140,8 @@ def _shed(ranking: Ranking, each: Evaluation) -> list[Block]:
     ]
     caption = (
         "Load is shed where the error passes the reserve, or where a limit strands some of it."
+    ) + " So can a ramp, or storage that earlier errors have drained." * bool(
+        ranking.study.calendar
     )
     course = Gallery([_course(ranking, each)], legend, caption, "wide")
     if each.shed.empty:
@@ -155,7 +157,11 @@ def _course(ranking: Ranking, each: Evaluation) -> Panel:
     up, error = each.reserves["up_mw"], each.errors["up"].sum(axis=1).to_numpy()
     lost, colour = each.intervals["service"].to_numpy() == 0, ranking.keys[each.name].colour
     axes = new_axes("", "MW", (9.6, 2.8))
-    axes.fill_between(days, up, color=colour, alpha=0.3, lw=0, step="post", rasterized=True)
+    edges = times.union(times + each.step)
+    heights = up.reindex(edges.tz_convert("UTC"), fill_value=0.0)  # none where nothing was tested
+    axes.fill_between(
+        as_days(edges), heights, color=colour, alpha=0.3, lw=0, step="post", rasterized=True
+    )
     axes.plot(days[error > 0], error[error > 0], ".", color=GREY, markersize=2, rasterized=True)
     axes.plot(days[lost], error[lost].clip(0), ".", color=MISS, markersize=5, rasterized=True)
     show_times(axes, times[0], times[-1] + each.step)
@@ -175,8 +181,8 @@ def _places(shed: pd.DataFrame) -> Table:
         "At their limit\nmost often first": [_limits(groups.get_group(at)) for at in energy.index],
     }
     caption = (
-        "Where no line or transfer limit bound, there was too little reserve, and the load could "
-        "be shed anywhere. Behind a limit, several buses may do equally well."
+        "Where no line or transfer limit bound, too little reserve could be had, and the load "
+        "could be shed anywhere. Behind a limit, several buses may do equally well."
     )
     return Table.of("Where load was shed", columns, caption + _rest(len(groups)))
 
