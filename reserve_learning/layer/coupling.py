@@ -14,6 +14,7 @@ class Unstarted(IntEnum):
     DROPPED = 0
     TRUNCATED = 1  # the earlier variables count as zero
     CYCLIC = 2  # the block follows its own end; such a row reaches back by one interval
+    OPENING = 3  # it holds in the first interval of such a block, and nowhere else
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,7 @@ class RowsInTime(NamedTuple):
         coupled: The ordinary rows that tie the intervals together.
         limits: Those of them that stand for a limit, and not for a definition.
         integer, mip_gap, time_limit: As in ``Coupling``, for all of the block's variables.
+        integer_names: Of the variables that must be whole, in their order.
     """
 
     coupled: np.ndarray
@@ -60,3 +62,4 @@ class RowsInTime(NamedTuple):
     integer: np.ndarray
     mip_gap: float
     time_limit: float
+    integer_names: list[str]

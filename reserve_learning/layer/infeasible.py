@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,12 @@ from reserve_learning.names import listed
 NEGLIGIBLE = 1e-8
 MOST_NAMED = 5
 _RELUCTANT = 1e5  # the weight of a row that gives way only if nothing else can
+
+
+class _Violation(NamedTuple):
+    misses: np.ndarray  # by how much each row is over or, below zero, short
+    holding: np.ndarray  # the rows that have a price
+    variables: np.ndarray | None
 
 
 def explain_infeasibility(
@@ -29,7 +36,7 @@ def explain_infeasibility(
     weights = np.where(equal, 1.0, 1.001)
     if in_time is not None:
         weights[in_time.coupled] = _RELUCTANT
-    misses, holding = _least_violation(form, sample, weights, whole)
+    misses, holding, nearest = _least_violation(form, sample, weights, whole)
     if (total := np.abs(misses).sum()) <= NEGLIGIBLE:
         return None
     places = _worst(
@@ -44,9 +51,11 @@ def explain_infeasibility(
     if in_time is not None:
         weights = np.full(len(names), np.inf)
         weights[in_time.limits] = np.where(equal[in_time.limits], _RELUCTANT, 1.0)
-        if (eased := _least_violation(form, sample, weights, whole)[0]).any():
+        if (eased := _least_violation(form, sample, weights, whole).misses).any():
             ways = _worst(eased, lambda row, by: f"'{names[row]}' by {abs(by):.6g}")
             cause += f"It would have one if it could pass {ways}. "
+    if whole and nearest is not None:
+        cause += _fractions_needed(form, sample, nearest)
     return (
         f"The program has no solution{' in whole numbers' * whole} even at zero margins. At best "
         f"it misses by {total:.6g} in total (MW, in a dispatch): {places}. {cause}"
@@ -54,10 +63,27 @@ def explain_infeasibility(
     )
 
 
+def _fractions_needed(form: StandardForm, sample: np.ndarray, nearest: np.ndarray) -> str:
+    """Name the integer variables that must leave the ``nearest`` point for every row to hold."""
+    program, in_time = form.program, form.program.rows_in_time
+    assert in_time is not None
+    away = np.where(nearest < program.bounds[0] + 0.5, 1.0, -1.0) * in_time.integer
+    kept = np.full(len(form.row_lower), np.inf)
+    if (relaxed := _least_violation(form, sample, kept, False, away).variables) is None:
+        return ""
+    values, names = relaxed[in_time.integer], in_time.integer_names
+    ways = _worst(values - values.round(), lambda at, _: f"'{names[at]}' at {values[at]:.6g}")
+    return f"With fractions it has one: {ways}. "
+
+
 def _least_violation(
-    form: StandardForm, sample: np.ndarray, weights: np.ndarray, whole: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """By how much each row is over (or, below zero, short), and the rows that have a price.
+    form: StandardForm,
+    sample: np.ndarray,
+    weights: np.ndarray,
+    whole: bool,
+    cost: np.ndarray | float = 0.0,
+) -> _Violation:
+    """The least weighted violation, plus any ``cost`` of the variables.
 
     A row of infinite weight is kept. If that cannot be done, nothing misses.
     """
@@ -77,7 +103,7 @@ def _least_violation(
     with ThreadPoolExecutor(1) as apart:  # or SciPy's HiGHS would fix this thread's pool size
         result = apart.submit(
             linprog,
-            np.concatenate([np.zeros(n), weights[rows[soft]]]),
+            np.concatenate([np.zeros(n) + cost, weights[rows[soft]]]),
             A_ub=sparse.hstack([sides, -sparse.eye_array(len(rows), format="csc")[:, soft]]),
             b_ub=np.concatenate([(form.row_upper - taken)[above], (taken - form.row_lower)[below]]),
             bounds=np.vstack(
@@ -88,9 +114,9 @@ def _least_violation(
         ).result()
     misses = np.zeros(len(weights))
     if not result.success:
-        return misses, rows[:0]
+        return _Violation(misses, rows[:0], None)
     np.add.at(misses, rows[soft], np.where(soft < len(above), 1, -1) * result.x[n:])
-    return misses, rows[np.abs(result.ineqlin.marginals) > NEGLIGIBLE]
+    return _Violation(misses, rows[np.abs(result.ineqlin.marginals) > NEGLIGIBLE], result.x[:n])
 
 
 def _worst(misses: np.ndarray, word: Callable[[int, float], str]) -> str:

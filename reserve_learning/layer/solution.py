@@ -182,12 +182,15 @@ class Solution:
     def fits(self, program: RobustProgram) -> bool:
         """Whether a block of that program can follow these."""
         own, other = self._program.coupling, program.coupling
-        return own is not None and other is not None and own.matrix.shape == other.matrix.shape
+        if own is None or other is None or own.matrix.shape != other.matrix.shape:
+            return False
+        return tuple(own.names) == tuple(other.names) and bool((own.integer >= other.integer).all())
 
     def final_state(self) -> State:
         """What the blocks that follow these start from."""
         assert self._program.coupling is not None
-        own = self.optima.variables.reshape(np.size(self.cost), -1, len(self._program.cost))
+        blocks, (rows, width) = np.size(self.cost), self.optima.variables.shape
+        own = self.optima.variables.reshape(blocks, rows // blocks if blocks else 1, width)
         return State.after(own, self._start, self._program.coupling.lags)
 
     @property

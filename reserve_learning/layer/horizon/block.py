@@ -36,6 +36,7 @@ class Block(RobustProgram):
             np.tile(coupling.integer, length),
             coupling.mip_gap,
             coupling.time_limit,
+            _numbered(_variable_names(interval, coupling.integer), length),
         )
 
         def repeated(name: str) -> Any:
@@ -75,7 +76,7 @@ class Block(RobustProgram):
     def carried(self, start: State) -> np.ndarray:
         """The (b, c) conditions of b starting states."""
         earlier, end = start
-        state = np.hstack([end, earlier[:, ::-1].reshape(len(end), -1)])
+        state = np.hstack([end, *earlier.swapaxes(0, 1)[::-1]])
         return np.asarray(state @ self._carry.T)
 
     def by_interval(self, answers: Answers) -> Optima:
@@ -129,10 +130,11 @@ def _coupling_rows(
     names = _numbered(coupling.names, length)
     lower, upper = (np.tile(each, length) for each in (coupling.lower, coupling.upper))
     limits = np.tile(coupling.unstarted == Unstarted.CYCLIC, length) | (lower < upper)
-    dropped, wraps = np.zeros(0, int), (source < 0) & (kind == Unstarted.CYCLIC)
+    dropped = (kind == Unstarted.OPENING) & ((row >= count) | started)
+    wraps = (source < 0) & (kind == Unstarted.CYCLIC)
     if not started:
         source = np.where(wraps, length - 1, source)
-        dropped = row[(source < 0) & (kind == Unstarted.DROPPED)]
+        dropped |= (source < 0) & (kind == Unstarted.DROPPED)
 
     def matrix(chosen: np.ndarray, at: np.ndarray, width: int, rows: Any = row) -> sparse.csr_array:
         places = (rows[chosen], (n * at + column)[chosen])
@@ -148,7 +150,7 @@ def _coupling_rows(
         names += [f"{coupling.names[each]} at the end" for each in closed]
         lower, upper = (np.concatenate([each, np.zeros(len(closed))]) for each in (lower, upper))
         limits = np.concatenate([limits, np.ones(len(closed), bool)])
-    kept = np.setdiff1d(np.arange(len(names)), dropped)
+    kept = np.setdiff1d(np.arange(len(names)), row[dropped])
     rows = {
         "matrix": inside.tocsr()[kept],
         "lower": lower[kept],
@@ -157,6 +159,17 @@ def _coupling_rows(
         "names": [names[each] for each in kept],
     }
     return rows, carry.tocsr()[kept]
+
+
+def _variable_names(interval: RobustProgram, chosen: np.ndarray) -> list[str]:
+    """A variable is named after an entry of a table that shows it alone."""
+    names = {at: f"variable {at}" for at in np.flatnonzero(chosen)}
+    for title, table in interval.tables.items():
+        for row in np.flatnonzero(np.diff(table.matrix.indptr) == 1):
+            at = table.matrix.indices[table.matrix.indptr[row]]
+            if table.source == "variables" and at in names:
+                names[at] = f"the {title} of {table.names[int(row)]}"
+    return list(names.values())
 
 
 def _numbered(names: Any, length: int) -> list[str]:

@@ -13,7 +13,7 @@ from reserve_learning.layer.highs import Start, Status, WarmSolver
 from reserve_learning.layer.infeasible import explain_infeasibility
 from reserve_learning.layer.standard import StandardForm
 
-_WHOLE = 1e-6  # the distance from a whole number that counts as none
+_WHOLE = 1e-8  # a value is whole if rounding it moves no row by more
 _TOLERATED, _GROWTH = 2e-4, 1.1  # see the dive; the first is a share of the cost
 
 
@@ -43,6 +43,7 @@ class IntegerSearch(WarmSolver):
         self._sample, self._cancelled, self._limits = sample, cancelled, program.rows_in_time
         self._whole = np.flatnonzero(self._limits.integer).astype(np.int32)
         self._range = tuple(each[self._whole] for each in program.bounds)
+        self._reach = abs(form.matrix[:, self._whole]).max(axis=0).toarray().ravel().clip(min=1)
         self._deadline = time.monotonic() + self._limits.time_limit
 
     def fixed(self) -> tuple[WarmSolver, float]:
@@ -96,7 +97,7 @@ class IntegerSearch(WarmSolver):
 
     def _fractions(self, found: Found) -> np.ndarray:
         values = found.columns[self._whole]
-        return np.where(np.abs(values - values.round()) > _WHOLE, values % 1, 0.0)
+        return np.where(self._reach * np.abs(values - values.round()) > _WHOLE, values % 1, 0.0)
 
     def _relaxation(self, lower: np.ndarray, upper: np.ndarray) -> Found:
         """The optimum with the integer variables in this range, and free to be fractions."""
@@ -107,7 +108,9 @@ class IntegerSearch(WarmSolver):
                 return _NOTHING
             columns = np.array(self._highs.getSolution().col_value)
             if not len(violated := self._violated(self._sample[0], columns)):
-                return Found(float(self.working.cost @ columns) + self._offset(), columns)
+                cost = float(self.working.cost @ columns) + self._offset()
+                columns[self._whole] = columns[self._whole].clip(lower, upper)  # so the dive ends
+                return Found(cost, columns)
             self._add_rows(violated)
 
     def _branch_and_bound(self, best: Found) -> tuple[np.ndarray | None, float]:

@@ -27,4 +27,7 @@ def commitment_links(
         earlier = [scaled(held > lag, changes) for lag in range(1, int(held.max(initial=0)))]
         names = [f"the minimum {way} time of {name}" for name in units.index]
         links.append(Link(names, [changes + sign * on, *earlier], Unstarted.TRUNCATED, upper=upper))
+    if len(units):  # or a change that never was could hold the next block to a minimum time
+        changes = sparse.csr_array((starts + stops).sum(axis=0)[None])
+        links.append(Link(["the starts and stops before the block"], [changes], Unstarted.OPENING))
     return links

@@ -15,6 +15,7 @@ from reserve_learning.names import listed
 TIME_LIMIT = 60.0
 
 _LONGEST = 2016  # a week of five-minute intervals
+_LONGEST_MINIMUM = 8784.0  # hours; a row has a term for each interval of a minimum time
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,10 @@ class Horizon:
             raise InputError(f"mip_gap is {mip_gap!r}. Give a share of the cost, such as 0.001.")
         if not (_is(Real, time_limit) and time_limit > 0):
             raise InputError(f"time_limit is {time_limit!r}. Give the seconds for each block.")
+        step = _step(step)
         if horizon is None and commitment is None:
             return None
-        whole = commitment == "integer"
-        return cls(int(horizon or 1), whole, _step(step), mip_gap, float(time_limit))
+        return cls(int(horizon or 1), commitment == "integer", step, mip_gap, float(time_limit))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,6 +77,12 @@ def with_horizon(system: System, *keywords: Any) -> System:
             f"generators, row '{name}': a unit that can be switched off needs a p_min_mw of at "
             f"least 0 and a finite p_max_mw. Correct them, or blank {listed(COMMITMENT_COLUMNS)}."
         )
+    for column in ("min_up_h", "min_down_h"):
+        for name, hours in given.loc[given[column] > _LONGEST_MINIMUM, column].items():
+            raise InputError(
+                f"generators, row '{name}': {column} is {hours:g}, more than a year. Give hours. "
+                f"For a unit that must always run, blank {listed(COMMITMENT_COLUMNS)}."
+            )
     units = units.assign(
         **given,
         switched=switched,
