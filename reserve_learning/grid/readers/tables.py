@@ -1,6 +1,7 @@
 """Read a system from a folder of tables: generators, zones, exposure and any storage."""
 
 import re
+from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import chain
 from pathlib import Path
@@ -55,13 +56,7 @@ def read_tables(
     for title, layout in _LAYOUTS.items():
         if (file := _find_file(Path(folder), title)) is None:
             continue
-        table = read_table(
-            file,
-            required=[*layout.names, *layout.numbers],
-            numbers=[*layout.numbers, *layout.optional] or None,
-            decimal=decimal,
-            encoding=encoding,
-        )
+        table = _read(file, layout, decimal, encoding)
         notes += table.attrs["notes"]
         tables[title] = _known_columns(table, layout, notes) if layout.numbers else table
     zones = list(tables["zones"]["zone"])
@@ -97,6 +92,28 @@ def _find_file(folder: Path, title: str) -> Path | None:
         content = listed((file.name for file in files), most=10) or "no files"
         raise InputError(f"{folder}: {title}.csv is missing. Add it; the folder has {content}.")
     return found[0] if found else None
+
+
+def _read(file: Path, layout: _Layout, decimal: str | None, encoding: str | None) -> pd.DataFrame:
+    """An optional column may be headed by words and its own unit, as in "Ramp (MW/h)"."""
+
+    def read(optional: Iterable[str]) -> pd.DataFrame:
+        required, numbers = [*layout.names, *layout.numbers], [*layout.numbers, *optional] or None
+        return read_table(
+            file, required=required, numbers=numbers, decimal=decimal, encoding=encoding
+        )
+
+    table = read(layout.optional)
+    keys = {
+        name_key(re.sub(r"[$€£](/h)?|[()\[\]]", "", header).replace("/", " per ")): header
+        for header in table
+    }
+    headers = {
+        name: name if name in table else keys.get(name_key(name), name) for name in layout.optional
+    }
+    if all(name == header for name, header in headers.items()):
+        return table
+    return read(headers.values()).rename(columns={header: name for name, header in headers.items()})
 
 
 def _known_columns(table: pd.DataFrame, layout: _Layout, notes: list[str]) -> pd.DataFrame:

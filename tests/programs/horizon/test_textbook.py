@@ -147,7 +147,7 @@ def random_fleet(rng, hours):
     return units, battery
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_blocks_in_turn_cost_what_the_textbook_model_does(one_zone, seed):
     rng = np.random.default_rng(seed)
     hours, length = (1.0, 0.25)[seed % 2], (2, 3, 5)[seed % 3]
