@@ -129,14 +129,14 @@ def inputs(record: Record, rows: Rows, axes: Array, norms: Norms, chosen: slice)
         found = _kind(past, forecast @ part, (errors @ part).clip(-LARGEST_ERROR, LARGEST_ERROR))
         shifts |= {f"{name}_{KINDS[kind]}": values for name, values in found.items()}
 
-    # About the distance in units up to two of them, and its logarithm far beyond.
-    columns |= {name: 2 * np.arcsinh(shift / unit / 2) for name, shift in shifts.items()}
-    columns |= _calendar(record.local[rows])
-    columns |= _user(past, record.features[past.part], norms.feature_moments)
-    values = np.empty((len(columns), *unit.shape), np.float32)
-    for place, column in enumerate(columns.values()):
-        values[place] = column
-    values[np.isnan(values)] = 0
+    others = _calendar(record.local[rows])
+    others |= _user(past, record.features[past.part], norms.feature_moments)
+    columns |= shifts | others
+    values, twice = np.empty((len(columns), *unit.shape), np.float32), 2 * unit
+    for own, (name, column) in zip(values, columns.items(), strict=True):
+        # A shift is about the distance in units up to two of them, and its logarithm far beyond.
+        own[:] = 2 * np.arcsinh(column / twice) if name in shifts else column
+        own[np.isnan(own)] = 0
     return Inputs(values.reshape(len(columns), -1), centre.ravel(), unit.ravel(), tuple(columns))
 
 

@@ -90,17 +90,26 @@ class LearnedForecaster(AxisForecaster):
     def _bands(self, record: Record, rows: Rows, fold: Rows | None = None) -> Bands:
         count = len(self._kept("axes"))
         found = np.empty((3, len(rows), count))
-        for chosen in _chunks(count, len(record.times)):
-            given = self._bounded(self._inputs(record, rows, chosen))
-            width = len(given.unit) // len(rows)
-            if fold is None:
-                found[..., chosen] = self._predict(given, slice(None)).mean(1).reshape(3, -1, width)
-                continue
-            for member in np.unique(fold):
-                held = given.where((fold == member).repeat(width))
-                quantiles = self._predict(held, slice(member, member + 1))
-                found[:, fold == member, chosen] = quantiles.reshape(3, -1, width)
+        # NumPy is quicker on a stretch of rows with many axes than on all rows with few.
+        window = WINDOW // record.step + 1
+        size = max(CHUNK // (2 * count), 2 * window)
+        for start in range(0, len(rows), size):
+            part = slice(start, start + size)
+            for chosen in _chunks(count, np.ptp(rows[part]) + window):
+                given = self._inputs(record, rows[part], chosen)
+                self._fill(found[:, part, chosen], given, None if fold is None else fold[part])
         return Bands.around(*found)
+
+    def _fill(self, found: Array, given: Inputs, fold: Rows | None) -> None:
+        """Write (3, n, A) quantiles: the members' mean, or each row's by the member of its fold."""
+        width = found.shape[2]
+        if fold is None:
+            found[:] = self._predict(self._bounded(given), slice(None)).mean(1).reshape(found.shape)
+            return
+        for member in np.unique(fold):
+            held = self._bounded(given.where((fold == member).repeat(width)))
+            quantiles = self._predict(held, slice(member, member + 1))
+            found[:, fold == member] = quantiles.reshape(3, -1, width)
 
     def _inputs(self, record: Record, rows: Rows, chosen: slice) -> Inputs:
         norms = Norms(*(self._kept(name) for name in Norms._fields))

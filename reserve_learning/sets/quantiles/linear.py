@@ -89,7 +89,9 @@ def predict(models: Array, values: NDArray[np.float32]) -> Array:
 
 
 def _standardised(model: Array, values: NDArray[np.float32]) -> Array:
-    design = np.ones((len(values) + 1, values.shape[1]))
-    np.subtract(values, model[_MEAN, :-1, None], out=design[:-1])
-    design /= model[_DEVIATION, :, None]
-    return design.clip(-8, 8, out=design)
+    design = np.empty((len(values) + 1, values.shape[1]))
+    for row, given, mean, deviation in zip(design, [*values, 1.0], *model[:_WEIGHT], strict=True):
+        np.subtract(given, mean, out=row)  # row by row, which stays in the cache
+        row /= deviation
+        row.clip(-8, 8, out=row)
+    return design

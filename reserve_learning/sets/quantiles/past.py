@@ -42,8 +42,12 @@ class Means:
         end = np.maximum(last + self.stride, 0)
         start = np.maximum(end - count * self.stride, 0)
         present = self.counts.take(end, 0) - self.counts.take(start, 0)
-        total = (self.sums.take(end, 0) - self.sums.take(start, 0)) / _TICKS
-        return (total + weight * count * prior) / (present + weight * count)
+        ticks = self.sums.take(end, 0)
+        ticks -= self.sums.take(start, 0)
+        total = ticks * (1 / _TICKS)
+        total += weight * count * prior
+        total /= present + weight * count
+        return total
 
 
 class Past:

@@ -19,6 +19,7 @@ LEAVES = 8
 MEMBER_SAMPLES = 8000
 
 _FEATURE, _THRESHOLD, _KEPT, _VALUE = range(4)
+_TINY = np.float32(1e-9)
 _ALL = 2**LEAVES - 1
 _LEFTMOST = np.array([max((mask & -mask).bit_length() - 1, 0) for mask in range(_ALL + 1)])
 
@@ -65,7 +66,7 @@ def grow(
         others = np.flatnonzero(fold != member) if fold.any() else np.arange(len(fold))
         some = np.sort(random.permutation(others)[:MEMBER_SAMPLES])
         seeded = settings | {"seed": int(random.integers(2**31))}
-        data = lightgbm.Dataset(values.take(some, 1).T, target[some], params=seeded)
+        data = lightgbm.Dataset(values.take(some, 1).T.copy(), target[some], params=seeded)
         grown = lightgbm.train(seeded, data, count, keep_training_booster=True).dump_model()
         for tree, found in zip(forest, grown["tree_info"], strict=False):
             _flatten(found["tree_structure"], tree, 0)
@@ -91,7 +92,9 @@ def predict(forests: Array, values: NDArray[np.float32]) -> Array:
     near = exact.astype(np.float32)
     thresholds = np.where(near > exact, np.nextafter(near, np.float32(-np.inf)), near)
     # Trees split at zero, and the sign of a rounding error there differs between processors.
-    values = values * (np.abs(values) > 1e-9)
+    # So an input that small counts as zero, which is to move the threshold just past it.
+    past = np.where(thresholds >= 0, _TINY, np.nextafter(-_TINY, np.float32(-1)))
+    thresholds = np.where(np.abs(thresholds) <= _TINY, past, thresholds)
     total = np.zeros((len(forests), values.shape[1]))
     for at in np.ndindex(forests.shape[:2]):
         left = values[features[at]] <= thresholds[at][:, None]
