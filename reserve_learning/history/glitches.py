@@ -21,7 +21,7 @@ def glitch_limits(forecast: Array, errors: Array, generation: NDArray[np.bool_])
     Args:
         generation: (d,) which series are generation.
     """
-    sizes = np.abs([forecast, errors])
+    sizes = np.abs([forecast.T, errors.T]).swapaxes(1, 2)  # each series in one piece, to sort
     # A feed that fails for days reaches the 99th percentile, so first set aside what is gross
     # by the 90th. A series that is mostly zero has no such measure of its own.
     rough = _limits(*np.quantile(sizes, 0.9, axis=1))

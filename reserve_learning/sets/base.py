@@ -56,13 +56,14 @@ def face_score(
     batch = torch.broadcast_shapes(errors.shape[:-1], offsets.shape[:-1], spreads.shape[:-1])
     rows = errors.expand(*batch, -1).reshape(-1, errors.shape[-1])
     floor = None if floor is None else like(floor, spreads)
-    # A face of no width cannot be helped by any radius; keep its score large and finite.
-    spreads = torch.maximum(spreads, 1e-9 * spreads.detach().amax(-1, keepdim=True) + 1e-30)
     shared = offsets.ndim == spreads.ndim == 1
     if not shared:
         offsets, spreads = (
             each.expand(*batch, -1).reshape(-1, len(directions)) for each in (offsets, spreads)
         )
+    # A face of no width cannot be helped by any radius; keep its score large and finite.
+    least = 1e-9 * spreads.detach().amax(-1) + 1e-30
+    widths = spreads.detach().clamp(min=least[..., None])
 
     # Only the worst face has a gradient, so find it first, a slice at a time.
     faces, held = [], []
@@ -70,7 +71,7 @@ def face_score(
     with torch.no_grad():
         for start in range(0, max(len(rows), 1), size):
             part = slice(start, start + size)
-            offset, spread = (offsets, spreads) if shared else (offsets[part], spreads[part])
+            offset, spread = (offsets, widths) if shared else (offsets[part], widths[part])
             along = matmul(rows[part], directions.T)
             ratios = (along - offset).div_(spread)
             if floor is not None:
@@ -88,7 +89,7 @@ def face_score(
         each.index_select(0, face) if shared else each.gather(1, face[:, None]).squeeze(1)
         for each in (offsets, spreads)
     )
-    return ((along - offset) / spread).reshape(batch)
+    return ((along - offset) / spread.clamp(min=least)).reshape(batch)
 
 
 def floating(values: Tensor | float, *, width: int | None = None) -> Tensor:

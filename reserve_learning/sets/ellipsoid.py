@@ -173,7 +173,8 @@ def _triangle(entries: Tensor) -> Tensor:
 
 def diagonal_entries(entries: Tensor) -> Tensor:
     """Where a triangle's diagonal lies among its entries."""
-    return torch.arange(1, math.isqrt(2 * entries.shape[-1]) + 1).cumsum(0).to(entries.device) - 1
+    size = math.isqrt(2 * entries.shape[-1])
+    return torch.tensor([row * (row + 3) // 2 for row in range(size)], device=entries.device)
 
 
 def _normalised(entries: Tensor) -> Tensor:
