@@ -44,7 +44,7 @@ class Means:
         present = self.counts.take(end, 0) - self.counts.take(start, 0)
         ticks = self.sums.take(end, 0)
         ticks -= self.sums.take(start, 0)
-        total = ticks * (1 / _TICKS)
+        total: Array = np.multiply(ticks, 1 / _TICKS)
         total += weight * count * prior
         total /= present + weight * count
         return total
