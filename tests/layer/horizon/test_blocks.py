@@ -136,17 +136,16 @@ def test_a_start_from_another_program_is_refused(one_zone):
 
 
 def test_a_free_first_interval_binds_no_later_block(one_zone):
-    """Where a start or a stop is free, the solver must not leave one there that never was."""
-    unit = {"p_min_mw": 10, "p_max_mw": 60, "min_up_h": 4, "min_down_h": 4}
-    units = {
-        f"unit {at}": unit | {"energy_cost": 10 + 7 * at, "no_load_cost": 200 - 50 * at}
-        for at in range(3)
-    }
-    layer, rng = one_zone(units, horizon=2), np.random.default_rng(0)
-    first = layer.solve(rng.uniform(0, 30, (60, 2, 1)), rng.uniform(20, 150, (60, 2, 1)))
-    select = layer.program._fleet.select
-    changes = (select["starts"] + select["stops"]) @ first.optima.variables[::2].T
-    np.testing.assert_allclose(changes, 0, atol=1e-7)
+    """A start or a stop may be free there, but no optimum may have one that never was."""
+    units = {"coal": COAL | {"min_up_h": 4, "min_down_h": 4}, "fast": {"energy_cost": 50}}
+    program = one_zone(units, horizon=2).program
+    select = program._fleet.select
+    program.cost -= 0.01 * (select["starts"] + select["stops"]).sum(axis=0)  # as a tie may fall
+    layer = rl.DispatchLayer(program)
+    for before, after in ((0.0, 100.0), (100.0, 0.0)):
+        first = layer.solve([0.0], [[before], [before]])
+        second = layer.solve([0.0], [[after], [after]], start=first)
+        np.testing.assert_allclose(second.dispatch.coal, after, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -3,13 +3,15 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.testing import assert_close
 
 import reserve_learning as rl
 from reserve_learning.errors import InfeasibleError
-from reserve_learning.layer.horizon.integer import IntegerSearch
+from reserve_learning.grid.network import Network
+from reserve_learning.layer.horizon.integer import _NOTHING, IntegerSearch
 
 COAL = {"energy_cost": 10, "p_min_mw": 40, "p_max_mw": 200, "start_cost": 1}
 
@@ -93,6 +95,26 @@ def test_when_time_is_up_the_answer_is_whole_and_its_gap_honest(one_zone, monkey
     excess = 1 - least / solution.cost
     assert np.isin(solution.commitment, (0, 1)).all()
     assert excess.max() > 1e-3 and (excess <= solution.gap + 1e-7).all()
+
+
+def test_a_line_that_only_the_best_commitment_overloads_is_kept(monkeypatch):
+    """The relaxation keeps the line. The far unit alone would be best, but overloads it."""
+    monkeypatch.setattr(IntegerSearch, "_dive", lambda _: _NOTHING)
+    sizes, buses = [60.0, 100, 100, 200], ["near", "far", "near", "near"]
+    units = {"bus": buses, "zone": "z", "p_min_mw": [*sizes[:3], 0], "p_max_mw": sizes}
+    units |= {"energy_cost": [10, 11, 12, 90], "reserve_cost": 0, "start_cost": [0, 0, 0, np.nan]}
+    line = {"from_bus": ["far"], "to_bus": "near", "susceptance_mw_per_rad": 1e3, "rating_mw": 80}
+    system = rl.System(
+        pd.DataFrame(units, index=["small", "far", "third", "dear"]),
+        pd.DataFrame({"load_mw": [100]}, index=["z"]),
+        pd.DataFrame({"load": [1]}, index=["z"]),
+        network=Network(
+            pd.DataFrame({"zone": "z", "load_mw": [100, 0]}, index=["near", "far"]),
+            pd.DataFrame(line, index=["line"]),
+        ),
+    )
+    solution = rl.DispatchLayer(rl.requirement_program(system, commitment="integer")).solve([0.0])
+    assert (solution.cost, solution.gap) == pytest.approx((1200, 0))
 
 
 @pytest.mark.parametrize(("size", "needed"), [(400, 2e-4), (1e6, 0.5), (1e9, 50)])
