@@ -70,10 +70,15 @@ class Blocks:
         """Each block's number of rows."""
         return np.diff(self.firsts, append=len(self.ticks))
 
-    @property
+    @cached_property
     def follows(self) -> np.ndarray:
         """Whether each block starts where the one before it ends. Single intervals stand alone."""
         return self._consecutive[self.firsts] & (self.calendar.horizon > 1)
+
+    @cached_property
+    def followed(self) -> np.ndarray:
+        """Whether the next block follows each."""
+        return np.append(self.follows[1:], False)
 
     def rows(self, blocks: Any) -> np.ndarray:
         """The rows of these blocks, in turn."""
@@ -90,11 +95,16 @@ class Blocks:
         return min(len(self), max(1, round(rows / self.calendar.horizon)))
 
     def spread(self, count: int) -> np.ndarray:
-        """The rows of at most so many blocks, evenly spread; whole ones, if there are enough."""
+        """The rows of at most so many blocks, one from each stretch; whole, if there are enough.
+
+        Its place in the stretch moves by the golden ratio, so as to keep time with no weekly cycle.
+        """
         whole = np.flatnonzero(self.lengths >= 0.9 * self.calendar.horizon)
         pool = whole if len(whole) >= count else np.arange(len(self))
         count = min(count, len(pool))
-        return self.rows(pool[((np.arange(count) + 0.5) * len(pool) / count).astype(int)])
+        edges = np.arange(count + 1) * len(pool) // count
+        places = (0.5 + 0.6180339887498949 * np.arange(count)) % 1
+        return self.rows(pool[edges[:-1] + (places * np.diff(edges)).astype(int)])
 
     def by_length(self, blocks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Of these blocks, those of each length T, with their (b, T) rows."""
@@ -102,10 +112,15 @@ class Blocks:
             own = blocks[self.lengths[blocks] == length]
             yield own, self.firsts[own, None] + np.arange(length)
 
+    def local_times(self, block: int) -> pd.DatetimeIndex:
+        """When a block's intervals start."""
+        times = pd.to_datetime(self.ticks[self.rows([block])], utc=True)
+        return times.tz_convert(self.calendar.timezone)
+
     def name(self, block: int) -> str:
         """A block in words, by the local clock."""
         calendar, length = self.calendar, self.lengths[block]
-        start = pd.Timestamp(self.ticks[self.firsts[block]], tz="UTC").tz_convert(calendar.timezone)
+        start = self.local_times(block)[0]
         if calendar.horizon * calendar.step == _DAY and not (start.hour or start.minute):
             return f"the day {start:%Y-%m-%d} ({calendar.timezone})"
         span = f"the {length} intervals from" if length > 1 else "the interval at"

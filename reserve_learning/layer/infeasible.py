@@ -34,6 +34,8 @@ def explain_infeasibility(
     # Among equal explanations, blame a balance before a limit.
     equal = form.row_lower == form.row_upper
     weights = np.where(equal, 1.0, 1.001)
+    bare = (form.row_lower == 0) & (abs(form.matrix[:, form.variables :]).sum(axis=1) == 0)
+    weights[equal & bare] = 1.0005  # and a balance with a load before one that only defines
     if in_time is not None:
         weights[in_time.coupled] = _RELUCTANT
     misses, holding, nearest = _least_violation(form, sample, weights, whole)
@@ -53,7 +55,7 @@ def explain_infeasibility(
         weights[in_time.limits] = np.where(equal[in_time.limits], _RELUCTANT, 1.0)
         if (eased := _least_violation(form, sample, weights, whole).misses).any():
             ways = _worst(eased, lambda row, by: f"'{names[row]}' by {abs(by):.6g}")
-            cause += f"It would have one if it could pass {ways}. "
+            cause += f"It would have one if it could pass {ways} (MW, MWh or units). "
     if whole and nearest is not None:
         cause += _fractions_needed(form, sample, nearest)
     return (

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from reserve_learning.history.features import local_times
 from reserve_learning.model.model import ReserveModel
 from reserve_learning.model.rules import Rules
 from reserve_learning.names import counted
@@ -47,8 +48,9 @@ def days_in_words(study: Study) -> str:
     """Which days were tested, if not all, and how blocks were dispatched, if there were any."""
     said = []
     if study.test_days is not None:
-        each = " of each fold" * (len(study.folds) > 1)
-        said.append(f"The test is of {counted(study.test_days, 'day')}{each}, evenly spread.")
+        times = study.main[study.reference].intervals.index
+        days = local_times(times, study.history.timezone).normalize().nunique()
+        said.append(f"The test is of {counted(days, 'day')}, spread over the period.")
     if (calendar := study.calendar) is not None:
         hours = calendar.horizon * calendar.step / pd.Timedelta(hours=1)
         how = "with any commitment relaxed, so that a unit may be partly on."
@@ -63,3 +65,13 @@ def days_in_words(study: Study) -> str:
             f"were dispatched {how}"
         )
     return " ".join(said)
+
+
+def sampled_in_words(study: Study, otherwise: str) -> str:
+    """Which of the frontier's points are estimates; with no horizon, ``otherwise`` says."""
+    if study.calendar is None:
+        return otherwise
+    return (
+        "The methods' amounts are estimated from a sample of the blocks, with any commitment "
+        "relaxed, so they differ from the tables of results."
+    )

@@ -15,7 +15,8 @@ from reserve_learning.layer.solution import Optima, Solution
 from reserve_learning.model.inputs.conditions import conditions_of
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.names import counted
-from reserve_learning.programs.horizon.days import calendar_of, solve_blocks
+from reserve_learning.programs.horizon.chain import solve_blocks
+from reserve_learning.programs.horizon.days import calendar_of
 from reserve_learning.programs.replay.replay import Outcome
 from reserve_learning.study.replay import Replayer
 

@@ -108,7 +108,10 @@ def run_study(
     further, solves = _FRONTIER, _FRONTIER_SOLVES
     if evaluator.replayer:
         further, solves = _REPLAY_FRONTIER, max(solves, _REPLAY_VARIABLES // len(program.cost))
-    if (calendar := evaluator.dispatcher.calendar) is not None and calendar.horizon > 1:
+    calendar = evaluator.dispatcher.calendar
+    # Relaxed and integer points, or those of some days and of all, would not make one curve.
+    all_sketched = plan.frontier and calendar is not None
+    if calendar is not None and calendar.horizon > 1:
         solves = max(_FRONTIER_SOLVES, _FRONTIER_BLOCKS * calendar.horizon)
     levels = sorted({*plan.levels, *further}) if plan.frontier else plan.levels
     solves = max(24, solves // len(usable))
@@ -137,7 +140,9 @@ def run_study(
             known = history.between(start, fold.calibration_end)
             shape = replace(shape, preprocessor=shape.preprocessor.remembering(known))
             tested = rows if incumbent is None else incumbent.tested(rows)
-            tested = _on_some_days(tested, fold.test_start, plan.test_days, history)
+            if plan.test_days is not None:
+                clock = calendar or Calendar(1, history.step, history.timezone)
+                tested = _on_some_days(tested, fold.test_start, plan.test_days, clock)
             for tau in tuple(levels):
                 try:
                     done = ready.calibrate(plan.calibrator, plan.calibrate_on, plan.rules.at(tau))
@@ -154,6 +159,7 @@ def run_study(
                 if tau in parts:
                     result = evaluator.run(followed, tested, fold.test_start)
                     parts[tau].append(replace(result, model=model))
+                if tau in parts and not all_sketched:
                     point = _point(result)
                 else:
                     point = evaluator.sketch(followed, tested, fold.test_start, solves)
@@ -235,14 +241,14 @@ def _usable_folds(
     return usable, glitches
 
 
-def _on_some_days(
-    rows: Intervals, first: pd.Timestamp, days: int | None, history: History
-) -> Intervals:
-    if days is None:
-        return rows
-    times = rows.times[rows.known & (rows.times >= first)]
-    calendar = Calendar(pd.Timedelta(days=1) // history.step, history.step, history.timezone)
-    return rows.only(rows.times.isin(times[calendar.blocks(times).spread(days)]))
+def _on_some_days(rows: Intervals, first: pd.Timestamp, days: int, calendar: Calendar) -> Intervals:
+    """Only so many days from ``first``, or the blocks that hold them, if those are longer."""
+    day = pd.Timedelta(days=1) // calendar.step
+    calendar = replace(calendar, horizon=max(day, calendar.horizon))
+    tested = calendar.blocks(rows.times[rows.known & (rows.times >= first)])
+    chosen = tested.labels[tested.spread(tested.count_for(days * day))]
+    kept = np.isin(calendar.blocks(rows.times).labels, chosen)
+    return replace(rows.only(kept), glitches=rows.glitches & kept)
 
 
 def _within(times: pd.DatetimeIndex, fold: Fold) -> pd.DatetimeIndex:

@@ -1,7 +1,6 @@
 """Add to an evaluation what the replay finds: the load served, and what it cost."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,14 +11,10 @@ from torch import Tensor
 from reserve_learning.errors import InputError
 from reserve_learning.history.calendar import Blocks
 from reserve_learning.history.timing import Timing
-from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.solution import Solution
 from reserve_learning.model.inputs.intervals import Intervals
-from reserve_learning.programs.horizon.days import solve_blocks
 from reserve_learning.programs.parts.directions import up_and_down
-from reserve_learning.programs.replay.day_replay import DayReplay, replay_of
-from reserve_learning.programs.replay.real_time import real_time_program
+from reserve_learning.programs.replay.day_replay import replay_of
 from reserve_learning.programs.replay.replay import NO_REPLAY, Outcome, Replay
 from reserve_learning.programs.unit_program import UnitProgram
 from reserve_learning.study.evaluation import Evaluation
@@ -98,30 +93,13 @@ class Replayer:
         """(n,) the realised cost if the actuals had been known. It is solved once."""
         if blocks is not None:
             if (key := blocks.ticks.tobytes()) not in self._foresight:
-                self._foresight[key] = self._foreseen_blocks(forecast, errors, blocks)
+                self._foresight[key] = self.replay.foresight_cost(forecast, errors, blocks)
             return self._foresight[key]
         keys = [row.tobytes() for row in np.hstack([forecast, errors])]
         if new := [row for row, key in enumerate(keys) if key not in self._foresight]:
             costs = self.replay.foresight_cost(forecast[new], errors[new])
             self._foresight.update(zip([keys[row] for row in new], costs, strict=True))
         return np.array([self._foresight[key] for key in keys])
-
-    def _foreseen_blocks(
-        self, forecast: np.ndarray, errors: np.ndarray, blocks: Blocks
-    ) -> np.ndarray:
-        """Each block's actuals are known when it is committed, and the next one's are not."""
-        replay, layer = self.replay, self._foresight_layer
-        assert isinstance(replay, DayReplay)
-        optima = solve_blocks(layer, [0.0], replay.unlimited(forecast, errors), blocks)
-        return replay.running_cost(Solution(layer.program, optima))
-
-    @cached_property
-    def _foresight_layer(self) -> DispatchLayer:
-        replay = self.replay
-        assert isinstance(replay, DayReplay)
-        hours, value = replay.calendar.step / pd.Timedelta(hours=1), replay.value_of_lost_load
-        program = real_time_program(self.program.transmission, replay.actuals, value, hours)
-        return DispatchLayer(program if self.program.has_integers else program.relaxed())
 
 
 def imbalances(name: str, intervals: pd.DataFrame) -> list[str]:

@@ -34,7 +34,7 @@ class Study:
         evaluations: One for each method and level.
         frontier: Each method's cost, MW and adequacy at several levels, with its shape fixed,
             and the incumbent's. Away from the study's own levels, the costs and MW come from a
-            sample of the intervals, with any commitment relaxed.
+            sample of the intervals. With a horizon all do, with any commitment relaxed.
         calendar: Of a program with a horizon.
         test_days: As in ``Plan``.
     """

@@ -75,7 +75,6 @@ def test_a_ramp_in_another_unit_is_not_taken(read):
         ("generators", ",300,8", ",-300,8", "line 2.*no_load_cost is -300"),
         ("generators", ",8,", ",inf,", "line 2.*min_up_h is inf"),
         ("generators", ",200", ",600", "line 2.*min_output_mw is above p_max_mw"),
-        ("generators", "per_h", "per_min", "Did you mean 'ramp_mw_per_h'"),
         ("storage", "0.85", "85", "line 2.*efficiency is 85.*such as 0.85"),
         ("storage", "0.75", "0", "line 3.*efficiency is 0"),
         ("storage", ",240,", ",,", "line 3.*energy_mwh is blank"),
@@ -91,6 +90,12 @@ def test_a_ramp_in_another_unit_is_not_taken(read):
 def test_a_bad_value_is_refused_with_its_file_and_line(read, title, old, new, message):
     with pytest.raises(InputError, match=rf"{title}\.csv.*{message}"):
         read(lambda text: text.replace(old, new), title)
+
+
+def test_a_folder_with_a_column_that_is_nearly_a_horizons_still_opens(read):
+    with pytest.warns(rl.ReserveWarning, match="Did you mean 'ramp_mw_per_h'. It is ignored"):
+        system = read(lambda text: text.replace("per_h", "per_min"), "generators")
+    assert "ramp_mw_per_h" not in system.generators
 
 
 def test_storage_on_a_network_needs_a_bus_in_its_zone(small_system):

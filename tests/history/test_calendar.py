@@ -43,13 +43,14 @@ def test_a_gap_cuts_a_block_and_what_comes_after_it_starts_free():
     assert np.flatnonzero(blocks.holding(np.arange(70) == 25)).tolist() == [*range(24, 30)]
 
 
-def test_spread_blocks_are_whole_and_cover_the_period():
-    blocks = blocks_of("2024-06-01 20:00", "2024-07-12", timezone="UTC")
-    chosen = blocks[blocks.spread(4)]
-    assert chosen.lengths.tolist() == [24] * 4
-    assert [chosen.name(at)[8:18] for at in range(4)] == [
-        f"2024-{day}" for day in ("06-07", "06-17", "06-27", "07-07")
-    ]
+@pytest.mark.parametrize("count", [4, 14, 28, 30])
+def test_spread_blocks_are_whole_and_cover_the_period_and_the_week(count):
+    blocks = blocks_of("2023-12-31 20:00", "2024-07-15", timezone="UTC")  # 28 weeks
+    chosen = blocks[blocks.spread(count)]
+    days = pd.DatetimeIndex([chosen.local_times(at)[0] for at in range(count)])
+    assert chosen.lengths.tolist() == [24] * count
+    assert np.abs(days.dayofyear - (np.arange(count) + 0.5) * 196 / count).max() <= 1 + 98 / count
+    assert days.dayofweek.nunique() >= min(count - 1, 5)
     assert len(blocks.spread(1000)) == len(blocks.ticks)
 
 

@@ -84,6 +84,7 @@ def test_with_nothing_to_join_a_horizon_changes_no_result(small_system, small_hi
     found = []
     for horizon in (None, 1, 24):
         program = rl.zonal_program(small_system, hourly=True, horizon=horizon)
+        assert ("the horizon changes nothing" in " ".join(program.notes)) == bool(horizon)
         shape = rl.fit(small_history.between(None, "2024-02-01"), program, stepped("static"))
         fitted = shape.calibrate(small_history.between("2024-02-01", "2024-02-15"))
         found.append(rl.evaluate(fitted, program, small_history.between(*SPRING), replay=True))
@@ -198,7 +199,7 @@ def test_a_study_with_integers_reports_its_days_and_its_gap(system, small_histor
     local = study.main["percentile"].intervals.index.tz_convert(history.timezone)
     assert row.test_rows == 48
     assert (local[0].hour, local[24].hour) == (0, 0)
-    assert local[24] - local[0] > pd.Timedelta(days=6)
+    assert local[24] - local[0] > pd.Timedelta(days=2)
     assert 0 <= row.mip_gap <= row.max_mip_gap <= 1e-4 + 1e-6
     ranking = Ranking(study, money=True)
     write_report(ranking, tmp_path / "report.html")
@@ -215,3 +216,17 @@ def test_an_infeasible_day_is_named_in_a_fit(system, small_history, stepped):
     history = rl.History(*(each.assign(wind=0.0) for each in (history.forecast, history.actual)))
     with pytest.raises(rl.InfeasibleError, match=r"2024-01-\d\d.* fails.*'the ramp (up|down) of"):
         rl.fit(history, rl.zonal_program(slow, hourly=True, horizon=24), stepped("polytope"))
+
+
+def test_some_test_days_are_whole_blocks_and_count_only_their_own_glitches(system, small_history):
+    history = small_history.between(None, "2024-03-01")
+    program = rl.zonal_program(system, hourly=True, horizon=48)
+    plan = Plan(Rules(tau=0.9), frontier=False, test_days=4)
+    folds, methods = [holdout(history, [0.5, 0.1, 0.1, 0.3])], [rl.Method.named("percentile")]
+    times = run_study(history, program, methods, folds, plan).main["percentile"].intervals.index
+    assert len(times) == 96
+    assert (times[47] - times[0], times[95] - times[48]) == (pd.Timedelta(hours=47),) * 2
+    actual = history.actual.copy()
+    actual.loc[actual.index.difference(times)[-3]] = 1e6
+    spoilt = rl.History(history.forecast, actual, timezone=history.timezone)
+    assert run_study(spoilt, program, methods, folds, plan).main["percentile"].glitch_rows == 0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from reserve_learning.errors import InputError
+from reserve_learning.errors import InputError, warn
 from reserve_learning.grid.system import COMMITMENT_COLUMNS, System
 from reserve_learning.names import listed, match_names, name_key
 from reserve_learning.reading.files.paths import SUFFIXES
@@ -123,10 +123,10 @@ def _known_columns(table: pd.DataFrame, layout: _Layout, notes: list[str]) -> pd
     absent = {name_key(name): name for name in layout.optional if name not in table}
     for name in others:
         if near := get_close_matches(name_key(name), absent, n=1, cutoff=0.8):
-            raise InputError(
-                f"{source}: the column '{name}' is unknown. Did you mean '{absent[near[0]]}'? "
-                "Correct its name, or remove it."
-            )
+            said = f"{source}: the column '{name}' is unknown. Did you mean '{absent[near[0]]}'?"
+            if absent[near[0]] not in ("ramp_mw_per_h", *COMMITMENT_COLUMNS):
+                raise InputError(f"{said} Correct its name, or remove it.")
+            warn(f"{said} It is ignored.")  # a program with no horizon has no need of it
     if others:
         notes.append(
             f"{source}: ignored {listed(others, most=12)}; the optional columns are "

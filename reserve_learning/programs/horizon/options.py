@@ -99,15 +99,19 @@ def with_horizon(system: System, *keywords: Any) -> System:
 
 
 def left_out(system: System) -> list[str]:
-    """A note, if the system has data that a program with no horizon does not use."""
+    """A note, if the system has data for a horizon and there is none, or the other way round."""
     given = system.generators.reindex(columns=["ramp_mw_per_h", *COMMITMENT_COLUMNS]).notna().any()
     parts = {
         "ramps": given.iloc[0],
         "commitment": given.iloc[1:].any(),
         "storage": system.storage is not None and len(system.storage),
     }
-    if isinstance(system, JoinedSystem) or not any(parts.values()):
+    if isinstance(system, JoinedSystem) == any(parts.values()):
         return []
+    if isinstance(system, JoinedSystem):
+        return [
+            "The system has no ramps, storage or commitment data, so the horizon changes nothing."
+        ]
     return [
         f"Each interval stands alone, without the system's {listed(n for n in parts if parts[n])}."
         " To use them, set a horizon: dispatch.horizon=24 for a day of hours."

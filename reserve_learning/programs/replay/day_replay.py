@@ -11,8 +11,10 @@ from reserve_learning.history.timing import Timing
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Optima, Solution, State
-from reserve_learning.programs.horizon.days import calendar_of, solve_blocks
+from reserve_learning.programs.horizon.chain import in_order, solve_blocks
+from reserve_learning.programs.horizon.days import calendar_of
 from reserve_learning.programs.replay.dynamics import Dynamics, Position, Schedule
+from reserve_learning.programs.replay.real_time import real_time_program
 from reserve_learning.programs.replay.replay import SERVED_MW, Replay, unserved_by_node
 from reserve_learning.programs.unit_program import UnitProgram
 
@@ -23,10 +25,15 @@ class DayReplay(Replay):
 
     The next block is cleared from the scheduled commitment and outputs, and from the energy that
     is really stored. It must end with the energy that was planned, as far as that can be reached.
+    Where no block follows, energy that storage lacks is charged at the block's median price.
+
+    Attributes:
+        foresight: The real-time program with the horizon. A model file does not keep it.
     """
 
     dynamics: Dynamics
     calendar: Calendar
+    foresight: RobustProgram | None = None
 
     def blocks(self, times: pd.DatetimeIndex) -> Blocks:
         return self.calendar.blocks(times)
@@ -44,16 +51,22 @@ class DayReplay(Replay):
         firsts = lengths.cumsum() - lengths
         for length in np.unique(lengths):
             rows = firsts[lengths == length, None] + np.arange(length)
-            for t, (actual, _) in enumerate(self._follow(schedule, series, rows, None)):
+            steps = self._follow(schedule, series, rows, None, np.zeros(len(rows), bool))
+            for t, (actual, _) in enumerate(steps):
                 served[rows[:, t]] = unserved_by_node(actual).sum(axis=1) < SERVED_MW
         return served
 
-    def unlimited(self, forecast: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """The conditions of a real-time program with foresight, in which no award binds."""
+    def foresight_cost(
+        self, forecast: np.ndarray, errors: np.ndarray, blocks: Blocks | None = None
+    ) -> np.ndarray:
+        """Each block's actuals are known when it is committed."""
+        assert blocks is not None and self.foresight is not None
         free = np.full((len(errors), len(self.dynamics.ramp)), np.inf)
         must_run = np.ones(free.shape[1])
         must_run[self.dynamics.switched] = 0.0
-        return self.actuals.conditions(self._series(forecast, errors), -free, free, must_run)
+        conditions = self.actuals.conditions(self._series(forecast, errors), -free, free, must_run)
+        optima = solve_blocks(DispatchLayer(self.foresight), [0.0], conditions, blocks)
+        return self._running_cost(Solution(self.foresight, optima))
 
     @property
     def layer(self) -> DispatchLayer:
@@ -70,41 +83,50 @@ class DayReplay(Replay):
 
     def _replayed(
         self, margins: np.ndarray, forecast: np.ndarray, errors: np.ndarray, blocks: Blocks | None
-    ) -> Iterator[tuple[slice, Solution, Solution]]:
+    ) -> Iterator[tuple[slice, Solution, Solution, np.ndarray]]:
         assert blocks is not None
-        series, follows = self._series(forecast, errors), blocks.follows
+        series, owed = self._series(forecast, errors), np.zeros(len(errors))
         parts, places, ends = list[Optima](), [], dict[int, Position]()
 
         def replay(own: np.ndarray, rows: np.ndarray, optima: Optima, state: State) -> None:
-            position = None
-            if follows[own[0]]:
-                before = zip(*(ends.pop(block - 1) for block in own), strict=True)
+            position, followed = None, blocks.followed[own]
+            if blocks.follows[own[0]]:
+                before = zip(*(ends[block - 1] for block in own), strict=True)
                 position = Position(*map(np.stack, before))
-            schedule = Schedule.of(Solution(self.day_ahead, optima))
-            inner = np.arange(rows.size).reshape(rows.shape)
-            steps = list(self._follow(schedule, series[rows.ravel()], inner, position))
+            cleared = Solution(self.day_ahead, optima)
+            schedule, inner = Schedule.of(cleared), np.arange(rows.size).reshape(rows.shape)
+            steps = list(self._follow(schedule, series[rows.ravel()], inner, position, followed))
             parts.extend(actual.optima for actual, _ in steps)
             places.append(rows.T.ravel())
             position = steps[-1][1]
             ends.update(zip(own, map(Position, *position), strict=True))
-            next_lengths = np.append(blocks.lengths, 0)[own + 1]
-            self._hand_on(state, position.stored, next_lengths)
+            self._hand_on(state, position.stored, np.append(blocks.lengths, 0)[own + 1])
+            price = np.median(cleared.energy_price.to_numpy().reshape(len(own), -1), axis=1)
+            lacking = self.dynamics.owed(position, schedule.stored[inner[:, -1]])
+            owed[rows[:, -1]] = np.where(followed, 0.0, price.clip(min=0) * lacking)
 
         conditions = forecast if self.hourly else None
         cleared = solve_blocks(self.layer, margins, conditions, blocks, after=replay)
-        actual = Optima.join(parts).take(np.concatenate(places).argsort())
-        whole = slice(0, len(margins))
-        yield whole, Solution(self.day_ahead, cleared), Solution(self.real_time, actual)
+        actual = Solution(self.real_time, in_order(parts, places))
+        yield slice(0, len(margins)), Solution(self.day_ahead, cleared), actual, owed
 
     def _follow(
-        self, schedule: Schedule, series: np.ndarray, rows: np.ndarray, position: Position | None
+        self,
+        schedule: Schedule,
+        series: np.ndarray,
+        rows: np.ndarray,
+        position: Position | None,
+        followed: np.ndarray,
     ) -> Iterator[tuple[Solution, Position]]:
         """Dispatch the (b, T) rows, one interval of every block at a time."""
         dynamics = self.dynamics
         plans = [schedule.take(each) for each in rows.T]
         position = position or dynamics.free_start(plans[0], plans[-1])
-        for at, now, following in zip(rows.T, plans, [*plans[1:], plans[-1]], strict=True):
-            least, most = dynamics.ranges(self.actuals, position, now, following)
+        # The first award of a block that follows is not known yet, so any must stay in reach.
+        awards = [each.output + each.up for each in plans[1:]]
+        awards.append(np.where(followed[:, None], self.actuals.p_max, -np.inf))
+        for at, now, next_award in zip(rows.T, plans, awards, strict=True):
+            least, most = dynamics.ranges(self.actuals, position, now, next_award)
             conditions = [
                 self.actuals.conditions(series[at], least, most, now.on),
                 now.on[:, dynamics.switched],
@@ -128,4 +150,11 @@ def replay_of(program: RobustProgram, value_of_lost_load: float, timing: Timing)
     replay, calendar = Replay.of(program, value_of_lost_load), calendar_of(program, timing)
     if replay is None or calendar is None or not isinstance(program, UnitProgram):
         return replay
-    return DayReplay(**vars(replay), dynamics=Dynamics.of(program, timing.step), calendar=calendar)
+    hours = timing.step / pd.Timedelta(hours=1)
+    foresight = real_time_program(program.transmission, replay.actuals, value_of_lost_load, hours)
+    return DayReplay(
+        **vars(replay),
+        dynamics=Dynamics.of(program, timing.step),
+        calendar=calendar,
+        foresight=foresight if program.has_integers else foresight.relaxed(),
+    )

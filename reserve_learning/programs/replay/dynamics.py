@@ -87,16 +87,17 @@ class Dynamics:
         return Position(first.output, np.full_like(first.output, np.nan), last.stored)
 
     def ranges(
-        self, actuals: Actuals, before: Position, now: Schedule, following: Schedule
+        self, actuals: Actuals, before: Position, now: Schedule, next_award: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most that each unit can make in this interval.
 
         A start or a stop may pass the ramp as far as the schedule does. A unit is not turned
-        down so far that its next award would be out of reach.
+        down so far that ``next_award``, its output with all its reserve, would be out of reach.
         """
         most = now.output + now.up
         least = now.output - np.maximum(now.down, actuals.free_down)
-        reachable = following.output + following.up - self.ramp
+        ramped = np.isfinite(self.ramp)
+        reachable = np.where(ramped, next_award - np.where(ramped, self.ramp, 0.0), -np.inf)
         least = np.maximum(least, np.minimum(reachable, now.output - now.down))
         highest = before.output + np.maximum(self.ramp, most - before.planned)
         lowest = before.output - np.maximum(self.ramp, before.planned - now.output)
@@ -110,6 +111,11 @@ class Dynamics:
         """(b, stores) the output that brings each storage to the energy that was planned."""
         spare = before.stored - now.stored
         return np.where(spare > 0, spare / self.loss, spare / self.gain)
+
+    def owed(self, position: Position, planned: np.ndarray) -> np.ndarray:
+        """(b,) the MW, for one interval, that would bring all storage to its planned MWh."""
+        lacking = planned - position.stored
+        return np.asarray(np.where(lacking > 0, lacking / self.gain, lacking / self.loss).sum(1))
 
     def moved(self, before: Position, now: Schedule, output: np.ndarray) -> Position:
         """After an interval with these (b, units) outputs."""

@@ -28,7 +28,15 @@ NO_REPLAY = (
 )
 
 _AWARDS = ("dispatch", "reserves", "down_reserves")
-_KEPT = (*_AWARDS, "zone_reserves", "zone_down_reserves", "cost_parts", "commitment", "stored_mwh")
+_KEPT = (
+    *_AWARDS,
+    "zone_reserves",
+    "zone_down_reserves",
+    "cost_parts",
+    "commitment",
+    "stored_mwh",
+    "energy_price",
+)
 _TIE_BREAK = 1e-4  # of a typical offer
 _CELLS = 2_000_000  # variables times intervals to hold at once
 
@@ -79,6 +87,7 @@ class Replay:
         actuals, day_ahead = Actuals.of(transmission, hourly), copy.copy(program)
         day_ahead.tables = {name: each for name, each in program.tables.items() if name in _KEPT}
         if program.coupling is None:
+            del day_ahead.tables["energy_price"]
             order = np.random.default_rng(0).random(len(program.cost))
             day_ahead.cost = program.cost + _tie_breaks(program) * order
         else:
@@ -115,10 +124,16 @@ class Replay:
             )
         return pd.concat(parts, ignore_index=True)
 
-    def served(self, margins: np.ndarray, forecast: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    def served(
+        self,
+        margins: np.ndarray,
+        forecast: np.ndarray,
+        errors: np.ndarray,
+        blocks: Blocks | None = None,
+    ) -> np.ndarray:
         """(n,) whether no load is lost."""
         served = np.empty(len(margins), dtype=bool)
-        for rows, _, actual in self._replayed(margins, forecast, errors, None):
+        for rows, _, actual, _ in self._replayed(margins, forecast, errors, blocks):
             served[rows] = unserved_by_node(actual).sum(axis=1) < SERVED_MW
         return served
 
@@ -131,11 +146,11 @@ class Replay:
     ) -> Outcome:
         """All that happened. The tables count the intervals from zero."""
         intervals, awards, shed = [], [], []
-        for rows, cleared, actual in self._replayed(margins, forecast, errors, blocks):
+        for rows, cleared, actual, owed in self._replayed(margins, forecast, errors, blocks):
             by_node = unserved_by_node(actual)
             unserved = _significant(by_node.sum(axis=1))
             lost = self.value_of_lost_load * unserved
-            paid = cleared.cost_parts.drop(columns="energy").sum(axis=1)
+            paid = cleared.cost_parts.drop(columns="energy").sum(axis=1) + owed
             figures = {
                 "service": (unserved == 0).astype(float),
                 "unserved_mw": unserved,
@@ -159,18 +174,19 @@ class Replay:
         joined = [pd.concat(each, ignore_index=True) for each in (intervals, awards)]
         return Outcome(joined[0], joined[1], table, None if blocks is None else cleared.optima)
 
-    def foresight_cost(self, forecast: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    def foresight_cost(
+        self, forecast: np.ndarray, errors: np.ndarray, blocks: Blocks | None = None
+    ) -> np.ndarray:
         """(n,) the realised cost if the actuals had been known, with no reserve and no outage."""
         cost = np.empty(len(errors))
         for rows in self._chunks(len(errors)):
             free = np.full((len(errors[rows]), len(self.actuals.p_min)), np.inf)
-            cost[rows] = self.running_cost(
+            cost[rows] = self._running_cost(
                 self._dispatch(forecast[rows], errors[rows], -free, free)
             )
         return cost
 
-    def running_cost(self, actual: Solution) -> np.ndarray:
-        """(n,) the fuel and the lost load of a real-time dispatch."""
+    def _running_cost(self, actual: Solution) -> np.ndarray:
         lost = self.value_of_lost_load * _significant(unserved_by_node(actual).sum(axis=1))
         return np.asarray(actual.fuel["fuel"] + lost)
 
@@ -181,11 +197,13 @@ class Replay:
 
     def _replayed(
         self, margins: np.ndarray, forecast: np.ndarray, errors: np.ndarray, blocks: Blocks | None
-    ) -> Iterator[tuple[slice, Solution, Solution]]:
+    ) -> Iterator[tuple[slice, Solution, Solution, np.ndarray | float]]:
+        """Rows, their two dispatches, and what they owe for storage that is left short."""
         for rows, cleared in self._cleared(margins, forecast, blocks):
             output, up, down = (getattr(cleared, name).to_numpy() for name in _AWARDS)
             least = output - np.maximum(down, self.actuals.free_down)
-            yield rows, cleared, self._dispatch(forecast[rows], errors[rows], least, output + up)
+            actual = self._dispatch(forecast[rows], errors[rows], least, output + up)
+            yield rows, cleared, actual, 0.0
 
     def _cleared(
         self, margins: np.ndarray, forecast: np.ndarray, blocks: Blocks | None

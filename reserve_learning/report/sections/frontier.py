@@ -23,6 +23,7 @@ from reserve_learning.report.blocks import (
 )
 from reserve_learning.report.canvas import address, new_axes, tick
 from reserve_learning.report.ranking import Ranking, shortfall, way_of
+from reserve_learning.report.rules import sampled_in_words
 from reserve_learning.study.results import ROUNDING_MW
 
 _TICKS = (0.0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999, 0.9999, 0.99999)
@@ -48,8 +49,11 @@ def frontier_section(ranking: Ranking) -> Section:
     caption = (
         "Lower and further right is better; compare methods above the same adequacy. Each line "
         "is one shape, calibrated to several levels in turn, and the numbered point is the one for "
-        f"{ranking.target()}. The horizontal axis stretches towards 100%. At levels with no table "
-        "of results above, the amounts are estimated from a sample of the intervals."
+        f"{ranking.target()}. The horizontal axis stretches towards 100%. "
+    ) + sampled_in_words(
+        study,
+        "At levels with no table of results above, the amounts are estimated from a sample of the "
+        "intervals.",
     )
     caption += " Adequacy counts the trips." * bool(each.judge.trips)
     if each.rules.max_uncovered_mw is not None:

@@ -28,6 +28,7 @@ from reserve_learning.report.blocks import (
 )
 from reserve_learning.report.canvas import address, as_days, new_axes, show_times
 from reserve_learning.report.ranking import Ranking, shortfall, span
+from reserve_learning.report.rules import sampled_in_words
 from reserve_learning.report.sections.answer import status
 from reserve_learning.report.sections.frontier import frontier_panel
 from reserve_learning.report.verdict import replay_cautions
@@ -72,8 +73,11 @@ def service_section(ranking: Ranking) -> Section:
     caption = (
         "Each line is one shape, calibrated to several levels in turn, and the numbered point is "
         f"the one for {ranking.target()}. More reserve costs more and loses less load, so the "
-        "realised cost has a least value. In a long test or a large system, levels with no table "
-        "of results are estimated from a sample of the intervals."
+        "realised cost has a least value. "
+    ) + sampled_in_words(
+        study,
+        "In a long test or a large system, levels with no table of results are estimated from a "
+        "sample of the intervals.",
     )
     others = [
         Folded(f"Load shed under {other}", _shed(ranking, each))

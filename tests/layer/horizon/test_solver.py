@@ -141,7 +141,7 @@ def test_a_ramp_that_is_too_slow_is_named(one_zone, as_large, large):
     layer = one_zone({"slow": {"energy_cost": 10, "ramp_mw_per_h": 20}}, horizon=3)
     message = complaint(layer, [[50, 50, 50], [50, 50, 100]])
     assert message.startswith("Sample 1 of 2") and "misses by 30 in total" in message
-    assert "'the ramp up of slow in interval 3' by 30." in message
+    assert "'the ramp up of slow in interval 3' by 30 " in message
     message = complaint(layer, [15, 15, 15], start=layer.solve([0.0], [50.0]))
     assert "'the ramp down of slow in interval 1' by 15." in message
     assert layer.solve([0.0], [60.0]).cost == pytest.approx(600)
@@ -152,7 +152,7 @@ def test_a_battery_that_is_too_small_is_named(one_zone):
     layer = one_zone({"unit": {"energy_cost": 10, "p_max_mw": 100}}, battery, horizon=3)
     message = complaint(layer, [50, 112, 50])
     assert "in interval 2' is short by 4." in message
-    assert "'the stored energy of battery in interval 2' by 5." in message
+    assert "'the stored energy of battery in interval 2' by 5 " in message
 
 
 def test_a_minimum_output_that_only_integers_break_is_named(one_zone):

@@ -69,7 +69,7 @@ def test_an_infeasible_block_is_named_with_its_limit():
     days = Days({"slow": {"ramp_mw_per_h": 10.0}}, 2)
     said = (
         r"the 2 intervals from 2024-01-01 02:00 \(UTC\), from where the block before it ends, "
-        r".*misses by 15 in.*'the ramp up of slow in interval 1' by 15"
+        r".*misses by 15 in.*power balance at z at 02:00.*'the ramp up of slow at 02:00' by 15"
     )
     with pytest.raises(rl.InfeasibleError, match=said):
         days.run([0] * 4, [50, 50, 75, 70], [0] * 4)
@@ -122,3 +122,28 @@ def test_blocks_replayed_side_by_side_are_as_each_alone():
     alone = [days.run(margins[at], load[at], errors[at]) for at in (slice(8), slice(8, 16))]
     pd.testing.assert_frame_equal(together, pd.concat(alone, ignore_index=True), atol=1e-5)
     assert 0 < together["service"].mean() < 1
+
+
+def test_a_block_that_would_strand_the_next_is_committed_again():
+    ccgt = {"p_min_mw": 20.0, "energy_cost": 30.0, "min_down_h": 4.0}
+    days, load = Days({"base": {}, "ccgt": ccgt}, 4), [50, 130, 50, 50] * 3
+    with pytest.warns(rl.ReserveWarning, match="committed again"):
+        found = days.run([0] * 12, load, [0] * 12)
+    assert list(days.cleared("commitment")["ccgt"]) == [0] + [1] * 9 + [0, 0]
+    assert list(found["realised_cost"]) == pytest.approx(
+        [500] + [1900, 900, 900, 900] * 2 + [1900, 500, 500]
+    )
+
+
+@pytest.mark.parametrize("step", ["1h", "15min"])
+def test_energy_that_storage_lacks_at_the_end_is_paid_for(step):
+    days = Days({"base": {"reserve_max_mw": 0.0}}, 2, {"efficiency": 0.64}, step)
+    costs = [days.run([10] * 2, [50] * 2, [0, error])["realised_cost"].sum() for error in (0, 8)]
+    assert costs[1] - costs[0] == pytest.approx(8 / 0.64 * 10, rel=2e-4)  # prices break ties
+
+
+@pytest.mark.parametrize("horizon", [2, 4])
+def test_a_unit_keeps_the_next_blocks_award_in_reach(horizon):
+    days = Days({"slow": {"ramp_mw_per_h": 35.0}}, horizon)
+    found = days.run([15] * 4, [50, 50, 70, 70], [0, -20, 0, 0])
+    assert list(found["unserved_mw"]) == [0] * 4
