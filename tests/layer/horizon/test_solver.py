@@ -143,7 +143,7 @@ def test_a_ramp_that_is_too_slow_is_named(one_zone, as_large, large):
     assert message.startswith("Sample 1 of 2") and "misses by 30 in total" in message
     assert "'the ramp up of slow in interval 3' by 30 " in message
     message = complaint(layer, [15, 15, 15], start=layer.solve([0.0], [50.0]))
-    assert "'the ramp down of slow in interval 1' by 15." in message
+    assert "'the ramp down of slow in interval 1' by 15 " in message
     assert layer.solve([0.0], [60.0]).cost == pytest.approx(600)
 
 
