@@ -59,13 +59,13 @@ class DayReplay(Replay):
     def foresight_cost(
         self, forecast: np.ndarray, errors: np.ndarray, blocks: Blocks | None = None
     ) -> np.ndarray:
-        """Each block's actuals are known when it is committed."""
+        """Each block starts free, since a start that was handed on might make it shed load."""
         assert blocks is not None and self.foresight is not None
         free = np.full((len(errors), len(self.dynamics.ramp)), np.inf)
         must_run = np.ones(free.shape[1])
         must_run[self.dynamics.switched] = 0.0
         conditions = self.actuals.conditions(self._series(forecast, errors), -free, free, must_run)
-        optima = solve_blocks(DispatchLayer(self.foresight), [0.0], conditions, blocks)
+        optima = solve_blocks(DispatchLayer(self.foresight), [0.0], conditions, blocks, carry=False)
         return self._running_cost(Solution(self.foresight, optima))
 
     @property

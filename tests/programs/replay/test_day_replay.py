@@ -133,6 +133,8 @@ def test_a_block_that_would_strand_the_next_is_committed_again():
     assert list(found["realised_cost"]) == pytest.approx(
         [500] + [1900, 900, 900, 900] * 2 + [1900, 500, 500]
     )
+    best = days.replayer.foresight_cost(*days.data(load, [0] * 12))
+    assert list(best) == pytest.approx([500, 1900, 500, 500] * 3)
 
 
 @pytest.mark.parametrize("step", ["1h", "15min"])
