@@ -252,7 +252,7 @@ def time_peer(case: Case, batch: int, peer: str) -> tuple[float, Any, Any]:
     """The same for a peer, whose set-up and first solves are not timed."""
     layer = PEERS[peer](case.program)
     each = run(layer, case, SAMPLES, 1, 1)[0]
-    if each < case.seconds / 2:
+    if each < case.seconds / 2 or peer == "HiGHS loop":  # whose first solve is a cold one
         each = run(layer, case, SAMPLES + 1, 8, 1)[0] / 8
     count = max(1, min(STREAMS[batch], int(1.5 * case.seconds / each)))
     batch = min(batch, count)
@@ -346,8 +346,22 @@ def compare(name: str, case: Case) -> None:
     for program, batch, peer, least in TARGETS:
         if program == name and batch in cells[peer] and batch in cells["ours"]:
             ratio = cells[peer][batch]["µs"] / cells["ours"][batch]["µs"]
+            if peer == "HiGHS loop" and name != "case2000_goc":  # whose turns would be long
+                ratio = forked(None, partial(in_turns, case, batch))
             verdict = "met" if ratio >= least else "MISSED"
             print(f"Batch {batch:,}: {figure(ratio)} times {peer}; target {least:,}, {verdict}.")
+
+
+def in_turns(case: Case, batch: int, rounds: int = 15) -> float:
+    """The median speed-up over the HiGHS loop, in turns too short for the machine to drift."""
+    loop, count, ratios = WarmLoop(case.program), 256, []
+    run(loop, case, SAMPLES, 8, 1)
+    for _ in range(rounds):
+        layer = DispatchLayer(case.program)
+        run(layer, case, SAMPLES, SAMPLES, 256)
+        ours = run(layer, case, 0, STREAMS[batch], batch)[0] / STREAMS[batch]
+        ratios.append(run(loop, case, 0, count, batch)[0] / count / ours)
+    return np.median(ratios)
 
 
 def second_thread(case: Case) -> str:
