@@ -7,8 +7,8 @@ VERBS = {
         "reserve-learning compare experiment=rivals data=files data.forecast=forecast.csv "
         "data.actual=actual.csv system=megawatts out=study",
         "  methods=[A,B]        the methods to compare\n"
-        "  experiment=NAME      rivals, for a first run on real data; elia, baselines, rts_gmlc;\n"
-        "                       coupled, decoupled or tau_sweep, for the paper's tables\n",
+        "  experiment=NAME      rivals, for a first run on real data; elia, baselines, rts_gmlc,\n"
+        "                       rts_gmlc_days; the paper's coupled, decoupled or tau_sweep\n",
     ),
     "train": (
         "Fit, calibrate and test one method, and save its model.",
@@ -50,6 +50,7 @@ _STUDY_KEYS = """\
   data=NAME            synthetic; files, with data.forecast and data.actual; rts_gmlc
   system=NAME          ieee118; file, with system.path; megawatts; rts_gmlc
   dispatch=NAME        coupled, decoupled, requirement, deliverable or network
+  dispatch.horizon=24  whole days, with ramps and storage; also dispatch.commitment=integer
   calibration=NAME     split, block or online
   calibrate_on=NAME    coverage, adequacy or service; replay=true reports service in any case
   tau=0.95  seed=0  out=FOLDER
