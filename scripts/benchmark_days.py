@@ -1,11 +1,11 @@
 """Judge three ways to size reserves on whole RTS-GMLC days, with integer commitment.
 
     python scripts/benchmark_days.py [--days 28] [--service 0.99] [--seed 0] [--folder runs/days]
-    python scripts/benchmark_days.py --horizon 24
+    python scripts/benchmark_days.py --horizon 24 [--steps N]
 
 Each method is fitted on the first 70% of the year, and kept in the folder. Its radius is then set
-with hindsight, so that all serve the same share of the test days' hours. With --horizon, one fit
-is timed instead; 96 takes the same year in quarter-hours.
+with hindsight, so that all serve the same share of the test days' hours. With --horizon, three
+solves and one fit are timed instead; 96 takes the same year in quarter-hours.
 """
 
 import argparse
@@ -36,6 +36,7 @@ ENTRIES = {
     "rolling rule as one requirement": (rl.requirement_program, "rolling_percentile", 24),
 }
 ATTEMPTS = 3
+TIME_LIMIT = 20.0  # seconds for each integer day
 
 
 def main() -> None:
@@ -45,6 +46,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--folder", type=Path, default=Path("runs/days"))
     parser.add_argument("--horizon", type=int, choices=(1, 24, 96))
+    parser.add_argument("--steps", type=int, help="the most in each stage of the timed fit")
     options = parser.parse_args()
     system = without_down_offers(rl.rts_gmlc_system())
     history = rl.rts_gmlc_history().select(system.exposure.columns)
@@ -71,14 +73,16 @@ def main() -> None:
 
 def build(builder, system: rl.System, horizon: int, commitment: str = "relaxed"):
     by = {"by": "system"} if builder is rl.requirement_program else {}
-    return builder(system, hourly=True, horizon=horizon, commitment=commitment, **by)
+    return builder(
+        system, hourly=True, horizon=horizon, commitment=commitment, time_limit=TIME_LIMIT, **by
+    )
 
 
 def model_path(options: argparse.Namespace, builder, method: str, horizon: int) -> Path:
     return options.folder / f"{builder.__name__}-{method}-{horizon}-{options.seed}.safetensors"
 
 
-def fit(program: rl.RobustProgram, history: rl.History, method: str, seed: int) -> rl.ReserveModel:
+def fit(program: rl.RobustProgram, history: rl.History, method, seed: int) -> rl.ReserveModel:
     fold = holdout(history, SPLIT, RULES.timing(history))
     rows = history.between(None, fold.calibration_end)
     return rl.fit(rows, program, method, seed=seed, tune_start=fold.tune_start, tau=RULES.tau)
@@ -90,10 +94,14 @@ def time_fit(system: rl.System, history: rl.History, options: argparse.Namespace
         quarters = (side.resample("15min").interpolate() for side in sides)
         history = rl.History(*quarters, timezone=history.timezone)
     program = build(rl.deliverable_program, system, options.horizon)
+    time_solves(at_step(program, history.step), history)
+    stage = {} if options.steps is None else {"steps": options.steps}
+    method = rl.Method.named(OURS, static=stage, contextual=stage)
     wall, cpu = time.perf_counter(), time.process_time()
-    model = fit(program, history, OURS, options.seed)
+    model = fit(program, history, method, options.seed)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    model.save(model_path(options, rl.deliverable_program, OURS, options.horizon))
+    if options.steps is None:
+        model.save(model_path(options, rl.deliverable_program, OURS, options.horizon))
     steps = sum(curve["steps"][-1] for curve in model.provenance["curves"].values())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(
@@ -101,7 +109,20 @@ def time_fit(system: rl.System, history: rl.History, options: argparse.Namespace
         f"steps, {wall:.0f} s on {torch.get_num_threads()} threads, {cpu:.0f} s of CPU, "
         f"{peak:,.0f} MB"
     )
-    print(model.provenance["curves"])
+
+
+def time_solves(program: rl.RobustProgram, history: rl.History) -> None:
+    """A block from the basis of another, and then the same at margins that are 5% larger."""
+    layer, length = rl.DispatchLayer(program), program.horizon
+    margins = np.quantile(history.errors.to_numpy() @ program.directions.T, 0.9, axis=0)
+    seconds = []
+    for day, scale in ((149, 1.0), (150, 1.0), (150, 1.05)):
+        first, started = day * (pd.Timedelta(days=1) // history.step), time.process_time()
+        layer(scale * margins, history.forecast[first : first + length])
+        seconds.append(time.process_time() - started)
+    print(
+        f"a new block takes {seconds[1]:.2g} s, and one seen before {seconds[2]:.2g} s", flush=True
+    )
 
 
 class TestDays:
@@ -126,18 +147,27 @@ class TestDays:
         self.scores = np.sort(search.scores(model.directions, measured, self.rows.times))[::-1]
 
     def at_service(self, service: float) -> pd.DataFrame:
-        """The replay that comes nearest to so many lost hours. The relaxation suggests radii."""
+        """The replay that loses load in so many hours, or a mixture of one on either side of it.
+
+        The relaxation suggests the radii. If none of them is on one side, the nearest is taken.
+        """
         allowed = rank = int((1 - service) * len(self.scores) + 1e-9)
         tried = {}
-        while self.scores[rank] not in tried and len(tried) < ATTEMPTS:
-            radius = self.scores[rank]
-            tried[radius] = self.replayed(radius)
-            lost = int((tried[radius]["service"] == 0).sum())
-            print(
-                f"radius {radius:.3f} loses load in {lost} hours, of {allowed} allowed", flush=True
-            )
-            rank = max(0, rank + allowed - lost)
-        return min(tried.values(), key=lambda each: abs((each["service"] == 0).sum() - allowed))
+        for _ in range(ATTEMPTS):
+            outcome = self.replayed(self.scores[rank])
+            lost = int((outcome["service"] == 0).sum())
+            print(f"radius {self.scores[rank]:.3f} loses {lost} hours of {allowed}", flush=True)
+            tried[lost] = outcome
+            if lost == allowed:
+                return outcome
+            if min(tried) < allowed < max(tried):
+                fewer = max(each for each in tried if each < allowed)
+                more = min(each for each in tried if each > allowed)
+                share = (allowed - fewer) / (more - fewer)
+                mixed = (1 - share) * tried[fewer] + share * tried[more]
+                return mixed.assign(worst_gap=max(tried[it]["worst_gap"].max() for it in tried))
+            rank = max(0, rank + 2 * (allowed - lost))
+        return tried[min(tried, key=lambda lost: abs(lost - allowed))]
 
     def replayed(self, radius: float) -> pd.DataFrame:
         margins = (self.faces[0] + radius * self.faces[1]).clamp(min=0).numpy()
@@ -146,6 +176,7 @@ class TestDays:
             reserve_mw=outcome.awards.sum(axis=1),
             shortfall_mw=outcome.cleared.shortfall.sum(axis=1),
             mip_gap=outcome.cleared.gap,
+            worst_gap=outcome.cleared.gap.max(),
         ).set_axis(self.rows.times)
 
     def foresight(self) -> np.ndarray:
@@ -167,7 +198,7 @@ def report(found: dict[str, pd.DataFrame]) -> None:
         apart = each["above_foresight"] - each["lost_load_cost"]
         rows[name] = {
             **each[["reserve_mw", "shortfall_mw", "service", "unserved_mw", "mip_gap"]].mean(),
-            "worst gap": each["mip_gap"].max(),
+            "worst gap": each["worst_gap"].max(),
             "realised": interval(each["realised_cost"]),
             "above foresight": interval(each["above_foresight"]),
             "less the first": interval(each["realised_cost"] - first["realised_cost"]),

@@ -8,4 +8,5 @@ defaults:
 dispatch:
   horizon: 24
   commitment: integer
+  time_limit: 20.0
 test_days: 28
