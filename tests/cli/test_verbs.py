@@ -228,11 +228,14 @@ CHOICES = [
 @pytest.mark.slow
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_runs(tmp_path, command, small_history, choice):
-    size = "data.end=2020-02-22" if choice.endswith("rts_gmlc") else "data.hours=5000"
+    size = "data.end=2020-02-22" if "rts_gmlc" in choice else "data.hours=5000"
     methods = "" if choice.startswith("experiment") else "methods=[covariance,polytope]"
     steps = "method.static.steps=1 method.contextual.steps=0"
     if choice.endswith("rts_gmlc"):
         methods = "methods=[polytope] delay_hours=12"
+    if choice.endswith("rts_gmlc_days"):  # its own settings take most of an hour
+        methods = "methods=[percentile] delay_hours=12 calibrate_on=coverage test_days=1"
+        steps = "dispatch.horizon=2 dispatch.commitment=relaxed"
     if choice.endswith("elia"):
         size = f"{DATA} system.generation=[wind] split=[0.4,0.1,0.4,0.1]"
         for side in ("forecast", "actual"):
