@@ -3,9 +3,10 @@
     python scripts/benchmark_days.py [--days 28] [--service 0.99] [--seed 0] [--folder runs/days]
     python scripts/benchmark_days.py --horizon 24 [--steps N]
 
-Each method is fitted on the first 70% of the year, and kept in the folder. Its radius is then set
-with hindsight, so that all serve the same share of the test days' hours. With --horizon, three
-solves and one fit are timed instead; 96 takes the same year in quarter-hours.
+Each method is fitted on the first 70% of the year. Its radius is then set with hindsight, so that
+all serve the same share of the test days' hours. With --horizon, three solves and one fit are timed
+instead; 96 takes the same year in quarter-hours. The folder keeps that fit and each method's
+replay, and a later run takes them up.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import reserve_learning as rl
 from reserve_learning.history.calendar import Calendar
 from reserve_learning.history.splits import holdout
 from reserve_learning.model.rules import Rules
+from reserve_learning.outputs import write_csv
 from reserve_learning.programs.parts.base_dispatch import without_down_offers
 from reserve_learning.programs.unit_program import at_step
 from reserve_learning.study.replay import Replayer
@@ -59,14 +61,19 @@ def main() -> None:
     times = times[Calendar(24, timing.step, timing.timezone).blocks(times).spread(options.days)]
     found, foresight = {}, None
     for name, (builder, method, horizon) in ENTRIES.items():
-        path = model_path(options, builder, method, horizon)
-        if not path.exists():
-            fit(build(builder, system, horizon), history, method, options.seed).save(path)
-        test = TestDays(rl.load_model(path), history, times, builder, system)
-        outcome = test.at_service(options.service)
-        foresight = test.foresight() if foresight is None else foresight
-        found[name] = outcome.assign(above_foresight=outcome["realised_cost"] - foresight)
-        found[name].to_csv(options.folder / f"{name} {options.seed}.csv")
+        kept = options.folder / f"{name} {options.seed} {options.days} {options.service}.csv"
+        if not kept.exists():
+            path = model_path(options, builder, method, horizon)
+            if path.exists():
+                model = rl.load_model(path)
+            else:
+                model = fit(build(builder, system, horizon), history, method, options.seed)
+            test = TestDays(model, history, times, builder, system)
+            outcome = test.at_service(options.service)
+            foresight = test.foresight() if foresight is None else foresight
+            write_csv(kept, outcome.assign(above_foresight=outcome["realised_cost"] - foresight))
+        found[name] = each = pd.read_csv(kept)
+        foresight = (each["realised_cost"] - each["above_foresight"]).to_numpy()
     print(f"{options.days} days from {times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d}")
     report(found)
 
