@@ -1,6 +1,7 @@
 """A program with a horizon, from the fit to the report."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ from reserve_learning.report.page import write_report
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.terminal import results_table
 from reserve_learning.sets.family import Context
+from reserve_learning.study.dispatcher import Dispatcher
 from reserve_learning.study.protocol import Plan, run_study
+from reserve_learning.study.results import is_unable
 from reserve_learning.targets.service import measure_faces
 from reserve_learning.training.samples import Ranks, Sample
 
@@ -230,3 +233,29 @@ def test_some_test_days_are_whole_blocks_and_count_only_their_own_glitches(syste
     actual.loc[actual.index.difference(times)[-3]] = 1e6
     spoilt = rl.History(history.forecast, actual, timezone=history.timezone)
     assert run_study(spoilt, program, methods, folds, plan).main["percentile"].glitch_rows == 0
+
+
+@pytest.mark.parametrize(
+    ("shortfall", "integer", "unable"),
+    [(0.0, False, False), (0.1, False, True), (0.1, True, False), (0.4, True, True)],
+)
+def test_only_integers_may_leave_a_trifle_of_the_margins_unheld(shortfall, integer, unable):
+    table = pd.DataFrame({"reserve_mw": 100.0, "shortfall_mw": [0.0, shortfall]})
+    table = table.assign(mip_gap=0.0) if integer else table
+    assert is_unable(SimpleNamespace(intervals=table)) is unable
+
+
+def test_a_block_that_ends_above_its_gap_is_named(system, small_history):
+    program = rl.zonal_program(system, horizon=24, commitment="integer", mip_gap=0.01)
+    dispatcher = Dispatcher(program, Rules().timing(small_history), None)
+    times = small_history.between("2024-02-01", "2024-02-03").forecast.index
+    blocks = dispatcher.calendar.blocks(times)
+    dispatcher._check_gaps(SimpleNamespace(gap=np.repeat([0.0, 0.009], 24)), blocks)
+    with pytest.warns(rl.ReserveWarning, match=r"1 block of 2.*3\.00%, in the day 2024-02-02"):
+        dispatcher._check_gaps(SimpleNamespace(gap=np.repeat([0.009, 0.03], 24)), blocks)
+
+
+@pytest.mark.parametrize("days", [0, 2.5, True, "7"])
+def test_test_days_must_be_a_count(days):
+    with pytest.raises(rl.InputError, match="test_days is"):
+        Plan(test_days=days)
