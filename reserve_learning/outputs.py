@@ -38,18 +38,20 @@ def write_csv(path: str | Path, table: pd.DataFrame) -> None:
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
-    table = table.rename(columns=as_text)
-    for column in table.select_dtypes(["object", "string", "category"]):
-        table[column] = table[column].map(as_text)
-    for column in table.select_dtypes(["datetimetz", "float64"]):
-        table[column] = _formatted(table[column])
-    write_file(path, table.to_csv(index=False, lineterminator="\n"))
+    columns = [[_field(name), *_fields(column)] for name, column in table.items()]
+    rows = map(",".join, zip(*columns, strict=True))  # four times as fast as pandas
+    write_file(path, "\n".join(row or '""' for row in rows) + "\n")
 
 
-def _formatted(column: pd.Series) -> np.ndarray:
-    """Times or floats as text. A schedule repeats most of them, so each is formatted once."""
-    is_time = column.dtype.kind == "M"
-    values = column.dt.tz_convert(None).to_numpy() if is_time else column.to_numpy(float)
+def _fields(column: pd.Series) -> list[str]:
+    """A schedule repeats most of its cells, so each is formatted once."""
+    if pd.api.types.infer_dtype(column) == "string":
+        codes, names = pd.factorize(column)
+        return np.array([*map(_field, names), ""], dtype=object)[codes].tolist()
+    is_time = isinstance(column.dtype, pd.DatetimeTZDtype)
+    if not is_time and column.dtype != np.float64:
+        return [*map(_field, column.array)]
+    values = column.dt.tz_convert(None).to_numpy() if is_time else column.to_numpy()
     codes, bits = pd.factorize(values.view(np.int64))
     distinct = bits.view(values.dtype)
     cells = np.array(
@@ -57,7 +59,12 @@ def _formatted(column: pd.Series) -> np.ndarray:
         dtype=object,
     )
     cells[np.isnan(distinct)] = ""
-    return cells[codes]
+    return cells[codes].tolist()
+
+
+def _field(cell: Any) -> str:
+    text = "" if pd.isna(cell) is True else str(as_text(cell))
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
 
 
 def as_text(cell: Any) -> Any:

@@ -1,5 +1,7 @@
 """The text of the files that are written."""
 
+import csv
+
 import numpy as np
 import pandas as pd
 
@@ -19,3 +21,18 @@ def test_numbers_are_written_as_pandas_writes_them(tmp_path):
     for rows in (table, table[:0], table[["mw"]]):
         write_csv(tmp_path / "table.csv", rows)
         assert (tmp_path / "table.csv").read_text() == rows.to_csv(index=False, lineterminator="\n")
+
+
+def test_any_text_is_quoted_so_that_it_is_read_back(tmp_path):
+    names = ["a,b", 'say "no"', "two\nlines", "old\rmac", " space ", "北", "=1+1", None]
+    table = pd.DataFrame(
+        {"zone, name": names, "mixed": [1, True, 1.0, "1", None, np.nan, -2, "-x"]}
+    )
+    table["kind"] = table["zone, name"].astype("category")
+    write_csv(tmp_path / "table.csv", table)
+    with (tmp_path / "table.csv").open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file)
+    zones, mixed, kinds = map(list, zip(*rows, strict=True))
+    assert header == list(table.columns)
+    assert zones == kinds == [*names[:6], "'=1+1", ""]
+    assert mixed == ["1", "True", "1.0", "1", "", "", "-2", "'-x"]
