@@ -120,7 +120,7 @@ def _sensitivity(scores: Tensor, weights: Tensor | None, root: Tensor, kernel: s
 
 
 def _find_root(scores: Tensor, weights: Tensor | None, tau: float, kernel: str) -> Tensor:
-    """Halley's method, which takes about three steps, and bisection wherever that does not gain."""
+    """Halley's method, which takes about two steps, and bisection wherever that does not gain."""
     terms, inverse, _ = _KERNELS[kernel]
     values, mass = check_scores(scores, weights)
     shares, level = torch.from_numpy(mass / mass.sum()), float(inverse(tau))
@@ -137,7 +137,7 @@ def _find_root(scores: Tensor, weights: Tensor | None, tau: float, kernel: str) 
         low, high = (low, root) if excess > 0 else (root, high)
         newton = excess / slope if slope else math.inf
         step = newton / (1 + max(newton * fall / slope / 2, -0.5)) if abs(newton) < 1 else newton
-        if abs(step) < 1e-6:  # what is left is of the order of its cube
+        if abs(step) < 1e-4:  # what is left is of the order of its cube
             return scores.new_tensor(root - step)
         if not (low < root - step < high and abs(step) < before / 2):
             step = root - (low / 2 + high / 2)

@@ -73,7 +73,8 @@ class Stages:
         return sets, curves
 
     def _train(self, sets: SetModel, objective: Objective) -> tuple[SetModel, Curves]:
-        curves = {"static": self._stage("static", sets, objective)}
+        first = objective.for_static_stage(sets, self.train)
+        curves = {"static": self._stage("static", sets, first)}
         if self.method.encoder is not None:
             torch.default_generator.manual_seed(self.seed)
             features = self.train.context.features

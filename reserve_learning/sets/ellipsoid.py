@@ -47,7 +47,8 @@ class Ellipsoid(UncertaintySet):
 
     def support(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         directions = like(directions, self.factor, width=self.size)
-        spreads = _length(matmul(directions, precise(self.factor)))
+        # In this order, a batch of factors takes one large product and not many small ones.
+        spreads = _length(matmul(precise(self.factor).mT.contiguous(), directions.T).mT)
         if self.centre is None:
             return torch.zeros_like(spreads), spreads
         return matmul(like(self.centre, directions), directions.T), spreads
@@ -174,7 +175,7 @@ def _triangle(entries: Tensor) -> Tensor:
 def diagonal_entries(entries: Tensor) -> Tensor:
     """Where a triangle's diagonal lies among its entries."""
     size = math.isqrt(2 * entries.shape[-1])
-    return torch.tensor([row * (row + 3) // 2 for row in range(size)], device=entries.device)
+    return torch.arange(1, size + 1, device=entries.device).cumsum(0).sub_(1)
 
 
 def _normalised(entries: Tensor) -> Tensor:

@@ -29,7 +29,8 @@ class Adequacy(Target):
             offsets, spreads = (each[..., own] for each in shape.support(matrix))
             matrix, floor = matrix[own], floor[own]
             scores = face_score(errors, matrix, offsets, spreads, floor)
-        return torch.stack([scores, (errors @ matrix.T <= floor).all(-1).to(scores)], dim=-1)
+        floored = (matrix @ errors.T - floor[:, None]).amax(0) <= 0
+        return torch.stack([scores, floored.to(scores)], dim=-1)
 
     def risk(
         self, measured: Array, times: pd.DatetimeIndex, step: pd.Timedelta, weights: Array

@@ -15,6 +15,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
 
 from reserve_learning.errors import InputError, ReserveWarning
+from reserve_learning.outputs import write_file
 from reserve_learning.training.data_module import ErrorsDataModule
 from reserve_learning.training.fingerprint import NoFingerprintError, fingerprint
 from reserve_learning.training.module import ShapeModule
@@ -117,8 +118,13 @@ def checkpoint_path(
     return path
 
 
-def checkpoint_to_resume(path: Path | None, name: str) -> Path | None:
-    """``path``, if there is a checkpoint to resume from."""
+def checkpoint_to_resume(path: Path | None, name: str, logs: Path | None) -> Path | None:
+    """``path``, if there is a checkpoint to resume from.
+
+    Args:
+        logs: ``logs/METHOD/STAGE``, if the stage may be taken over from another method.
+    """
+    twin = path and logs and _copy_twin(path, logs)
     if path is None or not path.exists():
         return None
     try:
@@ -128,8 +134,23 @@ def checkpoint_to_resume(path: Path | None, name: str) -> Path | None:
             f"{path}: the checkpoint is damaged, or a callback's state in it is more than tensors "
             "and plain values. Delete it to train this stage anew."
         ) from error
-    log.info("Resuming %s from step %d.", name, step, extra={"progress": True})
+    source = f", which {twin} has reached with the same settings" if twin else ""
+    log.info("Resuming %s from step %d%s.", name, step, source, extra={"progress": True})
     return path
+
+
+def _copy_twin(path: Path, logs: Path) -> str | None:
+    """Copy the checkpoint and logs of a method whose stage has the same key, and name it."""
+    ending = path.name.removeprefix(logs.parent.name)
+    twin = min(path.parent.glob(f"*{ending}"), default=None)
+    if twin is None or path.exists() or logs.exists():
+        return None
+    write_file(path, twin.read_bytes())
+    method = twin.name.removesuffix(ending)
+    its_logs = logs.parents[1] / method / logs.name
+    for file in its_logs.glob("version_*/*.csv"):
+        write_file(logs / file.relative_to(its_logs), file.read_bytes())
+    return method
 
 
 def _note_earlier_format(stem: Path) -> None:

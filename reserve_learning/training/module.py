@@ -38,8 +38,8 @@ class ShapeModule(LightningModule):
         self.model, self.objective, self.stage, self.seed = model.eval(), objective, stage, seed
         self.best = copy.deepcopy(model).requires_grad_(False)
         with torch.no_grad():
-            self.unit = objective.unit(model, held_out)
             self.curve = {0: float(objective.held_out(model, held_out))}
+            self.unit = objective.unit(self.curve[0], held_out)
         self.steps = 0
         #: Whether a callback may read ``train_loss`` at steps that no logger writes.
         self.watched = True
@@ -111,12 +111,16 @@ class ShapeModule(LightningModule):
         torch.default_generator.manual_seed(int(entropy.generate_state(1)[0]))  # for dropout
         share = ranks.share(batch)
         loss = self.objective.loss(self.model, share, scored, ranks)
-        if not loss.isfinite():
+        if not math.isfinite(loss.item()):
             raise self._diverged()
         weight = ranks.weight(len(share), len(batch))
         if self.watched or self._loggers_write():
             self.log("train_loss", loss.detach() * weight, batch_size=len(batch), sync_dist=True)
         return loss * (weight / self.unit)
+
+    def optimizer_zero_grad(self, epoch: int, index: int, optimizer: torch.optim.Optimizer) -> None:
+        for parameter in optimizer.param_groups[0]["params"]:  # without torch's costly wrappers
+            parameter.grad = None
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)

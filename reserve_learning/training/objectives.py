@@ -44,8 +44,16 @@ class Objective(ABC):
         """The settings of this objective to choose among, by their cost on held-out rows."""
         return [self]
 
-    def unit(self, model: SetModel, sample: Sample) -> float:
-        """What to divide the loss by, so that steps do not depend on the units of the data."""
+    def for_static_stage(self, model: SetModel, sample: Sample) -> "Objective":
+        """What trains ``model`` before it has an encoder."""
+        return self
+
+    def unit(self, start: float, sample: Sample) -> float:
+        """What to divide the loss by, so that steps do not depend on the units of the data.
+
+        Args:
+            start: The loss on ``sample`` before training.
+        """
         return 1.0
 
 
@@ -72,11 +80,11 @@ class Profiled(Objective):
         costs = [len(part) * self._cost(model, part, radii) for part in parts]
         return torch.stack(costs).sum() / len(solved)
 
-    def unit(self, model: SetModel, sample: Sample) -> float:
+    def unit(self, start: float, sample: Sample) -> float:
         """A ten-thousandth of the uncertainty cost: about a dollar an hour in the paper."""
         solved, zero = sample.spaced(_HELD_OUT_SOLVES), torch.zeros_like(self.directions[:, 0])
         certain = self._dispatched(zero, solved)
-        return 1e-4 * max(float(self.held_out(model, sample) - certain), 0.0) or 1.0
+        return 1e-4 * max(start - float(certain), 0.0) or 1.0
 
     def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
         shape = model(sample.context)
@@ -119,8 +127,12 @@ class SharedSensitivity(Profiled):
         moved = (shared * (shapes.factor - shapes.factor.detach())).sum((-2, -1))
         return self._dispatched(self.profiled.margins(shapes, radius.detach() + moved), batch)
 
-    def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
+    def for_static_stage(self, model: SetModel, sample: Sample) -> Objective:
+        """With one set for all contexts, this is Algorithm 1."""
         _ellipsoids(model, sample[:1], "shared")
+        return self if model.varies else Profiled(self.profiled, self.targets)
+
+    def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
         shapes = FixedEllipsoids(model, sample.context)
         return [target.measure(shapes, sample.errors) for target in self.targets]
 
@@ -160,8 +172,8 @@ class Pinball(Objective):
         upper = torch.maximum(level * (above - spreads), (level - 1) * (above - spreads))
         return (above.abs() / 2 + upper / (2 * (level * (1 - level)) ** 0.5)).mean()
 
-    def unit(self, model: SetModel, sample: Sample) -> float:
-        return float(self.held_out(model, sample)) or 1.0
+    def unit(self, start: float, sample: Sample) -> float:
+        return start or 1.0
 
 
 OBJECTIVES: dict[str, type[Objective]] = {

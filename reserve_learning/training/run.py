@@ -66,6 +66,7 @@ def run_stage(
         settings["max_steps"] = module.stage.steps
     callbacks = _listed("callbacks", settings.pop("callbacks", None), Callback)
     loggers = _listed("logger", settings.pop("logger", None), Logger)
+    shareable = not (callbacks or loggers or options.get("profiler"))  # they must see every stage
     _reset_for_new_stage(callbacks)
     if logs is not None and options.get("logger") is not False:
         loggers.insert(0, CSVLogger(logs.parent, logs.name))
@@ -89,7 +90,8 @@ def run_stage(
         own = EpochCheckpoint, StageProgressBar
         module.watched = not all(isinstance(c, own) for c in trainer.callbacks)  # type: ignore[attr-defined]
         with managed_processes(trainer, module, callbacks, loggers):
-            _fit(trainer, module, data, checkpoint_to_resume(checkpoint, title))
+            start = checkpoint_to_resume(checkpoint, title, logs if shareable else None)
+            _fit(trainer, module, data, start)
         if not module.steps:
             raise InputError(
                 f"{title}: the trainer took no step. Check its max_steps, max_epochs, max_time, "

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import shutil
 import threading
 from dataclasses import replace
 
@@ -137,3 +138,29 @@ def test_what_cannot_be_keyed_trains_with_no_checkpoint_and_says_so(fit, tmp_pat
     with pytest.warns(ReserveWarning, match="polytope-static trains with no checkpoint.* a lock"):
         fit(trainer={"callbacks": Named(threading.Lock())})
     assert not (tmp_path / "checkpoints").exists()
+
+
+def test_contextual_takes_over_the_stage_that_static_has_trained(fit, quick, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "reserve_learning")
+    alone = fit(method=quick("contextual"), trainer={"enable_checkpointing": False})
+    shutil.rmtree(tmp_path / "logs")
+    fit(method=quick("static"))
+    shared = fit(method=quick("contextual"))
+    assert "(static stage) from step 25, which static has reached" in caplog.text
+    assert shared.provenance["curves"] == alone.provenance["curves"]
+    torch.testing.assert_close(shared.sets.state_dict(), alone.sets.state_dict(), rtol=0, atol=0)
+    own, other = (
+        (tmp_path / "logs" / name / "static/version_0/metrics.csv").read_text()
+        for name in ("contextual", "static")
+    )
+    assert own == other
+
+
+@pytest.mark.parametrize(
+    "change", [{"seed": 1}, {"rows": 399}, {"trainer": {"callbacks": LearningRateMonitor()}}]
+)
+def test_a_stage_that_differs_or_is_watched_is_not_taken_over(fit, quick, caplog, change):
+    caplog.set_level(logging.INFO, "reserve_learning")
+    fit(method=quick("static"))
+    fit(method=quick("contextual"), **change)
+    assert "Resuming" not in caplog.text
