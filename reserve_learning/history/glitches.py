@@ -24,13 +24,15 @@ def glitch_limits(forecast: Array, errors: Array, generation: NDArray[np.bool_])
     sizes = np.abs([forecast.T, errors.T]).swapaxes(1, 2)  # each series in one piece, to sort
     # A feed that fails for days reaches the 99th percentile, so first set aside what is gross
     # by the 90th. A series that is mostly zero has no such measure of its own.
-    rough = _limits(*np.quantile(sizes, 0.9, axis=1))
+    usual = np.quantile(sizes, 0.9, axis=1)
+    rough = _limits(*usual)
     rough[1] = np.where(rough[1] > 0, rough[1], rough[0])
     gross = (sizes > rough[:, None]).any(0) & (rough[0] > 0)
     limits = _limits(*np.nanquantile(np.where(gross, np.nan, sizes), 0.99, axis=1))
     limits = np.where(limits > 0, limits, limits.max() or np.inf)
     sound = ~(sizes > limits[:, None]).any(0)
-    return np.vstack([limits, _real_range(np.where(sound, forecast, np.nan), errors, generation)])
+    real = _real_range(np.where(sound, forecast, np.nan), usual[1].max(), generation)
+    return np.vstack([limits, real])
 
 
 def find_glitches(forecast: pd.DataFrame, errors: pd.DataFrame, limits: Array) -> pd.DataFrame:
@@ -40,10 +42,13 @@ def find_glitches(forecast: pd.DataFrame, errors: pd.DataFrame, limits: Array) -
     one whose forecast and actual both lie in the series' range, as when a plant trips.
     """
     expected, error = forecast.to_numpy(float), errors.to_numpy(float)
+    found = np.abs(expected) > limits[0]
+    rows = np.flatnonzero((np.abs(error) > limits[1]).any(1))
+    expected, error = expected[rows], error[rows]
     actual = expected + error
     large = np.abs(error) > np.maximum(np.minimum(np.abs(expected), np.abs(actual)) / 2, limits[1])
     real = (np.minimum(expected, actual) >= limits[2]) & (np.maximum(expected, actual) <= limits[3])
-    found = (np.abs(expected) > limits[0]) | (large & ~real)
+    found[rows] |= large & ~real
     return pd.DataFrame(found, forecast.index, forecast.columns)
 
 
@@ -60,16 +65,14 @@ def describe_glitches(glitches: pd.DataFrame, history: History) -> str:
     )
 
 
-def _real_range(forecast: Array, errors: Array, generation: NDArray[np.bool_]) -> Array:
+def _real_range(forecast: Array, usual_error: float, generation: NDArray[np.bool_]) -> Array:
     """(2, d). A plant, a cable or a smelter can go to zero; a system's whole load cannot."""
     forecast = np.where(np.isnan(forecast).all(0), 0.0, forecast)
-    low, high = np.nanquantile(forecast, [0.001, 0.999], axis=0)
-    typical = np.nanmedian(forecast, axis=0)
+    low, typical, high = np.nanquantile(forecast, [0.001, 0.5, 0.999], axis=0)
     can_stop = generation | (typical < typical[~generation].clip(min=0).sum() / 4) | (high <= 0)
     low, high = np.where(can_stop, low.clip(max=0), low), np.where(can_stop, high.clip(0), high)
     # A series with no forecast, such as an imbalance, shows nothing of how large its units are.
-    unforecast = 50 * np.quantile(np.abs(errors), 0.9, axis=0).max()
-    slack = np.where((low == 0) & (high == 0), unforecast, np.maximum(high, -low) / 4)
+    slack = np.where((low == 0) & (high == 0), 50 * usual_error, np.maximum(high, -low) / 4)
     return np.stack([low - slack, high + slack])
 
 

@@ -1,6 +1,6 @@
 """Calibrate a fitted model on unseen intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -15,6 +15,7 @@ from reserve_learning.model.fit_summary import WITHOUT_RECENT, up_tails
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.parts import ModelParts
 from reserve_learning.model.rules import Rules
+from reserve_learning.model.shapes import Measured
 from reserve_learning.targets.base import Target
 
 
@@ -29,6 +30,7 @@ class CalibrationRows:
     model: ModelParts
     intervals: Intervals
     without_recent: Intervals
+    _measured: tuple[Measured, Measured] = field(default_factory=lambda: ({}, {}))
 
     @classmethod
     def of(cls, model: ModelParts, history: History, intervals: Intervals) -> Self:
@@ -44,9 +46,9 @@ class CalibrationRows:
         """Set each target's radius."""
         model, timing = self.model, self.model.preprocessor.timing
         targets = model.targets_of(rules, on)
-        risks = others = model.shapes.risks(self.intervals, targets)
+        risks = others = model.shapes.risks(self.intervals, targets, self._measured[0])
         if self.without_recent is not self.intervals:
-            others = model.shapes.risks(self.without_recent, targets)
+            others = model.shapes.risks(self.without_recent, targets, self._measured[1])
         times = risks[0].times
 
         def earlier(target: Target, name: str) -> RiskCurve | None:

@@ -126,7 +126,7 @@ class ReserveModel(ModelParts):
         floor = (self.directions if self.buyer else self.directions.with_floors(*floors)).floor
         rows, radii, wanted = self._scheduled(history, start)
         zonal, columns = self.directions.zonal, self.directions.zonal_columns
-        parts = [margins.clamp(min=floor)[:, zonal] for _, _, margins in self.margins(rows, radii)]
+        parts = [each.clamp(min=floor)[:, zonal] for _, _, each, _ in self.unfloored(rows, radii)]
         margins = pd.DataFrame(torch.cat(parts).numpy(), rows.times, columns)[wanted]
         rules = None
         if self.buyer:
@@ -240,15 +240,15 @@ class ReserveModel(ModelParts):
         """(n, T) each target's radius, from the actuals that the calibrator has followed."""
         return self.calibrated().radii_of(rows, self.preprocessor.timing)
 
-    def margins(
+    def unfloored(
         self, rows: Intervals, radii: Array
-    ) -> Iterator[tuple[slice, UncertaintySet, Tensor]]:
-        """Part by part, the sets and their (n, m) margins in MW, floors included."""
+    ) -> Iterator[tuple[slice, UncertaintySet, Tensor, Tensor]]:
+        """Part by part, the sets, their (n, m) margins in MW before any floor, and the spreads."""
         targets = self.targets()
         for part, shape in self.shapes.parts(rows):
             offsets, spreads = shape.support(self.directions.matrix)
             by_face = radii_by_face(targets, torch.tensor(radii[part]).unbind(-1))
-            yield part, shape, (offsets + by_face * spreads).clamp(min=self.directions.floor)
+            yield part, shape, offsets + by_face * spreads, spreads
 
     def _scheduled(self, history: History, start: Time) -> tuple[Intervals, Array, np.ndarray]:
         """Intervals with their radii, and which are asked for; the others complete a block."""

@@ -19,6 +19,8 @@ from reserve_learning.targets.base import Target
 from reserve_learning.targets.directions import Directions
 
 Measure = Callable[[UncertaintySet, Tensor], Tensor]
+#: By a target's class and name.
+Measured = dict[tuple[type, str], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +52,23 @@ class Shapes:
         """Each measure of the intervals that have an error, in one pass."""
         return [each[intervals.known] for each in self._measure_all(intervals, measures)]
 
-    def risks(self, intervals: Intervals, targets: Sequence[Target]) -> list[Risk]:
-        """The intervals that have an error, as a calibrator sees them for each target."""
-        known, risks = intervals.known, []
+    def risks(
+        self, intervals: Intervals, targets: Sequence[Target], kept: Measured | None = None
+    ) -> list[Risk]:
+        """The intervals that have an error, as a calibrator sees them for each target.
+
+        Args:
+            kept: What earlier calls measured of the same intervals, at any level. It is added to.
+        """
+        known, risks, kept = intervals.known, [], {} if kept is None else kept
         weights = np.full(len(known), np.nan)
         weights[known] = self.weights(intervals)
-        measured = self._measure_all(intervals, [target.measure for target in targets])
-        for target, each in zip(targets, measured, strict=True):
-            rows = known
+        keys = [(type(target), target.name) for target in targets]
+        if any(key not in kept for key in keys):
+            measured = self._measure_all(intervals, [target.measure for target in targets])
+            kept.update(zip(keys, measured, strict=True))
+        for target, key in zip(targets, keys, strict=True):
+            each, rows = kept[key], known
             if target.reads_forecasts:
                 each, rows = np.hstack([each, intervals.forecast]), known | intervals.dispatchable
             times = intervals.times[rows]

@@ -148,15 +148,15 @@ class Evaluator:
                 judged = judge.misses(margins, own.errors.nan_to_num())
                 misses.append(known.assign(**judged)[own.known])
                 if (some := own.times.isin(chosen)).any():
-                    part = self._relaxed._part(model, judge, own[some], margins[some], known[some])
+                    sample = own[some], margins[some], known[some]
+                    part = self._relaxed._part(model, judge, *sample, tables=False)
                     costs.append(part.intervals.join(part.reserves))
-        means = pd.concat(misses).mean()
+        means, solved = pd.concat(misses).mean(), pd.concat(costs)
         return {
-            **pd.concat(costs)[["uncertainty_cost", "reserve_mw", "shortfall_mw"]].mean(),
-            **pd.concat(costs)[["up_mw", "down_mw"]].mean(),
+            **solved[["uncertainty_cost", "reserve_mw", "shortfall_mw", "up_mw", "down_mw"]].mean(),
             "coverage": means["covered"],
             **means[["adequacy", "adequacy_up", "adequacy_down", "uncovered_mw"]],
-            **replay_means(pd.concat(costs)),
+            **replay_means(solved),
             "test_rows": len(tested),
         }
 
@@ -192,6 +192,8 @@ class Evaluator:
         margins: Tensor,
         known: pd.DataFrame,
         faces: tuple[Tensor, Tensor] | None = None,
+        *,
+        tables: bool = True,
     ) -> Evaluation:
         solution, certain_cost, outcome = self.dispatcher.clear(rows, margins)
         if not rows.known.all():
@@ -201,15 +203,14 @@ class Evaluator:
         directions = judge.directions
         delivered = judge.misses(margins - torch.tensor(solution.shortfall.to_numpy()), rows.errors)
         columns = directions.zonal_columns
-        zonal = pd.DataFrame(margins[:, directions.zonal].numpy(), rows.times, columns)
-        zonal.loc[:, ~judge.judged[directions.zonal]] = np.nan
+        zonal = np.where(judge.judged, margins.numpy(), np.nan)[:, directions.zonal]
         procured = np.array(self._procured(columns), dtype=bool)
         figures = {
             "cost": solution.cost,
             "uncertainty_cost": solution.cost - certain_cost,
             **_cost_parts(solution),
             "shortage_cost": self.program.shortage_cost * solution.shortfall_mw,
-            "reserve_mw": zonal.loc[:, procured].sum(axis=1).to_numpy(),
+            "reserve_mw": np.nansum(zonal[:, procured], axis=1),
             "shortfall_mw": solution.shortfall_mw,
             **({"mip_gap": solution.gap} if self.program.has_integers else {}),
             **known,
@@ -221,12 +222,6 @@ class Evaluator:
         }
         intervals = {name: np.broadcast_to(values, len(rows)) for name, values in figures.items()}
         along = (rows.errors @ directions.matrix[directions.zonal].T).numpy()
-        zones = {
-            column: getattr(solution, table).mean()
-            for table, column in _ZONE_TABLES.items()
-            if table in solution.tables
-        }
-        prices = solution.nodal_price.mean() if "nodal_price" in solution.tables else []
         growth = None
         if faces is not None:
             duals = torch.tensor(solution.margin_price.to_numpy()).expand_as(margins)
@@ -237,12 +232,9 @@ class Evaluator:
         evaluation = Evaluation(
             model,
             pd.DataFrame(intervals, rows.times),
-            zonal,
+            pd.DataFrame(zonal, rows.times, columns),
             pd.DataFrame(along, rows.times, columns),
-            pd.DataFrame(zones).rename_axis("zone"),
-            _binding(solution, "line_price").rename_axis("line"),
-            pd.DataFrame({"price": prices}).rename_axis("bus"),
-            _binding(solution, "limit_price").rename_axis("limit"),
+            *(_tables(solution) if tables else (pd.DataFrame(),) * 4),
             0,
             judge,
             procured,
@@ -269,7 +261,8 @@ def _sets_in_parts(
     model: ReserveModel, rows: Intervals
 ) -> Iterator[tuple[slice, Tensor, pd.DataFrame, Tensor, Tensor]]:
     radii, targets = model.radii(rows), model.targets()
-    for part, shape, margins in model.margins(rows, radii):
+    for part, shape, unfloored, spreads in model.unfloored(rows, radii):
+        margins = unfloored.clamp(min=model.directions.floor)
         radius = radii_by_face(targets, torch.tensor(radii[part]).unbind(-1))
         errors = rows.errors[part].nan_to_num()
         if shape.faces_are_margins:
@@ -277,8 +270,7 @@ def _sets_in_parts(
         else:
             covered = shape.score(errors) <= radius.amin(-1)
         known = pd.DataFrame({"radius": radius.amax(-1), "covered": covered}, rows.times[part])
-        offsets, spreads = shape.support(model.directions.matrix)
-        yield part, margins, known, offsets + radius * spreads, spreads.expand_as(margins)
+        yield part, margins, known, unfloored, spreads.expand_as(margins)
 
 
 def _cost_parts(solution: Solution) -> dict[str, np.ndarray]:
@@ -286,6 +278,22 @@ def _cost_parts(solution: Solution) -> dict[str, np.ndarray]:
         return dict.fromkeys(("energy_cost", "reserve_cost"), np.array(np.nan))
     parts = solution.cost_parts.filter(["energy", "reserve", "commitment"])
     return {f"{part}_cost": parts[part].to_numpy() for part in parts}
+
+
+def _tables(solution: Solution) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The ``zones``, ``lines``, ``buses`` and ``limits`` of an evaluation."""
+    zones = {
+        column: getattr(solution, table).mean()
+        for table, column in _ZONE_TABLES.items()
+        if table in solution.tables
+    }
+    prices = solution.nodal_price.mean() if "nodal_price" in solution.tables else []
+    return (
+        pd.DataFrame(zones).rename_axis("zone"),
+        _binding(solution, "line_price").rename_axis("line"),
+        pd.DataFrame({"price": prices}).rename_axis("bus"),
+        _binding(solution, "limit_price").rename_axis("limit"),
+    )
 
 
 def _binding(solution: Solution, table: str) -> pd.DataFrame:

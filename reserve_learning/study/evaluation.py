@@ -132,8 +132,9 @@ class Evaluation:
     def reserves(self) -> pd.DataFrame:
         """``up_mw`` and ``down_mw`` by time: the two parts of ``reserve_mw``."""
         ways = self.margins.columns.get_level_values("direction")
-        parts = {way: self.margins.loc[:, self.procured & (ways == way)] for way in ("up", "down")}
-        return pd.DataFrame({f"{way}_mw": part.sum(axis=1) for way, part in parts.items()})
+        held = np.nan_to_num(self.margins.to_numpy()) * self.procured
+        totals = {f"{way}_mw": held[:, ways == way].sum(1) for way in ("up", "down")}
+        return pd.DataFrame(totals, self.margins.index)
 
     def matched_cost(self, resamples: Resamples) -> Array:
         """The mean cost with the radius moved so that the rules are just met on these intervals.
@@ -162,7 +163,7 @@ class Evaluation:
         """Whether the weighted mean of a column of shares is significantly below ``level``."""
         surplus = self.intervals["weight"] * (self.intervals[column] - level)
         # An interval that ends exactly on the level must not fall below it by rounding.
-        return block_bootstrap(surplus, self.step, seed)[1] < -1e-12
+        return bool(surplus.mean() < 0) and block_bootstrap(surplus, self.step, seed)[1] < -1e-12
 
     def misses_levels(self, seed: int) -> bool:
         """Whether an adequacy is significantly below its level."""

@@ -20,6 +20,8 @@ _REPLAYED = (
 def block_bootstrap(values: ArrayLike, step: pd.Timedelta, seed: int = 0) -> tuple[float, float]:
     """A 95% interval for the mean, from 10,000 circular resamples in blocks of 24 hours."""
     series = np.asarray(values, dtype=float)
+    if series.min() == series.max():
+        return float(series[0]), float(series[0])
     count = len(series)
     length = _block_length(count, step)
     totals = _circular_totals(series, length)

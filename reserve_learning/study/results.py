@@ -130,7 +130,7 @@ class Study:
         for method, each in self.judged.items():
             local = local_times(each.intervals.index, self.history.timezone)
             groups = {
-                "month": each.intervals[_SHARES].groupby(local.strftime("%Y-%m")),
+                "month": each.intervals[_SHARES].groupby(local.to_period("M")),
                 "hour": each.intervals[_SHARES].groupby(local.hour),
             }
             parts = {by: group.mean().assign(rows=group.size()) for by, group in groups.items()}

@@ -56,12 +56,20 @@ class Directions:
     @property
     def zonal_columns(self) -> pd.MultiIndex:
         """The ``(direction, zone)`` of each of those."""
+        return self._zonal_columns.copy()
+
+    @cached_property
+    def _zonal_columns(self) -> pd.MultiIndex:
         labels = self.labels.iloc[self.zonal][["kind", "element"]].astype(str)
         return pd.MultiIndex.from_frame(labels, names=["direction", "zone"])
 
     def of_kind(self, *kinds: str) -> NDArray[np.bool_]:
         """(m,) which directions are of these kinds, such as ``up`` and ``down``."""
-        return np.asarray(self.labels["kind"].isin(kinds))
+        return np.array([kind in kinds for kind in self._kinds], dtype=bool)
+
+    @cached_property
+    def _kinds(self) -> list[str]:
+        return list(self.labels["kind"])
 
     def with_floors(self, up_mw: Floor, down_mw: Floor) -> Self:
         """Raise the floors of the zones' up and down margins."""

@@ -120,8 +120,8 @@ class Trips:
 
     def __init__(self, directions: Directions, table: pd.DataFrame | None) -> None:
         columns = directions.zonal_columns
-        zones = list(columns.get_level_values("zone").unique())
-        self._zone = columns.get_level_values("zone").map(zones.index).to_numpy(int)
+        zones = list(dict.fromkeys(zone for _, zone in columns))
+        self._zone = np.array([zones.index(zone) for _, zone in columns], dtype=int)
         self.tables: dict[int, OutageTable] = {}
         if table is not None:
             if not zones:

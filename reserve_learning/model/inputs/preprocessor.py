@@ -89,6 +89,10 @@ class Preprocessor:
         """
         return self._read(history, start, self.recent_errors)
 
+    def at(self, history: History, times: pd.DatetimeIndex) -> Intervals:
+        """Only the rows at ``times``, with no note on them."""
+        return self._read(history, times[0], self.recent_errors, only=times)
+
     def without_recent_errors(self, history: History, times: pd.DatetimeIndex) -> Intervals:
         """The rows at ``times``, as they would be with no actuals on record."""
         return self._read(history, times[0], recent=False, only=times)
@@ -206,7 +210,7 @@ class Preprocessor:
     def _errors(self, history: History) -> tuple[pd.DataFrame, pd.DataFrame]:
         errors = history.errors
         glitches = find_glitches(history.forecast, errors, self.glitch_limits) & errors.notna()
-        return errors.mask(glitches), glitches
+        return errors.mask(glitches) if glitches.any(axis=None) else errors, glitches
 
 
 def with_series(history: History, series: tuple[str, ...]) -> History:

@@ -1,6 +1,6 @@
 """Each method's sets, drawn over the actual errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -109,14 +109,17 @@ def _scene(study: Study, each: Evaluation) -> _Scene:
     model, fold = each.model, study.folds[-1]
     preprocessor = model.preprocessor
     test = study.history.between(fold.test_start - preprocessor.lookback, fold.test_end)
-    all_rows = preprocessor.intervals(preprocessor.conform(test), fold.test_start)
+    test = preprocessor.conform(test)
+    # To forecast quantiles is slow, and only the rows that are drawn need them.
+    all_rows = replace(preprocessor, forecaster=None).intervals(test, fold.test_start)
     tested = all_rows[all_rows.times.isin(each.intervals.index)].between(fold.test_start)
     intervals = each.intervals.loc[tested.times]
     order = np.argsort(intervals["reserve_mw"].to_numpy(), kind="stable")
     rows = [int(order[round(share * (len(order) - 1))]) for share in (0.5, 0.05, 0.95)]
-    sets = []
-    for row in rows if np.ptp(intervals["reserve_mw"].iloc[rows]) > 1e-9 else rows[:1]:
-        ((_, shape),) = model.shapes.parts(tested[row : row + 1])
+    rows = rows if np.ptp(intervals["reserve_mw"].iloc[rows]) > 1e-9 else rows[:1]
+    drawn, sets = preprocessor.at(test, tested.times[np.unique(rows)]), []
+    for row in rows:
+        ((_, shape),) = model.shapes.parts(drawn[drawn.times == tested.times[row]])
         margins = each.margins.loc[tested.times[row]].to_numpy()
         radius = None if each.rules.tau_up else float(intervals["radius"].iloc[row])
         sets.append(_Snapshot(shape, radius, margins))
