@@ -10,7 +10,7 @@ import torch
 
 from reserve_learning.errors import InfeasibleError
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.solution import Answers, Wanted
+from reserve_learning.layer.solution import Answers, Wanted, index_of
 from reserve_learning.layer.standard import StandardForm, Vertices
 
 if TYPE_CHECKING:  # these import Numba, which only a solve needs
@@ -116,8 +116,7 @@ class BatchSolver:
 
 
 def _gather(samples: np.ndarray, at: np.ndarray) -> np.ndarray:
-    first, last = at.item(0), at.item(-1)  # they increase; with none skipped, no copy is needed
-    rows = samples[first : last + 1] if last - first < len(at) else samples[at]
+    rows = samples[index_of(at)]
     return rows if rows.dtype == float and rows.flags.carray else rows.astype(float, order="C")
 
 
@@ -133,8 +132,9 @@ def _serve(
             each[proven] for each in (at, chunk, pivots, cost, slopes)
         )
     answers.record(at, chunk, known.working, found, cost, slopes)
-    moved = pivots.nonzero()[0]
-    return missed, sum(pivots.tolist()), found.basis[moved[-1]] if len(moved) else None
+    counts = pivots.tolist()
+    moved = next((row for row in reversed(range(len(counts))) if counts[row]), None)
+    return missed, sum(counts), None if moved is None else found.basis[moved]
 
 
 def _serve_in_chunks(

@@ -16,6 +16,13 @@ from reserve_learning.layer.standard import AT_UPPER, BASIC, StandardForm, Verti
 Wanted = Literal["gradient", "basis", "tables"]
 
 
+def index_of(places: np.ndarray) -> np.ndarray | slice:
+    """Increasing places as a slice, if they skip none, which is quicker and needs no copy."""
+    if len(places) and (last := places.item(-1)) - (first := places.item(0)) < len(places):
+        return slice(first, last + 1)
+    return places
+
+
 class SparseTable:
     """A ``(samples, width)`` matrix that is filled block by block, and keeps no zeros."""
 
@@ -95,11 +102,11 @@ class Answers:
     """
 
     def __init__(self, form: StandardForm, samples: int, wanted: Wanted) -> None:
-        rows, columns = form.matrix.shape
         self.wanted, self.cost = wanted, np.empty(samples)
         if wanted == "gradient":
             self.gradient = np.empty((samples, form.parameters))
             return
+        rows, columns = form.matrix.shape
         self.variables = np.empty((samples, form.variables))
         if wanted == "basis":
             self.basis = np.full((samples, columns + rows), BASIC, dtype=np.int8)
@@ -125,12 +132,13 @@ class Answers:
         slopes: np.ndarray,
     ) -> None:
         """Keep the proven optima of some samples, whose places in the batch are ``at``."""
-        self.cost[at] = cost
+        rows = index_of(at)
+        self.cost[rows] = cost
         if self.wanted == "gradient":
-            self.gradient[at] = slopes
+            self.gradient[rows] = slopes
             return
         given = samples[:, working.parameters]
-        self.variables[at] = optima.values[:, : working.given.start]
+        self.variables[rows] = optima.values[:, : working.given.start]
         if self.wanted == "basis":
             basis = optima.basis.copy()
             held = basis[:, working.given]
