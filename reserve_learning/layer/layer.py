@@ -43,7 +43,7 @@ class DispatchLayer(nn.Module):
     """
 
     _ceilings: tuple[Tensor, Tensor] | None = None
-    joined: Joined | None = None
+    _joined: Joined | None = None
 
     def __init__(self, program: RobustProgram, *, reuse_bases: bool = True) -> None:
         super().__init__()
@@ -56,7 +56,7 @@ class DispatchLayer(nn.Module):
         self.directions = torch.tensor(program.directions)
         self._solver = BatchSolver(program, reuse_bases)
         if program.horizon is not None:
-            self.joined = Joined(program, reuse_bases)
+            self._joined = Joined(program, reuse_bases)
         nominal = program.conditions
         self._nominal = None if nominal is None else torch.tensor(nominal.to_numpy())
         if (ceilings := program.ceilings) is not None:
@@ -75,9 +75,9 @@ class DispatchLayer(nn.Module):
 
         The two batch shapes broadcast. Without conditions, the program's nominal ones apply.
         """
-        samples, dtype = self.samples(margins, conditions)
-        if self.joined is not None:
-            return cast(self.joined.cost(self._blocks(samples)), dtype)
+        samples, dtype = self._samples(margins, conditions)
+        if self._joined is not None:
+            return cast(self._joined.cost(self._blocks(samples)), dtype)
         return cast(self._operators.cost(samples), dtype)
 
     def variables(self, margins: Any, conditions: Any = None) -> Tensor:
@@ -87,9 +87,9 @@ class DispatchLayer(nn.Module):
         the optimum is not unique, that is the slope of the vertex returned. With a horizon they
         are ``(..., T, n)``.
         """
-        samples, dtype = self.samples(margins, conditions)
-        if self.joined is not None:
-            variables = self.joined.variables(self._blocks(samples))
+        samples, dtype = self._samples(margins, conditions)
+        if self._joined is not None:
+            variables = self._joined.variables(self._blocks(samples))
             return cast(variables.squeeze(-2) if self._bare(samples) else variables, dtype)
         return cast(self._operators.variables(samples), dtype)
 
@@ -104,30 +104,26 @@ class DispatchLayer(nn.Module):
         """
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self.solve)(margins, conditions, start=start)
-        samples, _ = self.samples(margins, conditions)
+        samples, _ = self._samples(margins, conditions)
         state = None if start is None else self._state(start, self._blocks(samples))
-        if self.joined is not None:
+        if self._joined is not None:
             samples = self._blocks(samples)
-            optima = self.joined.optima(samples, state)
+            optima = self._joined.optima(samples, state)
             return Solution(self.program, optima, tuple(samples.shape[:-2]), state)
         answers = self._solver.solve(as_array(samples, self.program), "tables")
         return Solution(self.program, answers.optima(), tuple(samples.shape[:-1]))
 
-    def clear(self, *, keep_days: bool = False) -> None:
-        """Forget all earlier solves, so that what follows equals what a new layer would give.
-
-        Args:
-            keep_days: Keep the bases of large blocks, which take long to find again.
-        """
-        self._solver.clear()
-        if self.joined is not None:
-            self.joined.clear(keep_days)
+    def clear(self) -> None:
+        """Forget all earlier solves, so that what follows equals what a new layer would give."""
+        clear_all_but_days(self)
+        if self._joined is not None:
+            self._joined.forget_days()
 
     @property
     def served(self) -> Served:
         """The samples answered so far from known bases, and by HiGHS."""
-        if self.joined is not None:
-            return Served(*self.joined.served)
+        if self._joined is not None:
+            return Served(*self._joined.served)
         return Served(self._solver.by_bases, self._solver.by_highs)
 
     def extra_repr(self) -> str:
@@ -166,7 +162,7 @@ class DispatchLayer(nn.Module):
         count = math.prod(batch)
         return State(*(np.broadcast_to(it, (count, *it.shape[1:])) for it in start.final_state()))
 
-    def samples(self, margins: Any, conditions: Any) -> tuple[Tensor, torch.dtype]:
+    def _samples(self, margins: Any, conditions: Any) -> tuple[Tensor, torch.dtype]:
         """Join conditions and margins as ``(..., k + m)``, and choose the dtype of the cost."""
         margins = self._tensor("margins", margins, self.directions.shape[0])
         dtype = torch.promote_types(margins.dtype, torch.float32)
@@ -211,6 +207,24 @@ class DispatchLayer(nn.Module):
                 f"Give shape (..., {size})."
             )
         return value if value.is_floating_point() else value.double()
+
+
+def joined_of(layer: DispatchLayer) -> Joined:
+    """The blocks of any length of a layer with a horizon."""
+    assert layer._joined is not None
+    return layer._joined
+
+
+def samples_of(layer: DispatchLayer, margins: Any, conditions: Any, intervals: int) -> Tensor:
+    """The ``(intervals, k + m)`` rows from which those blocks are cut."""
+    return layer._samples(margins, conditions)[0].expand(intervals, -1)
+
+
+def clear_all_but_days(layer: DispatchLayer) -> None:
+    """Forget earlier solves, but keep the bases of large blocks, which take long to find again."""
+    layer._solver.clear()
+    if layer._joined is not None:
+        layer._joined.clear()
 
 
 def _shape(value: Any) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from reserve_learning.errors import InputError, unknown_name
-from reserve_learning.layer.layer import DispatchLayer
+from reserve_learning.layer.layer import DispatchLayer, clear_all_but_days
 from reserve_learning.model.method import Method
 from reserve_learning.sets.model import SetModel
 from reserve_learning.targets.base import Target
@@ -94,7 +94,7 @@ class Stages:
         from reserve_learning.training.run import run_stage
 
         stage, (scored, held_out) = getattr(self.method, name), self._parts()
-        objective.profiled.layer.clear(keep_days=True)
+        clear_all_but_days(objective.profiled.layer)
         module = ShapeModule(sets, objective, stage, held_out, self.seed)
         if stage.steps:
             options = self.trainer

@@ -11,6 +11,7 @@ import pandas as pd
 from reserve_learning.calibration.inputs import Array
 from reserve_learning.errors import InfeasibleError
 from reserve_learning.history.calendar import Blocks
+from reserve_learning.layer.layer import joined_of
 from reserve_learning.programs.replay.day_replay import DayReplay
 from reserve_learning.programs.replay.dynamics import Schedule
 from reserve_learning.programs.replay.replay import Replay
@@ -118,8 +119,8 @@ class ServiceSearch:
         self, directions: Directions, measured: Array, blocks: Blocks, new: np.ndarray, out: Array
     ) -> None:
         replay, size = self.replay, blocks.count_for(_BLOCK_ROWS)
-        assert isinstance(replay, DayReplay) and replay.layer.joined is not None
-        with replay.layer.joined.progress.over(len(new) * len(_GRID), "Calibrating on service"):
+        assert isinstance(replay, DayReplay)
+        with joined_of(replay.layer).progress.over(len(new) * len(_GRID), "Calibrating on service"):
             for first in range(0, len(new), size):
                 rows = blocks.rows(new[first : first + size])
                 out[rows] = self._sweep(replay, directions, measured[rows], blocks[rows])

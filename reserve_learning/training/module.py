@@ -10,6 +10,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from reserve_learning.errors import InputError
+from reserve_learning.layer.layer import clear_all_but_days
 from reserve_learning.sets.model import SetModel
 from reserve_learning.training.objectives import Objective
 from reserve_learning.training.samples import Ranks, Sample
@@ -66,7 +67,7 @@ class ShapeModule(LightningModule):
         """Leave the model in the state to use: the best one, if the stage stops early."""
         self.model.eval()
         if self.steps not in self.curve:  # many settings end training between two validations
-            self.objective.profiled.layer.clear(keep_days=True)
+            clear_all_but_days(self.objective.profiled.layer)
             self._record(float(self.objective.held_out(self.model, held_out)))
         if self.stage.patience is not None:
             self.model.load_state_dict(self.best.state_dict())
@@ -106,7 +107,7 @@ class ShapeModule(LightningModule):
         ranks = Ranks(self.global_rank, self.trainer.world_size)
         if index == 0:
             # A degenerate dual depends on the solver's past; a resumed run must have the same.
-            self.objective.profiled.layer.clear(keep_days=True)
+            clear_all_but_days(self.objective.profiled.layer)
         entropy = np.random.SeedSequence([self.seed, self.global_step, ranks.rank])
         torch.default_generator.manual_seed(int(entropy.generate_state(1)[0]))  # for dropout
         share = ranks.share(batch)

@@ -211,6 +211,10 @@ def test_a_study_with_integers_reports_its_days_and_its_gap(system, small_histor
         assert "The test is of 2 days" in text
         assert "Blocks of 12 hours from midnight, Europe/Berlin" in text
         assert "with integer commitment, to a gap of" in text
+    (each,) = study.evaluations
+    trifle = each.intervals.assign(shortfall_mw=0.01 * (np.arange(48) < 2))
+    said = replace(study, evaluations=[replace(each, intervals=trifle)]).shortfalls[0]
+    assert "up to 0.01 MW of margin went unheld in 2 intervals" in said
 
 
 def test_an_infeasible_day_is_named_in_a_fit(system, small_history, stepped):

@@ -64,11 +64,15 @@ class Joined:
             array = np.hstack([array[:, :own], block.carried(start), array[:, own:]])
         return block.by_interval(solver.solve(array, "tables"))
 
-    def clear(self, keep_days: bool) -> None:
-        """Forget earlier solves; with ``keep_days``, all but the bases of large blocks."""
+    def clear(self) -> None:
+        """Forget earlier solves, but for the bases of large blocks."""
         for _, solver, _ in (self._usual, *self._others.values()):
             solver.clear()
-            if isinstance(solver, BlockSolver) and not keep_days:
+
+    def forget_days(self) -> None:
+        """Forget those too."""
+        for _, solver, _ in (self._usual, *self._others.values()):
+            if isinstance(solver, BlockSolver):
                 solver.forget()
 
     @property

@@ -8,9 +8,9 @@ import torch
 
 from reserve_learning.errors import InfeasibleError, warn
 from reserve_learning.history.calendar import Blocks
-from reserve_learning.layer.layer import DispatchLayer
+from reserve_learning.layer.layer import DispatchLayer, joined_of, samples_of
 from reserve_learning.layer.solution import Optima, State
-from reserve_learning.programs.horizon.days import naming_the_block, samples_of
+from reserve_learning.programs.horizon.days import naming_the_block
 
 #: Is given b blocks, their (b, T) rows, their optima, and the state after them. It may change that.
 Observer = Callable[[np.ndarray, np.ndarray, Optima, State], None]
@@ -36,11 +36,10 @@ def solve_blocks(
         after: Is called as blocks are solved, and before those that follow them are. For a block
             that is committed again, it is called again.
     """
-    assert layer.joined is not None
-    chain = _Chain(layer, samples_of(layer, margins, conditions, blocks), blocks, after)
+    chain = _Chain(layer, samples_of(layer, margins, conditions, len(blocks.ticks)), blocks, after)
     every = np.arange(len(blocks))
     waits = every - np.maximum.accumulate(np.where(blocks.follows & carry, 0, every))
-    with layer.joined.progress.over(len(blocks), "Dispatching"):
+    with joined_of(layer).progress.over(len(blocks), "Dispatching"):
         for wave in range(waits.max() + 1):
             for own, rows in blocks.by_length(np.flatnonzero(waits == wave)):
                 if wave:
@@ -66,8 +65,8 @@ class _Chain:
     def __init__(
         self, layer: DispatchLayer, samples: torch.Tensor, blocks: Blocks, after: Observer | None
     ) -> None:
-        assert layer.joined is not None and layer.program.coupling is not None
-        self._joined, self._lags = layer.joined, layer.program.coupling.lags
+        assert layer.program.coupling is not None
+        self._joined, self._lags = joined_of(layer), layer.program.coupling.lags
         self._samples, self._blocks, self._after = samples, blocks, after
         self._starts, self._ends = dict[int, State](), dict[int, State]()  # each of one block
         self.parts, self.places, self.recommitted = list[Optima](), list[np.ndarray](), False

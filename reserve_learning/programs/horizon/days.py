@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from reserve_learning.errors import InfeasibleError, SolverError
 from reserve_learning.history.calendar import Blocks, Calendar
 from reserve_learning.history.timing import Timing
 from reserve_learning.layer.horizon.joined import Joined
-from reserve_learning.layer.layer import DispatchLayer
+from reserve_learning.layer.layer import DispatchLayer, joined_of, samples_of
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import State
 
@@ -29,20 +28,15 @@ def interval_costs(
     layer: DispatchLayer, margins: Tensor, conditions: Tensor | None, blocks: Blocks | None
 ) -> Tensor:
     """The layer's cost of (n, m) margins. With blocks, each on its own, (n,) their mean costs."""
-    if layer.joined is None or blocks is None:
+    if layer.program.horizon is None or blocks is None:
         return layer(margins, conditions)
-    samples = samples_of(layer, margins, conditions, blocks)
+    joined, samples = joined_of(layer), samples_of(layer, margins, conditions, len(blocks.ticks))
     costs = samples.new_zeros(len(samples))
     for own, rows in blocks.by_length(np.arange(len(blocks))):
         at = torch.from_numpy(rows)
-        with naming_the_block(layer.joined, samples[at], None, blocks, own):
-            costs[at] = layer.joined.cost(samples[at])[:, None]
+        with naming_the_block(joined, samples[at], None, blocks, own):
+            costs[at] = joined.cost(samples[at])[:, None]
     return costs
-
-
-def samples_of(layer: DispatchLayer, margins: Any, conditions: Any, blocks: Blocks) -> Tensor:
-    """(n, k + m), a row for each interval."""
-    return layer.samples(margins, conditions)[0].expand(len(blocks.ticks), -1)
 
 
 @contextmanager

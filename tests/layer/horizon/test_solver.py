@@ -12,6 +12,8 @@ import reserve_learning as rl
 from reserve_learning.errors import InfeasibleError
 from reserve_learning.grid.network import Network
 from reserve_learning.layer.horizon.integer import _NOTHING, IntegerSearch
+from reserve_learning.layer.horizon.solver import BlockSolver
+from reserve_learning.layer.layer import clear_all_but_days
 
 COAL = {"energy_cost": 10, "p_min_mw": 40, "p_max_mw": 200, "start_cost": 1}
 
@@ -168,3 +170,21 @@ def test_a_minimum_time_that_only_integers_break_is_named(one_zone):
     message = complaint(layer, [50, 0, 60])
     assert "no solution in whole numbers" in message and "misses by 40 in total" in message
     assert "'the minimum down time of coal in interval 3'" in message
+
+
+def test_training_keeps_the_bases_of_days_which_clear_drops(
+    day_system, days, as_large, monkeypatch
+):
+    as_large()
+    program = rl.zonal_program(day_system, hourly=True, horizon=3)
+    layer, inputs, warm, solve = rl.DispatchLayer(program), days(program, 1), [], BlockSolver._one
+
+    def watched(solver, sample, start, cancelled):
+        warm.append(start is not None)
+        return solve(solver, sample, start, cancelled)
+
+    monkeypatch.setattr(BlockSolver, "_one", watched)
+    for clear in (clear_all_but_days, clear_all_but_days, rl.DispatchLayer.clear):
+        clear(layer)
+        layer(*inputs)
+    assert warm == [False, True, False]
