@@ -123,7 +123,7 @@ class SharedSensitivity(Profiled):
         radius = self.profiled.radius(pooled, scored.weights)
         (kernel,) = torch.autograd.grad(radius, pooled)
         # A score's gradient is -back white' / score, and zero at a score of zero.
-        shared = (back * (-kernel / pooled.detach().clamp(min=1e-300))) @ white.T
+        shared = back.mul_(-kernel / pooled.detach().clamp(min=1e-300)) @ white.T
         moved = (shared * (shapes.factor - shapes.factor.detach())).sum((-2, -1))
         return self._dispatched(self.profiled.margins(shapes, radius.detach() + moved), batch)
 
