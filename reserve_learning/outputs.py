@@ -38,7 +38,7 @@ def write_csv(path: str | Path, table: pd.DataFrame) -> None:
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
-    columns = [[_field(name), *_fields(column)] for name, column in table.items()]
+    columns = [[_field(name), *_fields(column.infer_objects())] for name, column in table.items()]
     rows = map(",".join, zip(*columns, strict=True))  # four times as fast as pandas
     write_file(path, "\n".join(row or '""' for row in rows) + "\n")
 

@@ -47,8 +47,10 @@ class Ellipsoid(UncertaintySet):
 
     def support(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         directions = like(directions, self.factor, width=self.size)
-        # In this order, a batch of factors takes one large product and not many small ones.
-        spreads = _length(matmul(precise(self.factor).mT.contiguous(), directions.T).mT)
+        if directions.ndim == 2:  # in this order, a batch of factors takes one large product
+            spreads = _length(matmul(precise(self.factor).mT.contiguous(), directions.T).mT)
+        else:
+            spreads = _length(matmul(directions, precise(self.factor)))
         if self.centre is None:
             return torch.zeros_like(spreads), spreads
         return matmul(like(self.centre, directions), directions.T), spreads

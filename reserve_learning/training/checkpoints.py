@@ -3,7 +3,6 @@
 import inspect
 import logging
 import os
-import pickle
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -124,33 +123,41 @@ def checkpoint_to_resume(path: Path | None, name: str, logs: Path | None) -> Pat
     Args:
         logs: ``logs/METHOD/STAGE``, if the stage may be taken over from another method.
     """
-    twin = path and logs and _copy_twin(path, logs)
-    if path is None or not path.exists():
+    if path is None:
         return None
-    try:
-        step = torch.load(path, weights_only=True, map_location="cpu")["global_step"]
-    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
+    twin = None if logs is None or logs.exists() or path.exists() else _copy_twin(path, logs)
+    if not path.exists():
+        return None
+    if (step := _step(path)) is None:
         raise InputError(
             f"{path}: the checkpoint is damaged, or a callback's state in it is more than tensors "
             "and plain values. Delete it to train this stage anew."
-        ) from error
+        )
     source = f", which {twin} has reached with the same settings" if twin else ""
     log.info("Resuming %s from step %d%s.", name, step, source, extra={"progress": True})
     return path
 
 
-def _copy_twin(path: Path, logs: Path) -> str | None:
-    """Copy the checkpoint and logs of a method whose stage has the same key, and name it."""
-    ending = path.name.removeprefix(logs.parent.name)
-    twin = min(path.parent.glob(f"*{ending}"), default=None)
-    if twin is None or path.exists() or logs.exists():
+def _step(path: Path) -> int | None:
+    """The number of steps that a checkpoint has taken, if it can be read."""
+    try:
+        return int(torch.load(path, weights_only=True, map_location="cpu")["global_step"])
+    except Exception:  # unpickling a damaged file can raise nearly anything
         return None
-    write_file(path, twin.read_bytes())
-    method = twin.name.removesuffix(ending)
-    its_logs = logs.parents[1] / method / logs.name
-    for file in its_logs.glob("version_*/*.csv"):
-        write_file(logs / file.relative_to(its_logs), file.read_bytes())
-    return method
+
+
+def _copy_twin(path: Path, logs: Path) -> str | None:
+    """Copy the checkpoint and log of a method whose stage has the same key, and name it."""
+    ending = path.name.removeprefix(logs.parent.name)
+    for twin in sorted(path.parent.glob(f"*{ending}")):
+        method = twin.name.removesuffix(ending)
+        its_logs = list((logs.parents[1] / method / logs.name).glob("version_*/metrics.csv"))
+        if len(its_logs) <= 1 and _step(twin):  # of several logs, some are of other settings
+            write_file(path, twin.read_bytes())
+            for file in its_logs:
+                write_file(logs / "version_0" / file.name, file.read_bytes())
+            return method
+    return None
 
 
 def _note_earlier_format(stem: Path) -> None:

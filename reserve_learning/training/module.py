@@ -120,8 +120,9 @@ class ShapeModule(LightningModule):
         return loss * (weight / self.unit)
 
     def optimizer_zero_grad(self, epoch: int, index: int, optimizer: torch.optim.Optimizer) -> None:
-        for parameter in optimizer.param_groups[0]["params"]:  # without torch's costly wrappers
-            parameter.grad = None
+        for group in optimizer.param_groups:  # as zero_grad does, but without its costly wrappers
+            for parameter in group["params"]:
+                parameter.grad = None
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)

@@ -12,6 +12,7 @@ from reserve_learning.programs.horizon.days import interval_costs
 from reserve_learning.sets.ellipsoid import CholeskyEllipsoid
 from reserve_learning.sets.model import SetModel
 from reserve_learning.targets.base import Target, radii_by_face
+from reserve_learning.targets.level import Coverage
 from reserve_learning.training.profiled import ProfiledCost
 from reserve_learning.training.samples import Ranks, Sample
 from reserve_learning.training.whitening import FixedEllipsoids
@@ -128,9 +129,10 @@ class SharedSensitivity(Profiled):
         return self._dispatched(self.profiled.margins(shapes, radius.detach() + moved), batch)
 
     def for_static_stage(self, model: SetModel, sample: Sample) -> Objective:
-        """With one set for all contexts, this is Algorithm 1."""
+        """With one set for all contexts and one level of coverage, this is Algorithm 1."""
         _ellipsoids(model, sample[:1], "shared")
-        return self if model.varies else Profiled(self.profiled, self.targets)
+        same = not model.varies and [*map(type, self.targets)] == [Coverage]
+        return Profiled(self.profiled, self.targets) if same else self
 
     def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
         shapes = FixedEllipsoids(model, sample.context)

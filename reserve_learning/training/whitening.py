@@ -37,6 +37,8 @@ class FixedEllipsoids(UncertaintySet):
         """Of (n, d) errors u: (n,) scores, and (d, n) ``v = L^-1 (u - centre)``, ``L'^-1 v``."""
         if self._fits_kernel():
             return self._by_kernel(errors)
+        if not self.model.varies:
+            return self._by_factors(slice(None), errors)
         parts = [slice(start, start + _ROWS) for start in range(0, len(errors), _ROWS)]
         solved = zip(*(self._by_factors(rows, errors[rows]) for rows in parts), strict=True)
         scores, white, back = (torch.cat(each, dim=-1) for each in solved)
@@ -54,9 +56,15 @@ class FixedEllipsoids(UncertaintySet):
     def _by_factors(self, rows: slice, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         shapes = self.model(self.context[rows])
         factor, errors = shapes.factor, errors if shapes.centre is None else errors - shapes.centre
-        white = torch.linalg.solve_triangular(factor, errors[..., None], upper=False)
-        back = torch.linalg.solve_triangular(factor.mT, white, upper=True)
-        white, back = white[..., 0].T, back[..., 0].T
+        if factor.ndim == 2:
+            eye = torch.eye(len(factor)).to(factor)
+            inverse = torch.linalg.solve_triangular(factor, eye, upper=False)
+            white = inverse @ errors.T
+            back = inverse.T @ white
+        else:
+            white = torch.linalg.solve_triangular(factor, errors[..., None], upper=False)
+            back = torch.linalg.solve_triangular(factor.mT, white, upper=True)
+            white, back = white[..., 0].T, back[..., 0].T
         return (white * white).sum(0).sqrt(), white, back
 
     def _by_kernel(self, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -151,3 +151,14 @@ def test_singular_covariance_is_regularised_and_said_so():
 def test_refuses(call, complaint):
     with pytest.raises(rl.InputError, match=complaint):
         call()
+
+
+@pytest.mark.parametrize("factors", [(), (4,)])
+@pytest.mark.parametrize("directions", [(), (5,), (4, 5)])
+def test_an_ellipsoid_broadcasts_its_directions_as_a_product_does(factors, directions):
+    rng = np.random.default_rng(0)
+    factor, along = rng.normal(size=(*factors, 3, 3)), rng.normal(size=(*directions, 3))
+    spreads = rl.Ellipsoid(torch.tensor(factor)).support(torch.tensor(along))[1]
+    np.testing.assert_allclose(
+        spreads.numpy(), np.linalg.norm(along @ factor, axis=-1), strict=True
+    )

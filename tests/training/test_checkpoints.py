@@ -164,3 +164,26 @@ def test_a_stage_that_differs_or_is_watched_is_not_taken_over(fit, quick, caplog
     fit(method=quick("static"))
     fit(method=quick("contextual"), **change)
     assert "Resuming" not in caplog.text
+
+
+def test_a_twin_that_is_damaged_or_has_logs_of_other_runs_is_left_alone(
+    fit, quick, tmp_path, caplog
+):
+    caplog.set_level(logging.INFO, "reserve_learning")
+    fit(method=quick("static"))
+    (twin,) = (tmp_path / "checkpoints").iterdir()
+    twin.write_bytes(b"junk")
+    with pytest.raises(rl.InputError, match=f"{twin.name}: the checkpoint is damaged"):
+        fit(method=quick("static"))
+    fit(method=quick("contextual"))
+    shutil.rmtree(tmp_path / "logs/contextual")
+    for name in ("static", "contextual"):
+        fit(method=quick(name), seed=1)
+    assert "Resuming" not in caplog.text
+
+
+def test_with_a_level_for_each_direction_contextual_keeps_its_own_objective(fit, quick, caplog):
+    caplog.set_level(logging.INFO, "reserve_learning")
+    for name in ("static", "contextual"):
+        fit(method=quick(name), tau_up=0.9, tau_down=0.8)
+    assert "Resuming" not in caplog.text
