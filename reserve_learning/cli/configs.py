@@ -15,7 +15,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from reserve_learning.cli.overrides import explain, unknown_key
 from reserve_learning.conf_folder import CONF
 from reserve_learning.errors import InputError
-from reserve_learning.model.method import Method, built_in_methods
+from reserve_learning.model.method import Method
 
 _GROUPS = ("data", "system", "dispatch", "calibration", "method", "experiment")
 
@@ -87,8 +87,6 @@ def methods_of(config: dict[str, Any], verb: str) -> list[Method]:
         )
     if "methods" not in keys and job.runtime.choices["data"] != "synthetic":
         names = [name for name in names if name != "oracle"]
-    if _leaves_methods_alone(job, keys) and set(map(str, names)) <= set(built_in_methods()):
-        return [*map(Method.named, names)]  # to compose each takes a tenth of a second
     others = [each for each, key in zip(typed, keys, strict=True) if key != "method"]
     folders = [s.path for s in job.runtime.config_sources if s.provider == "command-line"]
     search = [f"hydra.searchpath={[f'file://{folder}' for folder in folders]}"] if folders else []
@@ -102,13 +100,6 @@ def methods_of(config: dict[str, Any], verb: str) -> list[Method]:
             settings: Any = OmegaConf.to_container(own.method, resolve=True)
             methods.append(Method.from_settings({"name": str(name), **settings}))
     return methods
-
-
-def _leaves_methods_alone(job: Any, keys: list[str]) -> bool:
-    """Whether the job has no override, experiment or further config that could change one."""
-    changes = [key for key in keys if key.startswith(("method.", "method@", "experiment"))]
-    providers = {source.provider for source in job.runtime.config_sources}
-    return not changes and providers <= {"hydra", "main", "schema"}
 
 
 @contextmanager

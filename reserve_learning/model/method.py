@@ -74,9 +74,11 @@ class Method:
         >>> Method.named("static", static={"steps": 50}).static.learning_rate
         0.01
         """
-        if name not in (known := built_in_methods()):
+        folder = CONF / "method"
+        known = sorted(file.name.removesuffix(".yaml") for file in folder.iterdir())
+        if name not in known:
             raise InputError(unknown_name("method", name, known))
-        settings = yaml.safe_load((CONF / "method" / f"{name}.yaml").read_text())
+        settings = yaml.safe_load((folder / f"{name}.yaml").read_text())
         for key, value in changes.items():
             old = settings.get(key)
             merge = isinstance(old, dict) and isinstance(value, Mapping) and "_target_" not in value
@@ -139,8 +141,3 @@ class Method:
                 f"The encoder of {self.name} is a {type(encoder).__name__}, not a torch module."
             )
         return encoder
-
-
-def built_in_methods() -> list[str]:
-    """The names that ``Method.named`` knows."""
-    return sorted(file.name.removesuffix(".yaml") for file in (CONF / "method").iterdir())

@@ -1,9 +1,11 @@
-"""Which methods a job gets, whether they are composed or read as they stand."""
+"""Which methods a job gets, and what may change them."""
+
+import shutil
 
 import pytest
 
-from reserve_learning.cli import configs, studies
-from reserve_learning.model.method import built_in_methods
+from reserve_learning.cli import configs, launch, studies
+from reserve_learning.model.method import Method
 
 
 @pytest.fixture
@@ -20,8 +22,9 @@ def methods(command, tmp_path, monkeypatch):
 
 
 def test_built_in_methods_are_the_same_when_composed(methods):
-    every = f"methods=[{','.join(built_in_methods())}]"
-    assert methods(every) == methods(f"{every} experiment=coupled")
+    names = [file.stem for file in (configs.CONF / "method").iterdir()]
+    every, named = f"methods=[{','.join(names)}]", {n: Method.named(n).settings() for n in names}
+    assert methods(every) == methods(f"{every} experiment=coupled") == named
 
 
 def test_an_override_or_a_config_of_your_own_reaches_every_method(methods, write):
@@ -29,3 +32,20 @@ def test_an_override_or_a_config_of_your_own_reaches_every_method(methods, write
     for change in ("method.static.steps=7", "--config-dir mine +calibration@_here_=short"):
         found = methods(f"methods=[static,budget] {change}")
         assert [each["static"]["steps"] for each in found.values()] == [7, 7]
+
+
+@pytest.mark.parametrize(
+    ("file", "choice"), [("compare.yaml", ""), ("experiment/coupled.yaml", "experiment=coupled")]
+)
+def test_an_edit_to_the_built_in_configs_reaches_every_method(
+    methods, tmp_path, monkeypatch, file, choice
+):
+    # The default method's own value, so that the edit shows only in the others.
+    rate = Method.named("contextual_polytope").static.learning_rate
+    assert rate != Method.named("static").static.learning_rate
+    folder = shutil.copytree(configs.CONF, tmp_path / "conf")
+    with (folder / file).open("a") as edited:
+        edited.write(f"method: {{static: {{learning_rate: {rate}}}}}\n")
+    for module in (configs, launch):
+        monkeypatch.setattr(module, "CONF", folder)
+    assert methods(f"methods=[static] {choice}")["static"]["static"]["learning_rate"] == rate
