@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 
 import reserve_learning as rl
+from reserve_learning.calibration.calibrator import Calibrator
+from reserve_learning.model.calibrate import CalibrationRows
+from reserve_learning.model.rules import Rules
 from reserve_learning.model.schedule import by_zone
 
 
@@ -240,3 +243,20 @@ def test_a_copy_and_a_pickle_give_the_same_schedule(contextual, parts):
     day = parts[2].between(None, parts[2].actual.index[72])
     for other in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         pd.testing.assert_frame_equal(other.predict(day), model.predict(day))
+
+
+def test_rows_that_are_calibrated_again_give_the_radii_of_new_ones(parts, program):
+    model = rl.fit(parts[0], program, "covariance")
+    intervals = model.preprocessor.intervals(parts[1], parts[1].forecast.index[0])
+    kept, by_direction = CalibrationRows.of(model, parts[1], intervals), Rules(tau_up=0.9)
+    for on, rules in [
+        ("coverage", Rules(0.9)),
+        ("adequacy", Rules(0.9)),
+        ("adequacy", Rules(0.8)),
+        ("adequacy", by_direction),
+    ]:
+        found = kept.calibrate(Calibrator("split"), on, rules).radii
+        for target in model.targets_of(rules, on):
+            (risk,) = model.shapes.risks(intervals, [target])
+            radius, _ = Calibrator("split").start(risk, risk.times[-1], None)
+            assert found[target.name].value == pytest.approx(radius)

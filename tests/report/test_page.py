@@ -22,6 +22,7 @@ from reserve_learning.programs.zonal import zonal_program
 from reserve_learning.report.blocks import amounts, percent
 from reserve_learning.report.page import write_report
 from reserve_learning.report.ranking import Ranking
+from reserve_learning.report.sections.sets import _scene
 from reserve_learning.report.verdict import verdict
 from reserve_learning.study.protocol import Plan, run_study
 
@@ -324,3 +325,15 @@ def test_a_share_is_never_rounded_to_all_or_none(share, text):
 def test_decimals_follow_the_size_of_a_column():
     assert amounts([12345.6, -0.2, np.nan]) == ["12,346", "0", "\N{EN DASH}"]
     assert amounts([0.0123, 0.004]) == ["0.0123", "0.0040"]
+
+
+def test_each_set_that_is_drawn_has_the_margins_drawn_with_it(small_history, program, stepped):
+    folds, methods = [holdout(small_history, SHARES)], [stepped("contextual_polytope")]
+    study = run_study(small_history, program, methods, folds, Plan(Rules(0.9)))
+    (each,) = study.main.values()
+    directions, sets = each.model.directions, _scene(study, each).sets
+    assert len(sets) == 3
+    for drawn in sets:
+        offsets, spreads = drawn.shape.support(directions.matrix)
+        margins = (offsets + drawn.radius * spreads).clamp(min=directions.floor).detach()
+        np.testing.assert_allclose(margins[0, directions.zonal], drawn.margins, rtol=1e-5)

@@ -157,7 +157,13 @@ def test_contextual_takes_over_the_stage_that_static_has_trained(fit, quick, tmp
 
 
 @pytest.mark.parametrize(
-    "change", [{"seed": 1}, {"rows": 399}, {"trainer": {"callbacks": LearningRateMonitor()}}]
+    "change",
+    [
+        {"seed": 1},
+        {"rows": 399},
+        {"trainer": {"callbacks": LearningRateMonitor()}},
+        {"trainer": {"profiler": "simple"}},
+    ],
 )
 def test_a_stage_that_differs_or_is_watched_is_not_taken_over(fit, quick, caplog, change):
     caplog.set_level(logging.INFO, "reserve_learning")
@@ -187,3 +193,12 @@ def test_with_a_level_for_each_direction_contextual_keeps_its_own_objective(fit,
     for name in ("static", "contextual"):
         fit(method=quick(name), tau_up=0.9, tau_down=0.8)
     assert "Resuming" not in caplog.text
+
+
+def test_taking_over_a_stage_never_replaces_an_earlier_log(fit, quick, tmp_path):
+    fit(300, method=quick("contextual"))
+    log = tmp_path / "logs/contextual/static/version_0/metrics.csv"
+    earlier = log.read_text()
+    for name in ("static", "contextual"):
+        fit(method=quick(name))
+    assert log.read_text() == earlier

@@ -3,10 +3,12 @@ import torch
 from scipy import stats
 
 import reserve_learning as rl
+from reserve_learning.model.rules import Rules
+from reserve_learning.sets.ellipsoid import NormalisedEllipsoids
 from reserve_learning.sets.family import Context, Evidence
 from reserve_learning.sets.model import SetModel
 from reserve_learning.sets.polytope import Polytopes
-from reserve_learning.training.objectives import Pinball
+from reserve_learning.training.objectives import Pinball, Profiled, SharedSensitivity
 from reserve_learning.training.samples import Ranks, Sample
 
 
@@ -29,3 +31,21 @@ def test_more_directions_try_higher_levels(count, levels):
     program = rl.RobustProgram([1.0], [[1.0]] * count, [[-1.0]] * count, 0)
     variants = Pinball(rl.ProfiledCost(rl.DispatchLayer(program), 0.95), []).variants()
     assert [each.level for each in variants] == pytest.approx(levels)
+
+
+@pytest.mark.parametrize(("varies", "kind"), [(False, Profiled), (True, SharedSensitivity)])
+def test_algorithm_1_stands_in_only_where_all_contexts_share_a_set(
+    contextual, program, varies, kind
+):
+    layer, family = rl.DispatchLayer(program), NormalisedEllipsoids()
+    family.reads_context = varies
+    errors = torch.randn(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    context = Context(errors, errors, errors[:, 0])
+    evidence = Evidence(errors, context, layer.directions, 0.9, program.series)
+    targets = Rules(0.9).targets(contextual.directions, "coverage")
+    shared = SharedSensitivity(rl.ProfiledCost(layer, 0.9), targets)
+    model, sample = (
+        SetModel(family, family.start(evidence)),
+        Sample(errors, context, torch.ones(50), None),
+    )
+    assert type(shared.for_static_stage(model, sample)) is kind
