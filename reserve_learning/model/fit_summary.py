@@ -21,7 +21,6 @@ from reserve_learning.targets.service import measure_faces
 from reserve_learning.targets.service_search import ServiceSearch
 from reserve_learning.targets.trips import Trips
 from reserve_learning.targets.zonal import UpTails
-from reserve_learning.training.samples import spread_rows
 
 WITHOUT_RECENT = "{} without recent errors"
 
@@ -127,3 +126,11 @@ def up_tails(shapes: Shapes, intervals: Intervals, rules: Rules) -> list[RiskCur
     tails = UpTails(shapes.directions, Trips(shapes.directions, rules.trips))
     (measured,) = shapes.measure(intervals, [tails.measure])
     return tails.curves(measured, intervals.times[intervals.known])
+
+
+def spread_rows(count: int, most: int) -> Tensor:
+    """At most ``most`` of ``count`` rows. Golden-ratio steps keep in time with no daily cycle."""
+    if count <= most:
+        return torch.arange(count)
+    golden = torch.arange(most, dtype=torch.float64) * 0.6180339887498949 % 1
+    return (golden * count).long().sort().values

@@ -7,7 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from reserve_learning.errors import InputError
+from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.model.pipeline import Pipeline
 from reserve_learning.programs.horizon.days import interval_costs
 from reserve_learning.sets.ellipsoid import CholeskyEllipsoid
 from reserve_learning.sets.model import SetModel
@@ -29,7 +30,7 @@ class Objective(ABC):
 
     def __init__(self, profiled: ProfiledCost, targets: Sequence[Target]) -> None:
         self.profiled, self.targets = profiled, targets
-        self.directions = profiled.layer.directions
+        self.layer, self.directions = profiled.layer, profiled.layer.directions
 
     @abstractmethod
     def loss(self, model: SetModel, batch: Sample, scored: Sample, ranks: Ranks) -> Tensor:
@@ -44,6 +45,10 @@ class Objective(ABC):
     def variants(self) -> list[Self]:
         """The settings of this objective to choose among, by their cost on held-out rows."""
         return [self]
+
+    def held_out_cost(self, model: SetModel, sample: Sample) -> Tensor:
+        """The mean cost of those rows in $/h, whatever the objective."""
+        return Profiled(self.profiled, self.targets).held_out(model, sample)
 
     def for_static_stage(self, model: SetModel, sample: Sample) -> "Objective":
         """What trains ``model`` before it has an encoder."""
@@ -184,6 +189,17 @@ OBJECTIVES: dict[str, type[Objective]] = {
     "likelihood": Likelihood,
     "pinball": Pinball,
 }
+
+
+def objective_of(
+    name: str, pipeline: Pipeline, bandwidth: float, kernel: str, relative: bool
+) -> Objective:
+    """That of a method, with the settings of its smoothed quantile."""
+    if name not in OBJECTIVES:
+        raise InputError(unknown_name("objective", name, OBJECTIVES))
+    layer, tau, floor = pipeline.layer, pipeline.rules.tau, pipeline.directions.floor
+    profiled = ProfiledCost(layer, tau, bandwidth, kernel=kernel, relative=relative, floor=floor)
+    return OBJECTIVES[name](profiled, pipeline.targets())
 
 
 def _ellipsoids(model: SetModel, sample: Sample, objective: str) -> CholeskyEllipsoid:

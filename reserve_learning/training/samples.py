@@ -8,6 +8,10 @@ import torch
 from torch import Tensor, distributed
 
 from reserve_learning.history.calendar import Blocks
+from reserve_learning.model.fit_summary import spread_rows
+from reserve_learning.model.inputs.conditions import conditions_of
+from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.model.pipeline import Pipeline
 from reserve_learning.sets.family import Context, take_rows
 
 
@@ -28,6 +32,14 @@ class Sample:
     weights: Tensor
     conditions: Tensor | None
     blocks: Blocks | None = None
+
+    @classmethod
+    def of(cls, rows: Intervals, pipeline: Pipeline) -> Self:
+        """From intervals that all have an error."""
+        weights = pipeline.directions.weights(rows.errors, pipeline.rules.shortage_weight)
+        blocks = pipeline.calendar and pipeline.calendar.blocks(rows.times)
+        conditions = conditions_of(rows, pipeline.program)
+        return cls(rows.errors, rows.context, weights, conditions, blocks)
 
     def __len__(self) -> int:
         return self.errors.shape[0]
@@ -76,14 +88,6 @@ class Sample:
     def samples(self) -> int:
         """How many samples of the program the rows make."""
         return len(self if self.blocks is None else self.blocks)
-
-
-def spread_rows(count: int, most: int) -> Tensor:
-    """At most ``most`` of ``count`` rows. Golden-ratio steps keep in time with no daily cycle."""
-    if count <= most:
-        return torch.arange(count)
-    golden = torch.arange(most, dtype=torch.float64) * 0.6180339887498949 % 1
-    return (golden * count).long().sort().values
 
 
 @dataclass(frozen=True)
