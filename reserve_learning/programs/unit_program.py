@@ -2,10 +2,12 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
@@ -64,6 +66,51 @@ class UnitProgram(RobustProgram):
         assert program.coupling is not None
         if not program.coupling.names:
             program.horizon = program.coupling = None
+        return program
+
+    def with_requirements(self) -> Self:
+        """This program with more margins at the end: the least MW that each zone's units hold.
+
+        There is one for every zone's up reserve, then one for each zone with a down offer.
+        """
+        up, down = (self.tables[name].matrix for name in ("zone_reserves", "zone_down_reserves"))
+        zones, offering = self.transmission.system.zones.index, np.flatnonzero(down.sum(axis=1))
+        kinds = ["up requirement"] * len(zones) + ["down requirement"] * len(offering)
+        labels = pd.DataFrame({"kind": kinds, "element": [*zones, *zones[offering]]})
+        labels.index = pd.Index(labels["element"] + " " + labels["kind"], name="direction")
+        count, program = len(labels), copy.copy(self)
+
+        def longer(array: np.ndarray, value: Any = 0) -> np.ndarray:
+            return np.concatenate([array, np.full((count, *array.shape[1:]), value, array.dtype)])
+
+        def padded(matrix: sparse.csr_array, axis: int) -> sparse.csr_array:
+            matrix = matrix.copy()
+            matrix.resize(matrix.shape[0] + count * (axis == 0), matrix.shape[1] + count * axis)
+            return matrix
+
+        program.labels, program.directions = (
+            pd.concat([self.labels, labels]),
+            longer(self.directions),
+        )
+        program.robust_matrix = sparse.vstack([self.robust_matrix, -up, -down[offering]], "csr")
+        program.robust_direction = np.append(
+            self.robust_direction, len(self.labels) + np.arange(count)
+        )
+        program.robust_bound, program.robust_lazy = (
+            longer(self.robust_bound),
+            longer(self.robust_lazy),
+        )
+        program.robust_shift = padded(self.robust_shift, 0)
+        program.tables = {
+            name: replace(each, matrix=padded(each.matrix, 1))
+            if each.source in ("robust_prices", "margin_prices")
+            else each
+            for name, each in self.tables.items()
+        }
+        if self.ceilings is not None:
+            program.ceilings = Ceilings(
+                longer(self.ceilings.fixed, np.inf), longer(self.ceilings.shift)
+            )
         return program
 
 

@@ -187,3 +187,16 @@ def test_what_cannot_be_built_is_refused(system):
         rl.deliverable_program(weak)
     with pytest.raises(rl.InputError, match=r"Give shape \(\.\.\., 5\)"):
         solve(rl.deliverable_program(system), [1.0])
+
+
+@pytest.mark.parametrize("horizon", [None, 2])
+def test_requirements_are_floors_under_the_awards(ring, horizon):
+    system = ring(reserve_cost=[1.0, 4, 5], down_reserve_cost=[2.0, 9, 9], ramp_mw_per_h=250.0)
+    program = rl.deliverable_program(system, horizon=horizon).with_requirements()
+    assert list(program.labels["kind"]) == ["up", "down", "up requirement", "down requirement"]
+    assert not program.directions[2:].any()
+    margins = np.array([30.0, 0, 50, 10])
+    solution = solve(program, margins if horizon is None else np.tile(margins, (horizon, 1)))
+    # What must be delivered is held at c, and the rest of the floor where it is cheapest.
+    assert np.allclose(solution.reserves, [20, 0, 30])
+    assert np.allclose(solution.down_reserves, [10, 0, 0])
