@@ -12,6 +12,9 @@ Array = NDArray[np.float64]
 #: The longest span of past errors that a feature looks at.
 WINDOW = pd.Timedelta(days=7)
 _DAY = pd.Timedelta(days=1)
+#: The columns of ``forecast_features`` after the series, and the parts of ``recent_features``.
+CALENDAR = ("sine of day", "cosine of day", "sine of year", "cosine of year", "weekend")
+RECENT = ("week's mean", "week's log deviation", "day's mean less week's")
 
 
 @dataclass(frozen=True)

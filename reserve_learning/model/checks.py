@@ -8,8 +8,8 @@ import pandas as pd
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
 from reserve_learning.model.calibration import Calibration
-from reserve_learning.model.inputs.intervals import Intervals
-from reserve_learning.model.inputs.preprocessor import Preprocessor
+from reserve_learning.model.intervals import Intervals
+from reserve_learning.model.preprocessor import Preprocessor
 from reserve_learning.model.schedule import warn_of_partial_blocks
 from reserve_learning.names import counted, listed
 

@@ -1,1 +1,1 @@
-"""From a history to the tensors that a model reads."""
+# MOVED
