@@ -68,7 +68,7 @@ class Pipeline:
         return replace(self.rules, trips=None).targets(self.directions, "coverage")
 
     def naming_the_interval(self, rows: Intervals) -> AbstractContextManager[None]:
-        """If some of these rows cannot be served meanwhile, the error gives the first one's time."""
+        """If some of these rows cannot be served, the error gives the first one's time."""
         return naming_the_interval(rows, self.program)
 
     def summary(

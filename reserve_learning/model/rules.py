@@ -134,7 +134,7 @@ class Rules:
         delay = pd.Timedelta(hours=usual if self.delay_hours is None else self.delay_hours)
         return Timing(history.step, history.timezone, delay, self.gate, self.block_hours)
 
-    def calibrate_on(self, asked: str) -> str:
+    def level_on(self, asked: str) -> str:
         """What the level is calibrated on. Rules about margins leave no meaning to coverage."""
         if not isinstance(asked, str) or asked not in (*LEVELS, "service"):
             raise InputError(unknown_name("calibrate_on", asked, (*LEVELS, "service")))
@@ -145,6 +145,8 @@ class Rules:
             )
         about_margins = self.tau_up or self.block_hours or self.trips is not None
         return "adequacy" if about_margins and asked == "coverage" else asked
+
+    calibrate_on = level_on
 
     def require_by_series(self, hourly: bool) -> None:
         """Refuse the rules that need each zone's margin, for a program that has none."""

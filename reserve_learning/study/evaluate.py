@@ -19,6 +19,7 @@ from reserve_learning.model import checks
 from reserve_learning.model.inputs.conditions import conditions_of, naming_the_interval
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.model import ReserveModel, Time, first_time
+from reserve_learning.model.rules import Rules
 from reserve_learning.programs.unit_program import at_step
 from reserve_learning.study.dispatcher import Dispatcher
 from reserve_learning.study.evaluation import Evaluation
@@ -94,13 +95,15 @@ class Evaluator:
     """Evaluates models on one program, keeping its layer and its costs at zero margins."""
 
     def __init__(
-        self, program: RobustProgram, timing: Timing, value_of_lost_load: float, replay: bool
+        self, program: RobustProgram, timing: Timing, rules: Rules | float, replay: bool
     ) -> None:
+        value_of_lost_load = rules.value_of_lost_load if isinstance(rules, Rules) else rules
         self._given, self.program = program, at_step(program, timing.step)
         self._settings = timing, value_of_lost_load
         self.replayer = Replayer.of(self.program, value_of_lost_load, replay, timing)
         self.dispatcher = Dispatcher(self.program, timing, self.replayer)
-        self.layer = self.dispatcher.layer
+        self.layer, self.calendar = self.dispatcher.layer, self.dispatcher.calendar
+        self.replays = self.replayer is not None
 
     @cached_property
     def _relaxed(self) -> "Evaluator":
