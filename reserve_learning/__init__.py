@@ -7,6 +7,8 @@ pandapower nor matplotlib.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from reserve_learning import old_names
+
 if TYPE_CHECKING:
     from reserve_learning.calibration.calibrator import Calibrator
     from reserve_learning.calibration.conformal import conformal_radius
@@ -118,6 +120,8 @@ __all__ = [
     "synthetic_history",
     "zonal_program",
 ]
+
+old_names.install()
 
 
 def __getattr__(name: str) -> Any:

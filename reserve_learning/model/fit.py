@@ -13,26 +13,20 @@ import torch
 from torch import Tensor
 
 from reserve_learning.errors import InputError
-from reserve_learning.history.calendar import Calendar
 from reserve_learning.history.features import Scales
 from reserve_learning.history.glitches import find_glitches, glitch_limits
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import complete_times, split_times
-from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.model.file.digest import digest
-from reserve_learning.model.fit_summary import FitSummary, service_search, summarise, trip_allowance
-from reserve_learning.model.inputs.conditions import conditions_of, naming_the_interval
 from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.model.inputs.preprocessor import Preprocessor, with_series
 from reserve_learning.model.method import RECOMMENDED, Method
 from reserve_learning.model.model import ReserveModel, Time, first_time
+from reserve_learning.model.pipeline import Pipeline
 from reserve_learning.model.rules import Rules
 from reserve_learning.model.stages import Curves, Stages, TrainerOptions
 from reserve_learning.names import listed
-from reserve_learning.programs.horizon.days import calendar_of
-from reserve_learning.programs.replay.day_replay import replay_of
-from reserve_learning.programs.unit_program import at_step
 from reserve_learning.sets.family import Evidence
 from reserve_learning.sets.model import SetModel
 from reserve_learning.sets.quantile_polytope import forecast_directions
@@ -72,16 +66,8 @@ def fit(
             f"method is a {type(method).__name__}. Give a name, or rl.Method.named(name, ...)."
         )
     asked, seed = Rules.from_settings(rules), check_seed(seed)
-    program = at_step(program, history.step)
-    program = program.relaxed() if isinstance(program, RobustProgram) else program
-    layer, timing = DispatchLayer(program), asked.timing(history)
-    replay = replay_of(program, asked.value_of_lost_load, timing)
-    if replay and replay.ceilings:
-        asked.require_by_series(hourly=program.conditions is not None)
-    history, calendar = with_series(history, program.series), calendar_of(program, timing)
-    directions = Directions.of(layer.directions, program.labels)
-    directions = directions.with_floors(asked.floor_up_mw, asked.floor_down_mw)
-    asked.targets(directions, "adequacy")  # refuses rules that do not fit the program
+    pipeline = Pipeline.of(program, asked, history)
+    history, directions = with_series(history, pipeline.program.series), pipeline.directions
     times = complete_times(history)
     boundary = (
         first_time(history, tune_start) if tune_start else split_times(times, [0.75, 0.25])[0]
@@ -98,22 +84,21 @@ def fit(
         if method.forecasts_quantiles:
             along = forecast_directions(directions.matrix, torch.tensor(directions.zonal))
             preprocessor, rows = _forecast(preprocessor, history, rows, method, along, asked, seed)
+        pipeline = pipeline.fitted(rows)
         train, tune = (
-            _sample(part, program, directions, asked, calendar)
+            Sample.of(part, pipeline)
             for part in (rows.between(None, boundary), rows.between(boundary))
         )
         first = rows if method.measures_all_rows else train
         evidence = Evidence(
-            first.errors, first.context, directions.matrix, asked.tau, program.series, along
+            first.errors, first.context, directions.matrix, asked.tau, history.series, along
         )
         sets = SetModel(family, family.start(evidence).detach())
         curves: Curves = {}
         if method.objective is not None:
-            # Trips do not depend on the shape; they enter through an allowance and the radius.
-            targets = replace(asked, trips=None).targets(directions, "coverage")
             stages = Stages(method, train, tune, seed, Path(folder) if folder else None, trainer)
-            with naming_the_interval(rows, program):
-                sets, curves = stages.run(sets, layer, asked.tau, targets)
+            with pipeline.naming_the_interval(rows):
+                sets, curves = stages.run(sets, pipeline)
 
     provenance = {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -126,24 +111,22 @@ def fit(
         ),
         "curves": curves,
     }
-    model = ReserveModel(
-        method.settings(),
-        sets.double().eval().requires_grad_(False),
-        directions,
-        preprocessor.remembering(history),
-        asked,
-        FitSummary(trip_allowance(rows.errors, directions, asked)),
-        (times[0], times[-1]),
-        provenance,
-    )
+    sets = sets.double().eval().requires_grad_(False)
     if sets.encoder is not None and not curves["contextual"]["kept_start"]:
         # The encoder has learned the other rows, so their scores are no longer out of sample.
         rows = (
             rows.between(None, boundary) if method.quantile_on == "tune" else rows.between(boundary)
         )
-    fitted = (model.shapes, preprocessor, history, rows)
-    service = service_search(*fitted, replay) if replay else None
-    return replace(model, summary=replace(summarise(*fitted, asked), service=service))
+    return ReserveModel(
+        method.settings(),
+        sets,
+        directions,
+        preprocessor.remembering(history),
+        pipeline.rules,
+        pipeline.summary(sets, preprocessor, history, rows),
+        (times[0], times[-1]),
+        provenance,
+    )
 
 
 def check_seed(seed: object) -> int:
@@ -224,15 +207,3 @@ def _forecast(
     found = forecaster.fit(record, places, rows.errors.numpy(), directions.numpy(), rules.tau, seed)
     context = replace(rows.context, quantiles=torch.from_numpy(np.stack(found, axis=1)))
     return preprocessor, replace(rows, context=context)
-
-
-def _sample(
-    rows: Intervals,
-    program: RobustProgram,
-    directions: Directions,
-    rules: Rules,
-    calendar: Calendar | None,
-) -> Sample:
-    weights = directions.weights(rows.errors, rules.shortage_weight)
-    blocks = None if calendar is None else calendar.blocks(rows.times)
-    return Sample(rows.errors, rows.context, weights, conditions_of(rows, program), blocks)

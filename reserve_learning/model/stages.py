@@ -2,20 +2,19 @@
 
 import copy
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from reserve_learning.errors import InputError, unknown_name
-from reserve_learning.layer.layer import DispatchLayer, clear_all_but_days
+from reserve_learning.errors import InputError
+from reserve_learning.layer.layer import clear_all_but_days
 from reserve_learning.model.method import Method
+from reserve_learning.model.pipeline import Pipeline
 from reserve_learning.sets.model import SetModel
-from reserve_learning.targets.base import Target
-from reserve_learning.training.objectives import OBJECTIVES, Objective, Profiled
-from reserve_learning.training.profiled import ProfiledCost
+from reserve_learning.training.objectives import Objective, objective_of
 from reserve_learning.training.samples import Sample
 
 log = logging.getLogger(__name__)
@@ -39,29 +38,24 @@ class Stages:
     folder: Path | None
     trainer: TrainerOptions
 
-    def run(
-        self, start: SetModel, layer: DispatchLayer, tau: float, targets: Sequence[Target]
-    ) -> tuple[SetModel, Curves]:
+    def run(self, start: SetModel, pipeline: Pipeline) -> tuple[SetModel, Curves]:
         """Train a copy of ``start`` for each variant of the objective, and keep the cheapest."""
         method = self.method
-        if method.objective not in OBJECTIVES:
-            raise InputError(unknown_name("objective", method.objective, OBJECTIVES))
-        _check_trainable(method, start)
-        profiled = ProfiledCost(
-            layer,
-            tau,
+        objective = objective_of(
+            str(method.objective),
+            pipeline,
             method.bandwidth,
-            kernel=method.kernel,
-            relative=method.relative_bandwidth,
-            floor=targets[0].directions.floor,
+            method.kernel,
+            method.relative_bandwidth,
         )
-        variants = OBJECTIVES[method.objective](profiled, targets).variants()
+        _check_trainable(method, start)
+        variants = objective.variants()
         trained = [self._train(copy.deepcopy(start), objective) for objective in variants]
         best = 0
         if len(trained) > 1:
-            judge, held_out = Profiled(profiled, targets), self._parts()[1]
+            held_out = self._parts()[1]
             with torch.no_grad():
-                costs = [judge.held_out(sets, held_out) for sets, _ in trained]
+                costs = [objective.held_out_cost(sets, held_out) for sets, _ in trained]
             best = int(torch.stack(costs).argmin())
             log.info(f"{method.name}: {variants[best]} was the cheapest on held-out rows.")
         sets, curves = trained[best]
@@ -94,7 +88,7 @@ class Stages:
         from reserve_learning.training.run import run_stage
 
         stage, (scored, held_out) = getattr(self.method, name), self._parts()
-        clear_all_but_days(objective.profiled.layer)
+        clear_all_but_days(objective.layer)
         module = ShapeModule(sets, objective, stage, held_out, self.seed)
         if stage.steps:
             options = self.trainer

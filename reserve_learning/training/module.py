@@ -67,7 +67,7 @@ class ShapeModule(LightningModule):
         """Leave the model in the state to use: the best one, if the stage stops early."""
         self.model.eval()
         if self.steps not in self.curve:  # many settings end training between two validations
-            clear_all_but_days(self.objective.profiled.layer)
+            clear_all_but_days(self.objective.layer)
             self._record(float(self.objective.held_out(self.model, held_out)))
         if self.stage.patience is not None:
             self.model.load_state_dict(self.best.state_dict())
@@ -107,7 +107,7 @@ class ShapeModule(LightningModule):
         ranks = Ranks(self.global_rank, self.trainer.world_size)
         if index == 0:
             # A degenerate dual depends on the solver's past; a resumed run must have the same.
-            clear_all_but_days(self.objective.profiled.layer)
+            clear_all_but_days(self.objective.layer)
         entropy = np.random.SeedSequence([self.seed, self.global_step, ranks.rank])
         torch.default_generator.manual_seed(int(entropy.generate_state(1)[0]))  # for dropout
         share = ranks.share(batch)
