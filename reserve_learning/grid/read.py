@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from reserve_learning.errors import InputError
@@ -25,6 +26,7 @@ from reserve_learning.grid.readers.pandapower_net import pandapower_case
 from reserve_learning.grid.readers.tables import read_tables
 from reserve_learning.grid.series import as_list
 from reserve_learning.grid.system import System
+from reserve_learning.names import listed
 
 _SOURCES = (
     "Give a folder of tables, a MATPOWER .m file, a pandapower .json or .xlsx file, or a "
@@ -89,7 +91,8 @@ def read_system(
                     "states its own, so edit the tables instead."
                 )
         system = read_tables(folder, **reading)
-        return replace(system, notes=(*system.notes, *unsigned)) if generation else system
+        notes = (*system.notes, *_forced_exports(system.generators))
+        return replace(system, notes=(*notes, *unsigned) if generation else notes)
 
     with _naming(source):
         case = _read_case(source, encoding)
@@ -113,10 +116,28 @@ def read_system(
             generators=units.assign(zone=units["bus"].map(zone)),
             zones=network.buses.groupby("zone")[["load_mw"]].sum().loc[order],
             exposure=sites.groupby(zone).sum(),
-            notes=(*case.notes, *zone_notes, *island_notes, *exposure_notes),
+            notes=(
+                *case.notes,
+                *_forced_exports(units),
+                *zone_notes,
+                *island_notes,
+                *exposure_notes,
+            ),
             network=replace(network, sites=sites),
             cost_curves=curves,
         )
+
+
+def _forced_exports(units: pd.DataFrame) -> list[str]:
+    """A note on the units that can only take power, and yet are no dispatchable load."""
+    taken = -units["p_max_mw"][(units["p_max_mw"] < 0) & ~units.get("dispatchable_load", np.False_)]
+    if taken.empty:
+        return []
+    return [
+        f"Output is always negative for {listed(taken.index)}. That counts as an export of at "
+        f"least {taken.sum():,.6g} MW, which no forecast replaces and no error lands on. If it is "
+        "load, state it as load."
+    ]
 
 
 @contextmanager

@@ -16,17 +16,21 @@ _NOTES = (
     "RTS-GMLC is provided by DOE/NREL/Alliance.",
     "With no horizon, a thermal unit may run anywhere from zero, on the convex hull of its "
     "heat-rate curve and the origin. With one, it has its own curve, minimum output, ramp and "
-    "minimum times, and each start costs as a hot one. The nuclear unit must run.",
+    "minimum times. A start costs what it would just after the minimum down time: hot, warm or "
+    "cold. The nuclear unit must run.",
     "The data have no reserve offers. A unit asks 20% of its mean marginal cost for up reserve and "
     "10% for down, as far as it can ramp in an hour. The battery asks as much as the cheapest. The "
     "nuclear unit holds none, and on the network oil units do not respond either.",
+    "The system's own reserves are 10- and 20-minute products, and 5-minute regulation. A unit "
+    "could hold less of those than of the one-hour reserve here.",
     "Wind, solar (rooftop included) and hydro are free and curtailable up to their forecast, and "
     "hold no reserve. An area's solar and hydro are shared among its plants by capacity.",
     "Left out the concentrating solar plant, the synchronous condensers and the DC line. "
     "Emergency ratings are the short-term ones.",
     "The fixed hour has the year's mean forecasts.",
     "Real-time load is a constant times day-ahead load, so its error is a bias with no noise. "
-    "Solar errors are zero at night. Area 2 has no wind.",
+    "Real-time hydro is an interpolation of the day-ahead hours, so its error comes only from "
+    "our hourly means of that. Solar errors are zero at night. Area 2 has no wind.",
 )
 
 
@@ -88,9 +92,12 @@ def _commitment(plants: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         curve = convex_hull(_fuel_cost(unit)[1:])
         no_load[name] = max(curve[0, 1] - slopes(curve)[0] * curve[0, 0], 0.0)
         points += [(name, power, cost - no_load[name]) for power, cost in curve]
-    fuel = plants["Start Heat Hot MBTU"] * plants["Fuel Price $/MMBTU"]
+    heat = plants["Start Heat Hot MBTU"]
+    for state in ("Warm", "Cold"):
+        cooled = plants["Min Down Time Hr"] >= plants[f"Start Time {state} Hr"]
+        heat = heat.mask(cooled, plants[f"Start Heat {state} MBTU"])
     columns = {
-        "start_cost": fuel + plants["Non Fuel Start Cost $"],
+        "start_cost": heat * plants["Fuel Price $/MMBTU"] + plants["Non Fuel Start Cost $"],
         "no_load_cost": no_load,
         "min_up_h": plants["Min Up Time Hr"],
         "min_down_h": plants["Min Down Time Hr"],

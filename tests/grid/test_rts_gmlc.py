@@ -49,6 +49,20 @@ def test_the_system_has_the_published_size(system):
     np.testing.assert_allclose(curve[["p_mw", "cost"]], [[0, 0], [20, heat * 10.3494]])
 
 
+def test_a_start_is_as_cold_as_the_minimum_down_time_makes_it(system):
+    # Gas is cold by then, the largest coal unit is warm, and the smallest is still hot.
+    expected = {"107_CC_1": 28_047, "113_CT_1": 5_665, "123_STEAM_3": 21_382, "101_STEAM_3": 7_144}
+    assert system.generators.start_cost[list(expected)].round().to_dict() == expected
+
+
+def test_the_notes_say_where_the_hydro_error_comes_from(system, history):
+    notes = " ".join(system.notes)
+    assert "interpolation" in notes and "10- and 20-minute" in notes
+    # The mean of twelve points on the way from the last hour's value.
+    behind = -11 / 24 * history.forecast.hydro_1.diff()
+    np.testing.assert_allclose(history.errors.hydro_1[1:], behind[1:], atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("build", "options"),
     [(zonal_program, {}), (network_program, {}), (network_program, {"outages": True})],

@@ -29,7 +29,7 @@ def ramp_links(units: pd.DataFrame, moves: Movement, hours: float) -> list[Link]
     """The rows that can bind, for intervals of so many hours.
 
     In its first and its last interval, a unit reaches its minimum or one interval's ramp,
-    whichever is more.
+    whichever is more. A block with no starting state opens as if each output had been steady.
     """
     above, up, down, on = moves[:4]
     starts, stops = hours * moves.starts, hours * moves.stops
@@ -53,6 +53,16 @@ def ramp_links(units: pd.DataFrame, moves: Movement, hours: float) -> list[Link]
     rising = [above + up - scaled(rate, on) - scaled(first - rate, starts), -above]
     falling = [down - above - scaled(first - rate, stops), above - scaled(rate, on)]
     headroom = above + up - scaled(span, on)
+    opening = [
+        link(
+            f"opening ramp {way}",
+            limited & (held.sum(axis=1) > 0),
+            [held - scaled(rate, on)],
+            Unstarted.OPENING,
+            fixed,
+        )
+        for way, held in (("up", up), ("down", down))
+    ]
     return [
         link("ramp up", limited, rising, Unstarted.DROPPED, fixed),
         link("ramp down", limited, falling, Unstarted.DROPPED, fixed),
@@ -66,4 +76,5 @@ def ramp_links(units: pd.DataFrame, moves: Movement, hours: float) -> list[Link]
         link(
             "shut-down ramp", slow, [scaled(span - first, stops), headroom], Unstarted.DROPPED, zero
         ),
+        *opening,
     ]

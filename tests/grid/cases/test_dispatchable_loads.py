@@ -66,3 +66,14 @@ def test_a_load_with_no_bid_is_fixed(case_file):
     system = rl.read_system(path, energy_cost=30)
     assert list(system.generators.index) == ["gen 1", "gen 2"]
     assert system.network.buses.load_mw["3"] == 150
+
+
+@pytest.mark.parametrize("least", [-50, "-Inf"])
+def test_a_generator_that_must_take_power_is_named(case_file, least):
+    def notes(*more):
+        system = rl.read_system(case_file({1: 0, 2: 90, 3: 0}, [*UNITS, *more], CHAIN))
+        return [note for note in system.notes if "export" in note]
+
+    (note,) = notes((3, least, -50, [0, 0]))
+    assert "gen 3" in note and "50 MW" in note
+    assert not notes((3, -80, -50, [20, 0]), (3, -50, 50, [20, 0]))

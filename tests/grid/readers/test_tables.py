@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from reserve_learning.errors import InputError
+from reserve_learning.grid.read import read_system
 from reserve_learning.grid.readers.tables import read_tables
 
 TABLES = {
@@ -117,3 +118,8 @@ def test_the_new_york_fleet(real_data):
     system = read_tables(real_data / "nyiso" / "system")
     assert (len(system.generators), system.zones.loc["N.Y.C.", "load_mw"]) == (66, 6014)
     assert system.notes == ()
+
+
+def test_a_unit_that_must_take_power_is_named(tmp_path):
+    save(tmp_path, lambda text: text.replace("gas,01,0,300", "pump,01,-30,-30"))
+    assert any("for pump" in note and "30 MW" in note for note in read_system(tmp_path).notes)

@@ -35,9 +35,23 @@ def test_energy_and_up_reserve_share_a_ramp(one_zone, step, hours):
     units = {"slow": SLOW | {"ramp_mw_per_h": 20 / hours}, "fast": FAST}
     layer = one_zone(units, horizon=3, step=step)
     day = solve(layer, [50, 65, 55], up=40)
-    # The first interval is free. Then a rise of 15 leaves 5, and a fall of 10 makes it 30.
-    same(day.reserves.slow, [40, 5, 30])
-    same(day.cost, (10 * 170 + 75 + 5 * 45) / 3)
+    # The first interval has the whole ramp. A rise of 15 leaves 5, and a fall of 10 makes it 30.
+    same(day.reserves.slow, [20, 5, 30])
+    same(day.cost, (10 * 170 + 55 + 5 * 65) / 3)
+
+
+@pytest.mark.parametrize("switched", [{}, {"start_cost": 0}])
+@pytest.mark.parametrize(
+    ("horizon", "way", "table"),
+    [(3, "up", "reserves"), (1, "up", "reserves"), (1, "down", "down_reserves")],
+)
+def test_a_ramp_limits_reserve_in_the_first_interval_too(one_zone, horizon, switched, way, table):
+    free = {"energy_cost": 50, "reserve_cost": 20, "down_reserve_cost": 20}
+    units = {"slow": SLOW | {"ramp_mw_per_h": 5} | switched, "free": free}
+    day = solve(one_zone(units, horizon=horizon), [100] * horizon, **{way: 80})
+    same(getattr(day, table).slow, 5)
+    # To hold 75 MW down, the free unit must make them, at 40 $/MWh more.
+    same(day.cost, 2505 if way == "up" else 2505 + 75 * 40)
 
 
 @STEPS
@@ -208,7 +222,7 @@ def test_a_ramp_carries_over_blocks(one_zone, step, hours):
     units = {"slow": SLOW | {"ramp_mw_per_h": 20 / hours}, "fast": FAST}
     blocks = chain(one_zone(units, horizon=2, step=step), [50, 50, 150, 150, 110, 105], up=30)
     same(joined(blocks, "dispatch", "slow"), [50, 50, 70, 90, 110, 105])
-    same(joined(blocks, "reserves", "slow"), [30, 20, 0, 0, 0, 25])
+    same(joined(blocks, "reserves", "slow"), [20, 20, 0, 0, 0, 25])
 
 
 def test_stored_energy_carries_over_blocks(one_zone):

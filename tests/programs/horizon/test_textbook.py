@@ -57,6 +57,9 @@ def add_unit(model, unit, hours, length, past):
         states.append((on, output, up))
         offers.append((output, up, down))
     ramp = min(unit["ramp_mw_per_h"] * hours, BIG)
+    if not past:
+        for held in offers[0][1:]:
+            model.at_most(held, ramp * one)
     edge = max(ramp, unit["p_min_mw"]) * one
     for t, ((was_on, before, held), (on, output, up)) in enumerate(pairwise(states), 1):
         if t >= len(past):
