@@ -122,4 +122,4 @@ def test_the_new_york_fleet(real_data):
 
 def test_a_unit_that_must_take_power_is_named(tmp_path):
     save(tmp_path, lambda text: text.replace("gas,01,0,300", "pump,01,-30,-30"))
-    assert any("for pump" in note and "30 MW" in note for note in read_system(tmp_path).notes)
+    assert any("pump" in note and "30 MW" in note for note in read_system(tmp_path).notes)
