@@ -12,6 +12,7 @@ from reserve_learning.errors import InputError
 from reserve_learning.history.features import local_times
 
 _DAY = pd.Timedelta(days=1)
+_GOLDEN = 0.6180339887498949  # steps of this ratio keep time with no daily or weekly cycle
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,10 @@ class Calendar:
     def blocks(self, times: pd.DatetimeIndex) -> "Blocks":
         """Those of these intervals."""
         ticks = times.as_unit("ns").asi8
+        if self.horizon == 1:
+            return Blocks(self, ticks, ticks)
         clock = local_times(times, self.timezone).as_unit("ns").asi8
-        labels = ticks if self.horizon == 1 else clock // (self.horizon * self.step.value)
-        return Blocks(self, ticks, labels)
+        return Blocks(self, ticks, clock // (self.horizon * self.step.value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,8 @@ class Blocks:
     @cached_property
     def firsts(self) -> np.ndarray:
         """Each block's first row."""
+        if self.calendar.horizon == 1:
+            return np.arange(len(self.ticks))
         return np.flatnonzero(~self._consecutive | (np.diff(self.labels, prepend=0) != 0))
 
     @cached_property
@@ -82,6 +86,8 @@ class Blocks:
 
     def rows(self, blocks: Any) -> np.ndarray:
         """The rows of these blocks, in turn."""
+        if self.calendar.horizon == 1:
+            return self.firsts[blocks]
         lengths = self.lengths[blocks]
         before = lengths.cumsum() - lengths
         return np.arange(lengths.sum()) + (self.firsts[blocks] - before).repeat(lengths)
@@ -94,16 +100,24 @@ class Blocks:
         """How many blocks make about so many rows; at least one."""
         return min(len(self), max(1, round(rows / self.calendar.horizon)))
 
-    def spread(self, count: int) -> np.ndarray:
-        """The rows of at most so many blocks, one from each stretch; whole, if there are enough.
+    def sample(self, rows: int) -> np.ndarray:
+        """About so many rows, in order and in whole blocks, spread over the period and its cycles.
 
-        Its place in the stretch moves by the golden ratio, so as to keep time with no weekly cycle.
+        Where nearly all are asked for, a single interval may come twice.
         """
+        if self.calendar.horizon > 1:
+            return self.spread(self.count_for(rows))
+        if len(self) <= rows:
+            return self.firsts
+        return np.sort((np.arange(rows) * _GOLDEN % 1 * len(self)).astype(np.int64))
+
+    def spread(self, count: int) -> np.ndarray:
+        """The rows of at most so many blocks, one from each stretch; whole, if there are enough."""
         whole = np.flatnonzero(self.lengths >= 0.9 * self.calendar.horizon)
         pool = whole if len(whole) >= count else np.arange(len(self))
         count = min(count, len(pool))
         edges = np.arange(count + 1) * len(pool) // count
-        places = (0.5 + 0.6180339887498949 * np.arange(count)) % 1
+        places = (0.5 + _GOLDEN * np.arange(count)) % 1
         return self.rows(pool[edges[:-1] + (places * np.diff(edges)).astype(int)])
 
     def by_length(self, blocks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

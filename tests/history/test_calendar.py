@@ -57,3 +57,15 @@ def test_spread_blocks_are_whole_and_cover_the_period_and_the_week(count):
 def test_a_horizon_that_does_not_fit_the_day_is_refused():
     with pytest.raises(rl.InputError, match=r"1\.75 hours.*a day is horizon=96"):
         Calendar(7, pd.Timedelta("15min"), "UTC")
+
+
+@pytest.mark.parametrize("horizon", [1, 4])
+def test_a_sample_is_of_whole_blocks_from_every_month_and_hour(horizon):
+    times = pd.date_range("2023", periods=8760, freq="h", tz="UTC")
+    blocks = Calendar(horizon, pd.Timedelta(hours=1), "UTC").blocks(times)
+    rows = blocks.sample(365)
+    assert abs(len(rows) - 365) < horizon
+    assert (np.diff(rows) > 0).all()
+    assert blocks.holding(np.isin(np.arange(8760), rows)).sum() == len(rows)
+    assert (times[rows].month.nunique(), times[rows].hour.nunique()) == (12, 24)
+    assert blocks.sample(9000).tolist() == list(range(8760))
