@@ -1,6 +1,7 @@
 # What every verb shares. The command line writes its own outputs and does its own logging.
 defaults:
   - launcher: null
+  - sweeper: null
   - override /hydra/job_logging: none
   - override /hydra/hydra_logging: none
   - _self_

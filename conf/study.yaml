@@ -43,6 +43,7 @@ incumbent_options:  # as those of data=files
   sheet: null
   encoding: null
 report: true
+held_out_cost: false  # add that column to the results; a sweeper that searches sets it
 
 trainer:  # any argument of Lightning's Trainer
   devices: 1

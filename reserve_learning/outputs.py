@@ -1,7 +1,10 @@
 """Write files whole or not at all, and keep users' text as text in spreadsheets."""
 
 import os
+import sys
 import uuid
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,27 +13,56 @@ import pandas as pd
 
 from reserve_learning.errors import InputError
 
+if sys.platform != "win32":
+    import fcntl
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_file(path: str | Path, content: str | bytes) -> None:
     """Replace ``path`` atomically: an interrupted write leaves the old file whole."""
     path = Path(path)
-    draft = path.parent / f".{uuid.uuid4().hex}.part"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        clear_drafts(path.parent)
+        write = partial(_replace, path, content.encode() if isinstance(content, str) else content)
         try:
-            with draft.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+            write()
+        except FileNotFoundError:  # another run cleared the draft in the instant before its lock
+            write()
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror}). Choose another place with out=..."
         ) from error
+
+
+def clear_drafts(folder: Path) -> None:
+    """Delete the drafts that killed runs left in a folder. One that is being written stays."""
+    for draft in folder.glob(f".{'[0-9a-f]' * 32}.part"):
+        with suppress(OSError):
+            if sys.platform != "win32":  # which refuses to delete an open file
+                with draft.open("r+b") as file:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    draft.unlink()
+            else:
+                draft.unlink()
+
+
+def _replace(path: Path, content: bytes) -> None:
+    draft = path.parent / f".{uuid.uuid4().hex}.part"
+    try:
+        with draft.open("wb") as file:
+            if sys.platform != "win32":
+                with suppress(OSError):  # where there are no locks, nothing is cleared either
+                    fcntl.flock(file, fcntl.LOCK_EX)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+            if sys.platform == "win32":  # which refuses to rename an open file
+                file.close()
+            draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def write_csv(path: str | Path, table: pd.DataFrame) -> None:

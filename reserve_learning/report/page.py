@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.sections.answer import summary
@@ -15,7 +16,7 @@ from reserve_learning.report.sections.requirements import requirements_section
 from reserve_learning.report.sections.service import service_section, service_summary
 from reserve_learning.report.sections.sets import sets_section
 from reserve_learning.report.sections.zones import zones_section
-from reserve_learning.report.templates import write_page
+from reserve_learning.report.templates import render, write_page
 from reserve_learning.report.verdict import service_verdict, verdict
 from reserve_learning.study.metrics import REPLICATES, RESCALED_REPLICATES
 
@@ -50,23 +51,33 @@ def write_report(
         warnings: Why the results deserve less trust, beyond the study's own.
         config: The resolved settings, as YAML.
     """
-    study = ranking.study
-    headline, paragraphs = (service_verdict if ranking.by_replay else verdict)(ranking)
     sections = [make(ranking) for make in (_BY_REPLAY if ranking.by_replay else _SECTIONS)]
     write_page(
         path,
         "page.html",
-        scope=scope(ranking),
-        passed=bool(ranking.passing),
-        headline=headline,
-        paragraphs=paragraphs,
-        study_warnings=study.warnings,
-        summary=(service_summary if ranking.by_replay else summary)(ranking),
+        **_opening(ranking, warnings),
         sections=[section for section in sections if section.blocks],
         notes=notes,
-        warnings=warnings,
         config=config,
         replicates=f"{REPLICATES:,}",
         rescaled=f"{RESCALED_REPLICATES:,}",
-        provenance=study.main[ranking.featured].model.provenance,
+        provenance=ranking.study.main[ranking.featured].model.provenance,
     )
+
+
+def notebook_view(ranking: Ranking, warnings: Sequence[str]) -> str:
+    """The opening of the report, as HTML whose styles reach nothing around it."""
+    return render("notebook.html", **_opening(ranking, warnings))
+
+
+def _opening(ranking: Ranking, warnings: Sequence[str]) -> dict[str, Any]:
+    headline, paragraphs = (service_verdict if ranking.by_replay else verdict)(ranking)
+    return {
+        "scope": scope(ranking),
+        "passed": bool(ranking.passing),
+        "headline": headline,
+        "paragraphs": paragraphs,
+        "study_warnings": ranking.study.warnings,
+        "warnings": warnings,
+        "summary": (service_summary if ranking.by_replay else summary)(ranking),
+    }

@@ -14,14 +14,14 @@ from reserve_learning.sets.oracle import TrueFactor
 from reserve_learning.sets.quantiles.learned import LearnedForecaster
 from reserve_learning.study.evaluation import INCUMBENT
 from reserve_learning.study.metrics import block_bootstrap, central
-from reserve_learning.study.results import ROUNDING_MW, Study, is_unable
+from reserve_learning.study.results import ROUNDING_MW, Findings, is_unable
 
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
     """A study as its reader is told it. ``money`` is False where the cost is just the total MW."""
 
-    study: Study
+    study: Findings
     money: bool
 
     @property

@@ -9,7 +9,7 @@ from reserve_learning.model.model import ReserveModel
 from reserve_learning.model.rules import Rules
 from reserve_learning.names import counted
 from reserve_learning.report.blocks import amount, level
-from reserve_learning.study.results import Study
+from reserve_learning.study.results import Findings
 
 
 def levels_in_words(rules: Rules, ways: Iterable[str]) -> str:
@@ -44,7 +44,7 @@ def rules_in_words(model: ReserveModel) -> str:
     return " ".join(said)
 
 
-def days_in_words(study: Study) -> str:
+def days_in_words(study: Findings) -> str:
     """Which days were tested, if not all, and how blocks were dispatched, if there were any."""
     said = []
     if study.test_days is not None:
@@ -67,7 +67,7 @@ def days_in_words(study: Study) -> str:
     return " ".join(said)
 
 
-def sampled_in_words(study: Study, otherwise: str) -> str:
+def sampled_in_words(study: Findings, otherwise: str) -> str:
     """Which of the frontier's points are estimates; with no horizon, ``otherwise`` says."""
     if study.calendar is None:
         return otherwise

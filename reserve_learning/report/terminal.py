@@ -90,12 +90,14 @@ def results_table(ranking: Ranking) -> str:
     return "\n\n".join([*map(aligned, tables), textwrap.fill(note, _WIDTH)])
 
 
-def answer(ranking: Ranking, models: Path) -> str:
-    """The verdict, and which file of the folder ``models`` to use."""
+def answer(ranking: Ranking, models: Path | None) -> str:
+    """The verdict, and which model to use: a file of the folder ``models``, if they were saved."""
     said = [choice(ranking) if ranking.by_replay else f"{choice(ranking)} {runner_up(ranking)}"]
     if ranking.study.incumbent is not None:
         said.insert(0, " ".join(against_incumbent(ranking)))
     use = "To predict, use" if ranking.passing else "Nearest to the target is"
     lines = "\n\n".join(textwrap.fill(text, _WIDTH) for text in said)
     lines = lines.replace("\N{MINUS SIGN}", "-")  # not every terminal's encoding has it
-    return f"{lines}\n{use} model={models / f'{ranking.featured}.safetensors'}"
+    name = ranking.featured
+    model = f"model={models / f'{name}.safetensors'}" if models else f"models[{name!r}]"
+    return f"{lines}\n{use} {model}"

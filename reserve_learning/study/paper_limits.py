@@ -23,7 +23,7 @@ _TIGHT, _LOOSE, _TIGHT_ZONES = 0.9, 1.5, 3
 _HEADROOM = 1.1
 
 
-def with_paper_limits(
+def paper_limits(
     system: System, history: History, fold: Fold, tau: float
 ) -> tuple[System, np.ndarray]:
     """Limit each zone to a multiple of what the covariance baseline uses without limits.
@@ -70,7 +70,5 @@ def with_paper_limits(
 def paper_program() -> tuple[RobustProgram, np.ndarray]:
     """The main study's coupled program, and the covariance baseline's (m,) margins."""
     history = synthetic_history()
-    system, margins = with_paper_limits(
-        ieee118_system(), history, holdout(history, PAPER_SPLIT), 0.95
-    )
+    system, margins = paper_limits(ieee118_system(), history, holdout(history, PAPER_SPLIT), 0.95)
     return zonal_program(system), np.tile(margins, 2)

@@ -20,16 +20,18 @@ from reserve_learning.history.splits import Fold, complete_times
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.model.calibrate import CalibrationRows
 from reserve_learning.model.calibration import Calibration
-from reserve_learning.model.fit import check_seed, fit, screen
-from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.model.fit import check_seed, fit
+from reserve_learning.model.intervals import Intervals
 from reserve_learning.model.method import Method
+from reserve_learning.model.model import ReserveModel
+from reserve_learning.model.preprocessor import sound_times
 from reserve_learning.model.rules import Rules
 from reserve_learning.model.stages import TrainerOptions
 from reserve_learning.study.evaluate import Evaluator
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.metrics import replay_means
-from reserve_learning.study.results import Study
+from reserve_learning.study.results import Findings
 from reserve_learning.targets.directions import Directions
 
 log = logging.getLogger(__name__)
@@ -53,6 +55,7 @@ class Plan:
         replay: Whether to report service and realised cost under any calibration.
         test_days: Judge only so many days of each test period, evenly spread. Calibrators still
             follow them all.
+        held_out_cost: Whether to measure what a search for settings should lower.
     """
 
     rules: Rules = field(default_factory=Rules)
@@ -64,6 +67,7 @@ class Plan:
     trainer: TrainerOptions = None
     replay: bool = False
     test_days: int | None = None
+    held_out_cost: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.taus, list | tuple):
@@ -73,7 +77,7 @@ class Plan:
         check_seed(self.seed)
         if (days := self.test_days) is not None and (type(days) is not int or days < 1):
             raise InputError(f"test_days is {days!r}, but must be a whole number of at least 1.")
-        object.__setattr__(self, "calibrate_on", self.rules.calibrate_on(self.calibrate_on))
+        object.__setattr__(self, "calibrate_on", self.rules.level_on(self.calibrate_on))
 
     @property
     def levels(self) -> list[float]:
@@ -93,7 +97,7 @@ def run_study(
     plan: Plan,
     folder: Path | None = None,
     incumbent: Incumbent | None = None,
-) -> Study:
+) -> Findings:
     """Fit, calibrate and evaluate each method on each fold.
 
     Args:
@@ -102,20 +106,32 @@ def run_study(
     """
     usable, skipped_glitches = _usable_folds(history, program, methods, folds, plan, incumbent)
     replay = plan.replay or plan.calibrate_on == "service"
-    evaluator = Evaluator(
-        program, plan.rules.timing(history), plan.rules.value_of_lost_load, replay
-    )
+    evaluator = Evaluator(program, plan.rules.timing(history), plan.rules, replay)
     further, solves = _FRONTIER, _FRONTIER_SOLVES
-    if evaluator.replayer:
+    if evaluator.replays:
         further, solves = _REPLAY_FRONTIER, max(solves, _REPLAY_VARIABLES // len(program.cost))
-    calendar = evaluator.dispatcher.calendar
+    calendar = evaluator.calendar
     # Relaxed and integer points, or those of some days and of all, would not make one curve.
     all_sketched = plan.frontier and calendar is not None
     if calendar is not None and calendar.horizon > 1:
         solves = max(_FRONTIER_SOLVES, _FRONTIER_BLOCKS * calendar.horizon)
     levels = sorted({*plan.levels, *further}) if plan.frontier else plan.levels
     solves = max(24, solves // len(usable))
-    evaluations, points, in_use = [], [], []
+    clock = calendar or Calendar(1, history.step, history.timezone)
+
+    def fitted(method: Method, fold: Fold, end: pd.Timestamp, part: str) -> ReserveModel:
+        return fit(
+            history.between(None, end),
+            program,
+            method,
+            seed=plan.seed,
+            tune_start=fold.tune_start,
+            folder=folder and folder / part,
+            trainer=plan.trainer,
+            **vars(plan.rules),
+        )
+
+    evaluations, points, in_use, held_out = [], [], [], {}
     for method in methods:
         parts: dict[float, list[Evaluation]] = {tau: [] for tau in plan.levels}
         earlier: dict[float, Calibration] = {}
@@ -124,25 +140,22 @@ def run_study(
             count = f", fold {number} of {len(usable)}" * several
             log.info("Fitting %s%s.", method.name, count, extra={"progress": True})
             start = late_start if plan.fits_latest_rows(method) else fold.calibration_start
-            shape = fit(
-                history.between(None, start),
-                program,
-                method,
-                seed=plan.seed,
-                tune_start=fold.tune_start,
-                folder=folder and folder / (f"folds/{number}" if several else ""),
-                trainer=plan.trainer,
-                **vars(plan.rules),
-            )
+            shape = fitted(method, fold, start, f"folds/{number}" * several)
+            # A later fold's calibration part lies in an earlier one's test period.
+            if plan.held_out_cost and number == 1:
+                unseen = shape
+                if start != fold.calibration_start:
+                    unseen = fitted(method, fold, fold.calibration_start, "folds/held_out")
+                held_out[method.name] = _held_out_cost(
+                    unseen, history, fold, plan, evaluator, clock
+                )
             recent = history.between(start - shape.preprocessor.lookback, fold.test_end)
             rows = shape.preprocessor.intervals(recent, start)
             ready = CalibrationRows.of(shape, recent, rows.between(start, fold.calibration_end))
             known = history.between(start, fold.calibration_end)
             shape = replace(shape, preprocessor=shape.preprocessor.remembering(known))
             tested = rows if incumbent is None else incumbent.tested(rows)
-            if plan.test_days is not None:
-                clock = calendar or Calendar(1, history.step, history.timezone)
-                tested = _on_some_days(tested, fold.test_start, plan.test_days, clock)
+            tested = _on_some_days(tested, fold.test_start, plan.test_days, clock)
             for tau in tuple(levels):
                 try:
                     done = ready.calibrate(plan.calibrator, plan.calibrate_on, plan.rules.at(tau))
@@ -188,9 +201,38 @@ def run_study(
         asked = {tau: plan.rules.at(tau) for tau in levels}
         for key in ("tau_up", "tau_down"):
             frontier[key] = frontier["tau"].map({t: getattr(r, key) for t, r in asked.items()})
-    return Study(
-        history, kept, plan.rules.tau, plan.seed, evaluations, frontier, calendar, plan.test_days
+    return Findings(
+        history,
+        kept,
+        plan.rules.tau,
+        plan.seed,
+        evaluations,
+        frontier,
+        calendar,
+        plan.test_days,
+        held_out,
     )
+
+
+def _held_out_cost(
+    shape: ReserveModel,
+    history: History,
+    fold: Fold,
+    plan: Plan,
+    evaluator: Evaluator,
+    clock: Calendar,
+) -> float:
+    """The mean cost of the fold's calibration part, at the radius that just meets the rules there.
+
+    ``shape`` must have seen none of that part. Nothing later is read.
+    """
+    start, on = fold.calibration_start, plan.calibrate_on.replace("coverage", "adequacy")
+    recent = history.between(start - shape.preprocessor.lookback, fold.calibration_end)
+    rows = shape.preprocessor.intervals(recent, start)
+    ready = CalibrationRows.of(shape, recent, rows.between(start))
+    model = replace(shape, calibration=ready.calibrate(Calibrator("split"), on, plan.rules))
+    judged = evaluator.run(model, _on_some_days(rows, start, plan.test_days, clock), start)
+    return float(judged.intervals["cost"].mean())
 
 
 def _usable_folds(
@@ -213,7 +255,7 @@ def _usable_folds(
     if incumbent is not None:
         covered = incumbent.covered(times[times >= folds[0].test_start])
     for fold in folds:
-        sound = screen(history, directions, plan.rules, fold.tune_start)[1]
+        sound = sound_times(history, plan.rules, directions.generation, fold.tune_start)
         known = sound[sound < fold.calibration_end]
         own = known[known >= fold.calibration_start]
         try:
@@ -241,8 +283,12 @@ def _usable_folds(
     return usable, glitches
 
 
-def _on_some_days(rows: Intervals, first: pd.Timestamp, days: int, calendar: Calendar) -> Intervals:
+def _on_some_days(
+    rows: Intervals, first: pd.Timestamp, days: int | None, calendar: Calendar
+) -> Intervals:
     """Only so many days from ``first``, or the blocks that hold them, if those are longer."""
+    if days is None:
+        return rows
     day = pd.Timedelta(days=1) // calendar.step
     calendar = replace(calendar, horizon=max(day, calendar.horizon))
     tested = calendar.blocks(rows.times[rows.known & (rows.times >= first)])

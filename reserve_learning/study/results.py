@@ -1,6 +1,6 @@
 """A finished study, and the tables and warnings that are read off it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,7 @@ _WORDS = {"covered": "coverage", "delivered_adequacy": "adequacy after shortfall
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Findings:
     """What several methods did on the same folds.
 
     Attributes:
@@ -37,6 +37,7 @@ class Study:
             sample of the intervals. With a horizon all do, with any commitment relaxed.
         calendar: Of a program with a horizon.
         test_days: As in ``Plan``.
+        held_out_costs: By method, if the plan asked for them.
     """
 
     history: History
@@ -47,6 +48,7 @@ class Study:
     frontier: pd.DataFrame
     calendar: Calendar | None = None
     test_days: int | None = None
+    held_out_costs: dict[str, float] = field(default_factory=dict)
 
     @property
     def main(self) -> dict[str, Evaluation]:
@@ -67,6 +69,12 @@ class Study:
     def rows(self) -> list[Evaluation]:
         """The evaluation behind each row of ``results``."""
         return [*self.evaluations, *filter(None, [self.incumbent])]
+
+    @property
+    def in_money(self) -> bool:
+        """Whether costs are money. With no grid model they are just the total MW."""
+        tables = [each.intervals for each in self.evaluations]
+        return not all(np.allclose(each["cost"], each["reserve_mw"]) for each in tables)
 
     @cached_property
     def matched_costs(self) -> dict[str, Array]:
@@ -108,7 +116,11 @@ class Study:
                     "seed": self.seed,
                 }
             )
-        return pd.DataFrame(rows)
+        table = pd.DataFrame(rows)
+        if self.held_out_costs:
+            costs = table["method"].map(self.held_out_costs)
+            table["held_out_cost"] = costs.where(table["tau"] == self.tau)
+        return table
 
     def _matched(self, each: Evaluation) -> dict[str, float]:
         cost = difference = np.full(2, np.nan)
@@ -156,6 +168,21 @@ class Study:
                 inside = times[(times >= start) & (times < end)]
                 rows.append((number, part, inside[0], inside[-1], len(inside)))
         return pd.DataFrame(rows, columns=["fold", "part", "first", "last", "rows"])
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame | None]:
+        """What is written as CSV, by the file's name; None for a table that this study lacks."""
+        on_network, shed = len(self.table("buses")) > 0, None
+        if self.rows[0].shed is not None:
+            shed = self.table("shed").assign(limits=lambda rows: rows["limits"].map("; ".join))
+        return {
+            "adequacy": self.breakdown,
+            "frontier": self.frontier,
+            "zones": self.table("zones"),
+            **{n: self.table(n) if on_network else None for n in ("lines", "limits", "buses")},
+            "shed": shed,
+            "results": self.results,
+        }
 
     def table(self, name: str) -> pd.DataFrame:
         """All methods' ``zones``, ``lines``, ``buses`` or ``limits`` in one table."""

@@ -4,25 +4,24 @@ import shutil
 
 import pytest
 
-from reserve_learning.cli import configs, launch, studies
+from reserve_learning.cli import launch, studies
 from reserve_learning.model.method import Method
+from reserve_learning.settings import CONF
 
 
 @pytest.fixture
 def methods(command, tmp_path, monkeypatch):
     def methods(overrides):
-        found = []
-        monkeypatch.setattr(
-            studies, "run", lambda verb, config, *_: found.extend(configs.methods_of(config, verb))
-        )
+        found = {}
+        monkeypatch.setattr(studies, "run", lambda verb, config, own, said: found.update(own))
         command(tmp_path, f"compare {overrides}")
-        return {each.name: each.settings() for each in found}
+        return {n: Method.from_settings({"name": n, **own}).settings() for n, own in found.items()}
 
     return methods
 
 
 def test_built_in_methods_are_the_same_when_composed(methods):
-    names = [file.stem for file in (configs.CONF / "method").iterdir()]
+    names = [file.stem for file in (CONF / "method").iterdir()]
     every, named = f"methods=[{','.join(names)}]", {n: Method.named(n).settings() for n in names}
     assert methods(every) == methods(f"{every} experiment=coupled") == named
 
@@ -43,9 +42,8 @@ def test_an_edit_to_the_built_in_configs_reaches_every_method(
     # The default method's own value, so that the edit shows only in the others.
     rate = Method.named("contextual_polytope").static.learning_rate
     assert rate != Method.named("static").static.learning_rate
-    folder = shutil.copytree(configs.CONF, tmp_path / "conf")
+    folder = shutil.copytree(CONF, tmp_path / "conf")
     with (folder / file).open("a") as edited:
         edited.write(f"method: {{static: {{learning_rate: {rate}}}}}\n")
-    for module in (configs, launch):
-        monkeypatch.setattr(module, "CONF", folder)
+    monkeypatch.setattr(launch, "CONF", folder)
     assert methods(f"methods=[static] {choice}")["static"]["static"]["learning_rate"] == rate

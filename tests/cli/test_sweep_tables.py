@@ -3,8 +3,7 @@
 import pandas as pd
 import pytest
 
-from reserve_learning.cli.job import Record
-from reserve_learning.cli.sweep import conclude, records
+from reserve_learning.cli.sweep import Record, conclude, records
 
 FIGURES = ("uncertainty_cost", "saving", "reserve_mw", "shortfall_mw", "coverage", "adequacy")
 
@@ -20,7 +19,7 @@ def summarise(tmp_path):
             usual = {"method": ["a"], "tau": 0.95, "seed": 0, "cost": float(number)}
             table = pd.DataFrame(usual | dict.fromkeys(FIGURES, 0.5) | columns)
             table.to_csv(folder / "results.csv", index=False)
-        assert conclude("compare", tmp_path, records(tmp_path, "now")) == 0
+        assert conclude(tmp_path, records(tmp_path, "now"), tables=True) == 0
         return pd.read_csv(tmp_path / "summary.csv")
 
     return summary
@@ -74,6 +73,6 @@ def test_a_saving_is_blank_if_any_seed_has_none(summarise):
 def test_no_table_outlives_a_sweep_whose_jobs_all_fail(summarise, tmp_path, capsys):
     summarise(("seed=0", {}), ("seed=1", {}))
     Record("later", 0, ["seed=5"]).write(tmp_path / "0")
-    assert conclude("compare", tmp_path, records(tmp_path, "later")) == 1
+    assert conclude(tmp_path, records(tmp_path, "later"), tables=True) == 1
     assert not any(tmp_path.glob("*.csv"))
     assert "job 0 (seed=5): The job was stopped" in capsys.readouterr().err

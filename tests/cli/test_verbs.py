@@ -6,8 +6,8 @@ import pytest
 import yaml
 
 import reserve_learning as rl
-from reserve_learning.cli.usage import VERBS
-from reserve_learning.conf_folder import CONF
+from reserve_learning.cli.main import VERBS
+from reserve_learning.settings import CONF
 
 DATA = "data.forecast=forecast.csv data.actual=actual.csv"
 FILES = f"data=files {DATA} system=file system.path=system"

@@ -9,7 +9,7 @@ import reserve_learning as rl
 from reserve_learning.history.splits import holdout, rolling
 from reserve_learning.model.rules import Rules
 from reserve_learning.study.metrics import block_bootstrap, longest_run
-from reserve_learning.study.paper_limits import PAPER_SPLIT, paper_program, with_paper_limits
+from reserve_learning.study.paper_limits import PAPER_SPLIT, paper_limits, paper_program
 from reserve_learning.study.protocol import Plan, run_study
 
 HOUR = pd.Timedelta(hours=1)
@@ -136,7 +136,7 @@ def test_the_papers_system_leaves_the_baseline_feasible():
     history = rl.synthetic_history(4000)
     for seed in range(8):
         system = rl.ieee118_system(seed)
-        limited, margins = with_paper_limits(system, history, holdout(history, PAPER_SPLIT), 0.95)
+        limited, margins = paper_limits(system, history, holdout(history, PAPER_SPLIT), 0.95)
         solution = rl.DispatchLayer(rl.zonal_program(limited)).solve(np.tile(margins, 2))
         assert solution.shortfall_mw == pytest.approx(0, abs=1e-6)
         assert (solution.transfer_price > 1e-6).any()
@@ -183,9 +183,9 @@ def test_the_papers_limits_come_from_training_and_tuning_rows_alone():
         actual = history.actual.copy()
         actual[first:] += history.errors[first:]
         other = rl.History(history.forecast, actual)
-        return with_paper_limits(system, other, fold, 0.95)[0].zones["transfer_limit_mw"]
+        return paper_limits(system, other, fold, 0.95)[0].zones["transfer_limit_mw"]
 
-    unchanged = with_paper_limits(system, history, fold, 0.95)[0].zones["transfer_limit_mw"]
+    unchanged = paper_limits(system, history, fold, 0.95)[0].zones["transfer_limit_mw"]
     pd.testing.assert_series_equal(limits(fold.calibration_start), unchanged, check_exact=True)
     assert not np.allclose(limits(fold.tune_start), unchanged, rtol=0.05)
 

@@ -22,7 +22,7 @@ from reserve_learning.report.blocks import (
 )
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.rules import days_in_words, rules_in_words
-from reserve_learning.study.results import Study
+from reserve_learning.study.results import Findings
 
 _OPEN_FOLDS = 6
 _OPEN_SERIES = 20
@@ -89,7 +89,7 @@ def _trips(trips: pd.DataFrame) -> Table:
     return Table.of("Trips", columns, caption)
 
 
-def _parts(study: Study) -> Table:
+def _parts(study: Findings) -> Table:
     parts, zone = study.parts, study.history.timezone
     first, last = (parts[end].dt.tz_convert(zone) for end in ("first", "last"))
     rows = parts["rows"].map("{:,}".format)

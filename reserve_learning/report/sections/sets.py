@@ -26,7 +26,7 @@ from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.sections.requirements import zones_by_spread
 from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.study.evaluation import Evaluation
-from reserve_learning.study.results import Study
+from reserve_learning.study.results import Findings
 
 _SIZE = (3.4, 3.1)
 _DOT = "#a3adb8"
@@ -105,7 +105,7 @@ def sets_section(ranking: Ranking) -> Section:
     )
 
 
-def _scene(study: Study, each: Evaluation) -> _Scene:
+def _scene(study: Findings, each: Evaluation) -> _Scene:
     model, fold = each.model, study.folds[-1]
     preprocessor = model.preprocessor
     test = study.history.between(fold.test_start - preprocessor.lookback, fold.test_end)

@@ -10,6 +10,12 @@ from reserve_learning.outputs import write_file
 
 
 def write_page(path: str | Path, template: str, **values: Any) -> None:
+    """Save a template, filled in."""
+    page = render(template, **values)
+    write_file(path, page.encode(errors="replace"))  # a file's name may not be valid Unicode
+
+
+def render(template: str, **values: Any) -> str:
     """Fill in a template of this folder, escaping every value."""
     environment = Environment(
         loader=PackageLoader("reserve_learning.report", "templates"),
@@ -19,8 +25,7 @@ def write_page(path: str | Path, template: str, **values: Any) -> None:
         lstrip_blocks=True,
     )
     environment.filters["breakable"] = _breakable
-    page = environment.get_template(template).render(values)
-    write_file(path, page.encode(errors="replace"))  # a file's name may not be valid Unicode
+    return environment.get_template(template).render(values)
 
 
 def _breakable(name: str) -> Markup:
