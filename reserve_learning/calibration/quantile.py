@@ -1,19 +1,119 @@
-"""The smoothed quantile that sets the radius in training."""
+"""The radius of a sample of scores: conformal for use, and smoothed for training."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from fractions import Fraction
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from reserve_learning.calibration.inputs import check_scores, check_tau
 from reserve_learning.errors import InputError, unknown_name
+
+Array = NDArray[np.float64]
+
+
+def check_tau(tau: object, name: str = "tau") -> float:
+    """Return ``tau`` as a float, if it is a level strictly between 0 and 1."""
+    if not isinstance(tau, Real) or not 0 < float(tau) < 1:
+        raise InputError(
+            f"{name} is {tau!r}, but must be a number strictly between 0 and 1. "
+            f"For 95% reliability, set {name}=0.95."
+        )
+    return float(str(tau) if isinstance(tau, np.floating) else tau)  # a float32's 0.99 is 0.99
+
+
+def check_scores(
+    scores: Tensor | ArrayLike, weights: Tensor | ArrayLike | None
+) -> tuple[Array, Array]:
+    """Return finite scores and non-negative weights, both flat and in float64."""
+    values = _flat(scores)
+    if values.size == 0:
+        raise InputError("There are no scores to take a quantile of. Pass at least one.")
+    if not np.isfinite(values).all():
+        bad = np.flatnonzero(~np.isfinite(values))
+        raise InputError(
+            f"{bad.size} of {values.size} scores are NaN or infinite, the first at position "
+            f"{bad[0]}. Leave out the rows with gaps before scoring."
+        )
+    if weights is None:
+        return values, np.ones_like(values)
+    mass = _flat(weights)
+    if mass.shape != values.shape or not (np.isfinite(mass) & (mass >= 0)).all() or not mass.any():
+        raise InputError(
+            f"The weights must be {values.size} finite numbers, one for each score, "
+            "none negative and not all zero."
+        )
+    return values, mass
+
+
+def _flat(values: Tensor | ArrayLike) -> Array:
+    if isinstance(values, Tensor):
+        values = values.detach().to("cpu", torch.float64).numpy()
+    return np.asarray(values, dtype=np.float64).ravel()
+
+
+def conformal_radius(
+    scores: Tensor | ArrayLike, tau: float, *, weights: Tensor | ArrayLike | None = None
+) -> Tensor:
+    """The order statistic ``ceil((n + 1) tau)`` of the n scores, as a scalar.
+
+    A new score that is exchangeable with these is at most the radius with probability at
+    least ``tau``. With ``weights``, it is the smallest score at which the covered weight
+    reaches ``tau`` of the total, once a further miss of the largest weight is counted.
+
+    Raises:
+        InputError: If there are too few scores for ``tau``. The rank is never clipped.
+    """
+    values, mass = check_scores(scores, weights)
+    if weights is None:
+        rank = math.ceil((values.size + 1) * _exact(tau))
+        if rank > values.size:
+            raise too_few(values.size, tau, "samples")
+        radius = float(np.partition(values, rank - 1)[rank - 1])
+    else:
+        radius = _risk_controlled(values, mass / mass.max(), tau)
+    if isinstance(scores, Tensor) and scores.is_floating_point():
+        return scores.new_tensor(radius)
+    return torch.tensor(radius, dtype=torch.float64)
+
+
+def samples_needed(tau: float) -> int:
+    """The fewest exchangeable units that can certify ``tau``."""
+    level = _exact(tau)
+    return math.ceil(level / (1 - level))
+
+
+def _risk_controlled(values: Array, mass: Array, tau: float) -> float:
+    """Cover ``tau`` of the mass and of one more unit, where no unit weighs more than one."""
+    order = np.argsort(values)
+    covered = np.cumsum(mass[order])
+    place = np.searchsorted(covered, check_tau(tau) * (covered[-1] + 1) * (1 - 1e-11))
+    if place == values.size:
+        raise too_few(int(covered[-1] + 1e-6), tau, "samples of the largest weight")
+    return float(values[order[place]])
+
+
+def _exact(tau: float) -> Fraction:
+    """The fraction that the float stands for, so that rounding cannot move a rank."""
+    level = Fraction(check_tau(tau))
+    simple = level.limit_denominator(10**9)
+    return simple if 0 < simple < 1 else level
+
+
+def too_few(count: int, tau: float, unit: str) -> InputError:
+    """The complaint that ``count`` exchangeable units cannot certify ``tau``."""
+    return InputError(
+        f"Calibrating at tau={tau} needs at least {samples_needed(tau)} {unit}, but there are "
+        f"{count}. Give more calibration data, or lower tau."
+    )
 
 
 def _gaussian(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:

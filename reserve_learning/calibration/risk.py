@@ -10,8 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import optimize
 
-from reserve_learning.calibration.conformal import conformal_radius, too_few
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array, conformal_radius, too_few
 from reserve_learning.errors import InputError
 
 

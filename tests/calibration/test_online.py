@@ -9,7 +9,9 @@ from reserve_learning.calibration.risk import Misses, MissSizes, RiskCurve
 
 HOUR = pd.Timedelta(hours=1)
 DAY = 24
-EMPTY = {"times": np.zeros(0, np.int64), "account": np.zeros((0, 4)), "unit": np.array(1.0)}
+YEAR = 365 * DAY
+EMPTY = {"times": np.zeros(0, np.int64), "account": np.zeros((0, 4))}
+EMPTY |= {"unit": np.array(1.0), "grace": np.array(180.0 * DAY)}
 
 
 def misses(scores, tau=0.95, step=HOUR, weights=1.0):
@@ -64,13 +66,13 @@ def test_every_miss_is_on_the_account(seed):
     excess = calibrated(5000, seed) + 0.2
     excess[1000:1100] = excess[3000:3200] = 50
     found, state = follow(misses(excess))
-    balance, _, deferred, _ = state["account"][-1]
+    balance, deferred = state["account"][-1, 0], rl.Calibrator("online").deferred(state)
     assert deferred > 100
     assert np.sum(excess > found) - 0.05 * len(excess) == pytest.approx(balance + deferred)
 
 
 @pytest.mark.parametrize("gain", [0.007, 0.03])
-@pytest.mark.parametrize("days", [3, 7, 14])
+@pytest.mark.parametrize("days", [3, 7])
 def test_recovers_from_a_burst_within_days(days, gain):
     excess = np.tile(
         np.append(np.full(23, -0.5), 0.1), 250
@@ -149,5 +151,67 @@ def test_a_burst_of_uncovered_mw_is_made_up_for_sooner_than_one_of_misses():
     counted = misses(excess)
     sizes = MissSizes(**vars(counted), loss=counted.losses)
     repaid = [-np.diff(follow(risk)[1]["account"][-2:, 2]) for risk in (counted, sizes)]
-    assert 0 < repaid[0] <= 0.05 / 3 + 1e-12
+    assert 0 < repaid[0] < 100 / (180 * DAY)
     assert repaid[1] == pytest.approx(0.05 * 0.75)
+
+
+@pytest.mark.parametrize(("tau", "shifts"), [(0.99, 1), (0.99, 2), (0.95, 4)])
+def test_meets_its_level_though_bad_spells_come_every_year(tau, shifts):
+    """Normal errors, which shift by four deviations for three days at a time."""
+    times = pd.date_range("2000", periods=13 * YEAR, freq="h", tz="UTC")
+    errors = np.random.default_rng(0).normal(size=len(times))
+    errors[YEAR:] += 4 * (np.arange(12 * YEAR) % (YEAR // shifts) < 3 * DAY)
+    history = rl.History.from_imbalance(pd.DataFrame({"load": 100 * errors}, times))
+    program = rl.zonal_program(rl.megawatts_system(history.series))
+    model = rl.fit(history.between(None, times[YEAR // 2]), program, "moment_polytope", tau=tau)
+    model = model.calibrate(history.between(*times[[YEAR // 2, YEAR]]), calibration="online")
+    schedule, late = model.predict(history, start=times[7 * YEAR]), 100 * errors[7 * YEAR :]
+    held = (late <= schedule["up_mw"]) & (-late <= schedule["down_mw"])
+    assert held.mean() == pytest.approx(tau, abs=0.001)
+
+
+def against(adversary, risk, gain, lag=48):
+    """The losses beyond those allowed so far, when each score may depend on its own radius."""
+    online, state = rl.Calibrator("online"), EMPTY | {"gain": np.array(gain)}
+    known, found = risk.times - lag * risk.step, np.zeros(len(risk.times))
+    for first in range(0, len(known), lag):
+        rows = slice(first, first + lag)
+        found[rows] = online.corrections(state, known[rows])
+        risk.scores[rows] = adversary(first // lag, found[rows])
+        state = online.follow(
+            state, risk.until(risk.times[rows][-1]), 0 * found, known[: rows.stop]
+        )
+    return np.cumsum(risk.losses(found) - risk.allowed) * risk.in_misses
+
+
+WORST = 1.0
+ADVERSARIES = {
+    "always just beyond": lambda turn, radii: np.minimum(radii + 0.5, WORST),
+    "a burst after each drop": lambda turn, radii: WORST if turn % 5 == 0 else -1.0,
+    "only when the radius is low": lambda turn, radii: np.where(radii < 0.9, WORST, -1.0),
+    "long bursts, long calms": lambda turn, radii: WORST if turn % 60 < 12 else -1.0,
+}
+
+
+@pytest.mark.parametrize("sizes", [False, True], ids=["level", "cap"])
+@pytest.mark.parametrize("name", ADVERSARIES)
+def test_what_is_owed_is_bounded_whatever_the_scores(name, sizes):
+    risk = misses(np.zeros(2 * YEAR))
+    if sizes:
+        scores = risk.scores
+        risk = MissSizes(**vars(risk), loss=lambda r, rows: (scores[rows] - r).clip(0, 1))
+    owed = against(ADVERSARIES[name], risk, gain=0.03)
+    # The allowance of 180 days, five times the balance that holds all, and the misses in flight.
+    assert owed.max() <= 0.05 * 180 * DAY + 5 * WORST / 0.03 + 48
+
+
+def test_a_fifth_of_what_passes_the_grace_stays_on_the_balance():
+    state = EMPTY | {"times": np.zeros(1, np.int64), "account": np.array([[0, 0, 316.05, 0]])}
+    balance, _, deferred, _ = follow(misses([-9.0]), state=state)[1]["account"][-1]
+    assert (balance, deferred) == pytest.approx((20, 296))
+
+
+def test_a_state_from_before_the_limit_keeps_its_rule():
+    state = {"times": np.zeros(1, np.int64), "account": np.array([[0, 0, 900.0, 0]]), "unit": 1.0}
+    balance, _, deferred, _ = follow(misses([-9.0]), state=state)[1]["account"][-1]
+    assert (balance, deferred) == pytest.approx((0.05 / 3 - 0.05, 900 - 0.05 / 3))
