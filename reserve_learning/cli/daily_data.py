@@ -1,28 +1,35 @@
 """Read the data of predict and calibrate as a saved model needs them."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from reserve_learning.cli.console import Console
-from reserve_learning.errors import InputError
+from reserve_learning.errors import InputError, warn
+from reserve_learning.history.files.read import read_as_trained
 from reserve_learning.history.history import History
 from reserve_learning.instantiate import build
 from reserve_learning.model.model import ReserveModel
 
 FILES = ("forecast", "actual", "imbalance", "features")
 
-_NOT_READING = ("_target_", *FILES, "start", "end", "step")
-_PICKS = ("columns", "forecast_columns", "actual_columns")
 
-
-def read_for(model: ReserveModel, data: dict[str, Any], console: Console, ahead: bool) -> History:
+def read_for(
+    model: ReserveModel,
+    data: dict[str, Any],
+    console: Console,
+    ahead: bool,
+    block_hours: int | None = None,
+) -> History:
     """The history up to ``data.end``, with the model's series and step.
 
     Args:
         ahead: Whether an imbalance, which has no forecasts to name the intervals to come, gets
             blank rows for the period of ``data.start`` and ``data.end``.
+        block_hours: The blocks of this run's schedule, beside any that the model was trained for.
     """
     data, preprocessor = dict(data), model.preprocessor
     start, end, step = (data.pop(key, None) for key in ("start", "end", "step"))
@@ -39,7 +46,30 @@ def read_for(model: ReserveModel, data: dict[str, Any], console: Console, ahead:
                 "and give the latest rows with data.imbalance=FILE."
             )
         return _blank(model, data["timezone"]).extended(start, end).between(start, end)
-    history = _read(data, model, console)
+    timing = preprocessor.timing
+    if block_hours is not None:
+        replace(timing, block_hours=block_hours)  # refuses what is no block
+        timing = replace(
+            timing, block_hours=math.lcm(int(block_hours), int(timing.block_hours or 1))
+        )
+    history = read_as_trained(
+        data,
+        model.provenance,
+        timing,
+        preprocessor.series,
+        lambda options, rules: build("data", options, **rules),
+    )
+    if (
+        timing != preprocessor.timing
+        and timing.gate
+        and not timing.gate.time
+        and len(history.issued)
+    ):
+        warn(
+            f"Each block of {timing.block_hours} hours takes the issues known at its own gate. The "
+            "model learned the errors of later ones, so its margins may be too small. Train it "
+            f"with block_hours={timing.block_hours}."
+        )
     history = preprocessor.conform(history if step is None else history.resample(step))
     console.note(*history.notes)
     if ahead and not history.has_forecasts:
@@ -58,34 +88,3 @@ def _blank(model: ReserveModel, timezone: Any) -> History:
     blank = pd.DataFrame(np.nan, times, list(model.preprocessor.series))
     zone = timezone if isinstance(timezone, str) else timing.timezone
     return History.from_imbalance(blank, timezone=zone)
-
-
-def _read(data: dict[str, Any], model: ReserveModel, console: Console) -> History:
-    """Read the data as in training; failing that, take the model's series by their names."""
-    trained, series = model.provenance.get("config", {}).get("data", {}), model.preprocessor.series
-    # Only keys that this command has are taken over, and never a target or a path.
-    earlier = {
-        key: trained[key]
-        for key in data
-        if key not in _NOT_READING and data[key] is None and trained.get(key) is not None
-    }
-    plain = {key: value for key, value in earlier.items() if key not in _PICKS}
-    attempts = [plain]
-    if "columns" in data and all(data.get(key) is None for key in _PICKS):
-        forecasts_only = {key: value for key, value in earlier.items() if key != "actual_columns"}
-        attempts = [earlier, forecasts_only, plain, plain | {"columns": list(series)}]
-    if "feature_columns" in earlier:  # the features may bear the model's names already
-        attempts += [each | {"feature_columns": None} for each in attempts]
-    gate = {"gate": model.rules.gate, "gate_timezone": model.preprocessor.timing.timezone}
-    failures = []
-    for used in (each for at, each in enumerate(attempts) if each not in attempts[:at]):
-        try:
-            history: History = build("data", data | used, **gate)
-            history.select(series)
-        except InputError as error:
-            failures.append(error)
-            continue
-        if kept := [f"data.{key}={used[key]}" for key in used if used[key] is earlier.get(key)]:
-            console.note(f"Read as in training: {', '.join(kept)}.")
-        return history
-    raise failures[0]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,15 @@ from reserve_learning.reading.timezones import (
     to_utc,
     utc_index,
 )
+
+
+class Finer(NamedTuple):
+    """Both sides before they were averaged. An imbalance has no forecast."""
+
+    step: int
+    forecast: pd.DataFrame | None
+    actual: pd.DataFrame
+    asked: bool = False  # whether the user chose the coarser step
 
 
 def clean(frame: pd.DataFrame, side: str, zone: str | None, notes: list[str]) -> pd.DataFrame:
@@ -94,8 +104,14 @@ def with_names_of(forecast: pd.DataFrame, actual: pd.DataFrame) -> pd.DataFrame:
     }
     if any(alone.values()):
         found = [f"only the {side} has {listed(names)}" for side, names in alone.items() if names]
+        inputs = ""
+        if len(alone["forecast"]) > len(alone["actual"]):
+            inputs = (
+                " Quantiles, ensemble members and other inputs that have no actual are features: "
+                "give their file as data.features=FILE, and pick them with data.feature_columns."
+            )
         raise InputError(
-            f"The series differ: {'; '.join(found)}. To keep those that both have, "
+            f"The series differ: {'; '.join(found)}.{inputs} To keep those that both have, "
             f"{setting('columns', '[A,B]')}; to pair other names, set forecast_columns and "
             "actual_columns (data.forecast_columns=[A,B] data.actual_columns=[C,D])."
         )
@@ -107,8 +123,8 @@ def with_names_of(forecast: pd.DataFrame, actual: pd.DataFrame) -> pd.DataFrame:
     return actual.set_axis(forecast.columns, axis=1, copy=False)
 
 
-def align(sides: dict[str, pd.DataFrame], notes: list[str]) -> tuple[dict[str, pd.DataFrame], int]:
-    """Bring all sides to one grid, and return its step."""
+def align(sides: dict[str, pd.DataFrame], notes: list[str]) -> tuple[int, Finer | None]:
+    """Bring all sides to one grid, in place. Return its step, and any actuals that were finer."""
     found = {side: steps.usual_step(frame.index.asi8) for side, frame in sides.items()}
     fallback = min(filter(None, found.values()), default=HOUR)
     if not any(found.values()):
@@ -135,11 +151,14 @@ def align(sides: dict[str, pd.DataFrame], notes: list[str]) -> tuple[dict[str, p
             f"The intervals are offset and do not line up: {'; '.join(starts)}. Check each "
             "side's time zone, and whether its times mark the start or the end of an interval."
         )
+    outcome = "actual" if "actual" in sides else "imbalance"
+    finest = grids[outcome][0].step if outcome in sides else grid.step
+    kept = Finer(finest, sides.get("forecast"), sides[outcome]) if finest < grid.step else None
     for side in sides:
         if finer := [each.step for each in grids[side] if each.step < grid.step]:
             sides[side], incomplete = steps.average(sides[side], own[side], grid)
             notes.append(averaging_note(side, finer, grid.step, incomplete))
-    return sides, grid.step
+    return grid.step, kept
 
 
 def averaging_note(what: str, finer: list[int], step: int, incomplete: int) -> str:

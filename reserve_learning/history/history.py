@@ -1,19 +1,24 @@
 """Forecasts and actuals of the same series, aligned on one time axis."""
 
 import copy
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from reserve_learning.errors import InputError
+from reserve_learning.errors import InputError, warn
 from reserve_learning.history import alignment
 from reserve_learning.history.regrid import on_intervals
+from reserve_learning.history.timing import Timing
 from reserve_learning.names import counted, listed, match_names, setting
 from reserve_learning.reading import steps
+from reserve_learning.reading.findings import warn_of_differences
+from reserve_learning.reading.gate import Gate, block_starts
 from reserve_learning.reading.series.totals import totals_in
-from reserve_learning.reading.timezones import HOUR, check_timezone, offsets_in
+from reserve_learning.reading.timezones import HOUR, check_timezone, offsets_in, utc_index
 
 _MOST_AHEAD = pd.Timedelta(days=366)
 _BRIDGED = pd.Timedelta(days=7)  # of blank rows, between an imbalance and the period to come
@@ -42,6 +47,10 @@ class History:
         step: The length of an interval.
         timezone: The zone of local calendar features.
         notes: What was read, aligned and left out, one sentence each.
+        reading: The ``options`` with which its files were read, and by side what was ``found``
+            in them. Empty if it was made of DataFrames. A model keeps it.
+        issued: When each interval's forecasts and features were published, as far as the files
+            say; both in UTC nanoseconds.
     """
 
     def __init__(
@@ -87,7 +96,8 @@ class History:
             raise InputError(f"The {first} has no rows. Give at least one interval.")
         if "actual" in sides:
             sides["actual"] = alignment.with_names_of(sides["forecast"], sides["actual"])
-        sides, step = alignment.align({s: rows for s, rows in sides.items() if len(rows)}, said)
+        sides = {side: rows for side, rows in sides.items() if len(rows)}
+        step, self._finer = alignment.align(sides, said)
         self.has_forecasts: bool = "forecast" in sides
         if not self.has_forecasts:
             sides = {"forecast": _zeros_like(sides["imbalance"]), "actual": sides["imbalance"]}
@@ -111,6 +121,11 @@ class History:
         self.notes: tuple[str, ...] = tuple(said)
         self._spares: tuple[pd.DataFrame, ...] = ()  # set aside: their forecast and their actual
         self._aliases = _aliases(given.values(), self.series)
+        self.reading: dict[str, Any] = {}
+        # Of frames that were read under a gate, only that gate is known.
+        gates = {getattr(each, "attrs", {}).get("gate") for each in (given[first], features)}
+        closes = [Gate.parse(gate).closes(index, self.timezone).asi8 for gate in gates if gate]
+        self.issued = pd.Series(np.max(closes, axis=0), index.asi8) if closes else pd.Series()
         if any(frame.attrs.get("totals") for frame in given.values()):
             vars(self).update(vars(self.without_totals()))
 
@@ -139,6 +154,68 @@ class History:
     def errors(self) -> pd.DataFrame:
         """Actual minus forecast, in MW."""
         return self.actual - self.forecast
+
+    @property
+    def finer(self) -> "History | None":
+        """The same intervals at the actuals' own step, if they were averaged from a finer one.
+
+        Each interval becomes the same number of rows, over which a coarser forecast holds.
+        """
+        if self._finer is None:
+            return None
+        step, forecast, actual, _ = self._finer
+        parts = np.arange(0, self.step.value, step)
+        times = utc_index((self.forecast.index.asi8[:, None] + parts).ravel())
+        result = copy.copy(self)
+        result.step, result._finer, result._spares = pd.Timedelta(step), None, ()
+
+        def spread(frame: pd.DataFrame) -> pd.DataFrame:
+            return on_intervals(frame, times, result.step, self.timezone)
+
+        result.actual = spread(actual.reindex(columns=self.series))
+        result.forecast = (
+            _zeros_like(result.actual)
+            if forecast is None
+            else spread(forecast.reindex(columns=self.series))
+        )
+        result.features = spread(self._given_features)
+        return result
+
+    def check_reading(self, timing: Timing, provenance: Mapping[str, Any] | None = None) -> None:
+        """Warn where the way in which the data were read does not fit a model.
+
+        Args:
+            provenance: That of a trained model; None for one that is about to be fitted.
+        """
+        if len(self.issued) and (timing.gate or timing.block_hours):
+            self._check_issues(timing)
+        if provenance is not None and not self.reading.get("as_trained"):
+            remedy = "Read them with the model's read_history, or set that option."
+            warn_of_differences(self.reading, provenance, self.forecast.index.asi8, remedy)
+        if provenance is None and self._finer and not self._finer.asked:
+            fine, own = map(steps.describe_step, (self._finer.step, self.step.value))
+            warn(
+                f"The actuals are averaged from {fine} to {own}, which hides their swings. The "
+                f"level is of those means, and fewer intervals of {fine} will hold. For a level "
+                f"at that step, give all data at a step of {fine}."
+            )
+
+    def _check_issues(self, timing: Timing) -> None:
+        starts, times = self.forecast.index, self.issued.index.to_numpy()
+        row = np.maximum(starts.asi8.searchsorted(times, "right") - 1, 0)
+        within = (times >= starts.asi8[0]) & (times < starts.asi8[row] + self.step.value)
+        closes = block_starts(starts, timing.block_hours, timing.timezone)
+        closes = closes if timing.gate is None else timing.gate.closes(closes, timing.timezone)
+        if (within & (self.issued.to_numpy() > closes.asi8[row])).any():
+            averaged = (within & (times > starts.asi8[row])).any()
+            hours = timing.block_hours or math.ceil(self.step.value / HOUR) * averaged
+            warn(
+                "Some forecasts or features were published after the reserves of their "
+                f"{'block' if timing.block_hours else 'interval'} are set. Their errors are too "
+                "small, so the reliability is overstated. Use only what was known then: read the "
+                f"history with gate='{timing.gate or '0h'}'"
+                + (f" and block_hours={hours}." if hours else ".")
+            )
 
     def __len__(self) -> int:
         return len(self.forecast)
@@ -224,9 +301,22 @@ class History:
         result._spares, result._aliases = (), {}
         result.forecast = forecast[columns].set_axis(wanted, axis=1, copy=False)
         result.actual = actual[columns].set_axis(wanted, axis=1, copy=False)
+        if self._finer:
+            sides = (
+                None if side is None else side.reindex(columns=columns).set_axis(wanted, axis=1)
+                for side in (self._finer.forecast, self._finer.actual)
+            )
+            result._finer = self._finer._replace(forecast=next(sides), actual=next(sides))
         result.notes += (note,) if unused else ()
         if spares := [name for name in columns if name not in self.series]:
             result.notes += (f"Used {listed(spares)} after all, as asked for by name.",)
+            for side, frame in {"forecast": forecast, "actual": actual}.items():
+                blank = [name for name in spares if frame[name].isna().all()]
+                if blank and frame.notna().any(axis=None):
+                    warn(
+                        f"These data have no {side} at all for {listed(blank)}, so the error of "
+                        "each of their intervals stays unknown. Check the feed."
+                    )
         return result
 
     def without_totals(self, keep: Iterable[str] = ()) -> "History":
@@ -237,11 +327,7 @@ class History:
         totals = totals_in(self.forecast, self.actual)
         kept = set(match_names(keep, self.series, roles=True).values())
         aside = [name for name in totals if name not in kept]
-        result = copy.copy(self)
-        if aside:
-            result._spares = self._spares_with(self.forecast[aside], self.actual[aside])
-            result.forecast = self.forecast.drop(columns=aside)
-            result.actual = self.actual.drop(columns=aside)
+        result = self.setting_aside(aside)
         result.notes += tuple(
             f"'{name}' is {total}, so these errors count twice; it stays since it was picked."
             if name in kept
@@ -249,6 +335,15 @@ class History:
             f"{setting('columns', '[A,B]')}."
             for name, total in totals.items()
         )
+        return result
+
+    def setting_aside(self, names: list[str]) -> "History":
+        """Leave out these series until ``select`` asks for them."""
+        result = copy.copy(self)
+        if names:
+            result._spares = self._spares_with(self.forecast[names], self.actual[names])
+            result.forecast = self.forecast.drop(columns=names)
+            result.actual = self.actual.drop(columns=names)
         return result
 
     def with_spares(self, other: "History") -> "History":
@@ -293,6 +388,9 @@ class History:
             result.forecast = _zeros_like(result.actual)
             result._spares = tuple(f for t in result._spares[1:] for f in (_zeros_like(t), t))
         result.step = pd.Timedelta(length)
+        if self._finer is None and self.actual.notna().any(axis=None):
+            forecast = self.forecast if self.has_forecasts else None
+            result._finer = alignment.Finer(own, forecast, self.actual, asked=True)
         result.notes += (alignment.averaging_note("data", [own], length, sum(incomplete)),)
         return result
 

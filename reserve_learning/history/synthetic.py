@@ -24,6 +24,7 @@ SERIES = tuple(
 _SIZE_MW = np.array(
     [[706.0, 755, 1023, 1028, 730], [200.0, 280, 340, 300, 240], [420.0, 340, 380, 460, 320]]
 )
+_MOST_HOURS = 2_100_000  # pandas' times end in 2262
 _PERSISTENCE = 0.75  # of the standardised errors, from hour to hour
 _REGIONAL = 0.5 ** np.abs(np.subtract.outer(np.arange(REGIONS), np.arange(REGIONS)))
 
@@ -34,8 +35,12 @@ def synthetic_history(hours: int = 35_040, seed: int = 0) -> History:
     The error is ``true_factor(forecast) @ z``, where z is a stationary Gaussian VAR(1) with unit
     covariance. Actuals are not clipped to physical limits, so that this holds exactly.
     """
-    if not isinstance(hours, int) or hours < 1:
-        raise InputError(f"data.hours is {hours!r}, but must be a positive whole number.")
+    if isinstance(hours, bool) or not isinstance(hours, int) or not 1 <= hours <= _MOST_HOURS:
+        raise InputError(
+            f"data.hours is {hours!r}, but must be a positive whole number up to {_MOST_HOURS:,}."
+        )
+    if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
+        raise InputError(f"data.seed is {seed!r}, but must be a whole number of at least 0.")
     generator = np.random.default_rng(seed)
     times = pd.date_range("2020-01-01", periods=hours, freq="h", tz="UTC", name="time")
     *weather, white = _autoregressions(generator, hours)

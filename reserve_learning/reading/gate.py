@@ -10,6 +10,8 @@ import pandas as pd
 from reserve_learning.errors import InputError
 from reserve_learning.reading.timezones import check_timezone
 
+BLOCK_HOURS = (1, 2, 3, 4, 6, 8, 12, 24)
+
 _CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::00)?")
 _LENGTH = re.compile(r"(\d{1,5}(?:\.\d+)?) ?(d|h|m)(?:(?<=d)ays?|(?<=h)(?:ou)?rs?|in(?:ute)?s?)? ?")
 _MINUTES = {"d": 1440, "h": 60, "m": 1}
@@ -87,3 +89,20 @@ class Gate:
             for summer in (True, False)
         )
         return one.where(one <= other, other)
+
+
+def block_starts(times: pd.DatetimeIndex, hours: int | None, timezone: str) -> pd.DatetimeIndex:
+    """Return when each interval's block of local clock hours begins; with none, the interval."""
+    if hours is None:
+        return times
+    if isinstance(hours, bool) or hours not in BLOCK_HOURS:
+        raise InputError(
+            f"block_hours is {hours!r}, but must divide the day: 1, 2, 3, 4, 6, 8, 12 or 24."
+        )
+    local = times.tz_convert(timezone).tz_localize(None)
+    start = local.floor(f"{int(hours)}h")
+    # The hour that the clocks repeat is two hourly products, but part of one longer block.
+    if hours == 1:
+        return times - (local - start)
+    first_pass = np.ones(len(start), dtype=bool)
+    return start.tz_localize(timezone, first_pass, "shift_forward").tz_convert("UTC")

@@ -45,8 +45,8 @@ def check_timezone(name: object) -> str:
     near = near or get_close_matches(text.casefold(), names, n=1, cutoff=0.75)
     hint = f" Did you mean '{names[near[0]]}'?" if near else ""
     raise InputError(
-        f"Unknown time zone '{text}'.{hint} Use an IANA name, or an offset such as UTC+10 for "
-        f"clocks that never change: {SET_TIMEZONE}."
+        f"Unknown time zone '{text}'.{hint} Set timezone to an IANA name such as Europe/Berlin, "
+        "or to an offset such as UTC+10 for clocks that never change."
     )
 
 
@@ -70,6 +70,13 @@ def utc_index(times: np.ndarray) -> pd.DatetimeIndex:
 def offsets_in(zone: str, times: np.ndarray) -> np.ndarray:
     """Return how far the clocks of ``zone`` are ahead of UTC at each UTC time."""
     return utc_index(times).tz_convert(zone).tz_localize(None).asi8 - times
+
+
+def same_clock(one: str, other: str, times: np.ndarray | None = None) -> bool:
+    """Tell whether two zones show the same time at these UTC times, or else all year."""
+    if times is None:
+        times = pd.date_range("2024-01-15", periods=24, freq="15D").asi8
+    return one == other or np.array_equal(offsets_in(one, times), offsets_in(other, times))
 
 
 def zone_of_offsets(times: np.ndarray, offsets: np.ndarray) -> str:

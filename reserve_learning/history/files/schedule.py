@@ -1,6 +1,5 @@
 """Read a schedule of reserves that is in use, and lay it on a history's intervals."""
 
-import re
 from collections import Counter
 from typing import Any
 
@@ -41,39 +40,6 @@ def read_schedule(path: Paths, timezone: str | None = None, **options: Any) -> p
     """
     settings = Options(timezone, **options, scope=_SCOPE)
     settings.unit = settings.unit or "header"
-    try:
-        frame = _read(path, settings)
-    except InputError as error:
-        raise InputError(_with_own_keys(str(error))) from error
-    frame.attrs["notes"] = tuple(map(_with_own_keys, frame.attrs["notes"]))
-    return frame
-
-
-def schedule_from(table: pd.DataFrame, timezone: str) -> pd.DataFrame:
-    """Lay out a table of ``time, zone, up_mw, down_mw`` as ``read_schedule`` does."""
-    if list(table.columns.names) == ["direction", "zone"]:
-        return table
-    table = table if "time" in table else table.rename_axis("time").reset_index()
-    ways = {f"{way}_mw": way for way in ("up", "down") if f"{way}_mw" in table}
-    if "up_mw" not in ways or not pd.api.types.is_datetime64_any_dtype(table["time"]):
-        raise InputError(f"The incumbent lacks up_mw, or its time is not of timestamps. {_FORM}")
-    table = table.assign(zone=table["zone"].astype(str) if "zone" in table else "")
-    if table.duplicated(["time", "zone"]).any():
-        raise InputError("The incumbent has a time twice in one zone. Keep one row of each.")
-    wide = table.rename(columns=ways).pivot(index="time", columns="zone", values=[*ways.values()])
-    flat = clean(wide.set_axis([f"{z} {w}" for w, z in wide], axis=1), "incumbent", timezone, [])
-    if (flat < 0).any(axis=None):
-        raise InputError("The incumbent has negative values. Give reserves as positive MW.")
-    wide = flat.set_axis(wide.columns.set_names(["direction", "zone"]), axis=1)
-    return wide.dropna(axis=1, how="all")
-
-
-def _with_own_keys(message: str) -> str:
-    """Some readers know no options, and name the keys of ``data`` in their remedies."""
-    return re.sub(r"\bdata\.(?=(?:timezone|time)=|date_order\b)", f"{_SCOPE}.", message)
-
-
-def _read(path: Paths, settings: Options) -> pd.DataFrame:
     notes: list[str] = []
     catalog = Catalog(path, settings, notes)
     check_row_filters([catalog])
@@ -103,16 +69,36 @@ def _read(path: Paths, settings: Options) -> pd.DataFrame:
     return frame
 
 
+def schedule_from(table: pd.DataFrame, timezone: str) -> pd.DataFrame:
+    """Lay out a table of ``time, zone, up_mw, down_mw`` as ``read_schedule`` does."""
+    if list(table.columns.names) == ["direction", "zone"]:
+        return table
+    table = table if "time" in table else table.rename_axis("time").reset_index()
+    ways = {f"{way}_mw": way for way in ("up", "down") if f"{way}_mw" in table}
+    if "up_mw" not in ways or not pd.api.types.is_datetime64_any_dtype(table["time"]):
+        raise InputError(f"The incumbent lacks up_mw, or its time is not of timestamps. {_FORM}")
+    table = table.assign(zone=table["zone"].astype(str) if "zone" in table else "")
+    if table.duplicated(["time", "zone"]).any():
+        raise InputError("The incumbent has a time twice in one zone. Keep one row of each.")
+    wide = table.rename(columns=ways).pivot(index="time", columns="zone", values=[*ways.values()])
+    flat = clean(wide.set_axis([f"{z} {w}" for w, z in wide], axis=1), "incumbent", timezone, [])
+    if (flat < 0).any(axis=None):
+        raise InputError("The incumbent has negative values. Give reserves as positive MW.")
+    wide = flat.set_axis(wide.columns.set_names(["direction", "zone"]), axis=1)
+    return wide.dropna(axis=1, how="all")
+
+
 def schedule_at(
     schedule: pd.DataFrame, times: pd.DatetimeIndex, step: pd.Timedelta, timezone: str | None = None
 ) -> pd.DataFrame:
     """Return a schedule's MW in the intervals of length ``step`` that start at ``times``.
 
-    A block's value holds over its block, finer values are averaged, and a gap stays NaN.
+    A block's value holds over its block, or until the next row if the blocks are uneven. Finer
+    values are averaged, and a gap stays NaN.
     ``timezone`` is the clock that the blocks follow, if the schedule names none.
     """
     zone = schedule.attrs.get("timezone") or timezone or "UTC"
-    return on_intervals(schedule, times, step, zone)
+    return on_intervals(schedule, times, step, zone, uneven=True)
 
 
 def _labels(catalog: Catalog, notes: list[str]) -> dict[str, tuple[str, str]]:

@@ -17,6 +17,7 @@ from reserve_learning.reading.options import Options, as_list
 YES = frozenset(("y", "yes", "true", "t", "1", "ja", "oui"))
 NO = frozenset(("n", "no", "false", "f", "0", "nein", "non"))
 
+_MARKS = {".": "point", ",": "comma"}
 _GAP = re.compile(
     r"[-\u2010-\u2015.?*/_ ]*|n[./ ]?[aedv]\.?|k\.? ?a\.?|s/?[do]|-?nan|nat|null|none|nil|missing"
     r"|<na>|\\n|no data|not available|unavailable|#[^\d\s][\w/]*[!?]?|#+|#n/a n/a"
@@ -99,7 +100,7 @@ class NumberReader:
     """Reads the numeric columns of a table.
 
     A column's decimal mark is the one that its own cells prove, else the one that the table's
-    other numeric columns prove, else the one that the kind of file implies.
+    other numeric columns prove, else that of training, else the one that the kind of file implies.
     """
 
     def __init__(
@@ -170,8 +171,8 @@ class NumberReader:
         start = f"{self._table.place(row)}: '{cell[:60]}' in column '{self._table.names[column]}'"
         if is_number(cell):
             return (
-                f"{start} has another decimal mark than '{self._mark(column)}'. Correct it, or "
-                f"{self._options.hint('decimal', 'comma or point')}."
+                f"{start} has another decimal mark than '{self._marks[column]}'. Correct it, or "
+                f"{self._options.hint('decimal', _MARKS['.,'.replace(self._marks[column], '')])}."
             )
         if self._options.scope != "data":
             return f"{start} is not a number. Correct it."
@@ -179,13 +180,18 @@ class NumberReader:
         return f"{start} is not a number. Correct it; if it stands for a gap, {hint}."
 
     def _mark(self, column: int) -> str:
-        if self._options.decimal:
-            return self._options.decimal
-        if proven := self._proven([column]):
-            return proven
+        options = self._options
+        if mark := options.decimal or self._proven([column]):
+            # A spreadsheet's true numbers are spelt with a point, whatever its text cells use.
+            if options.decimal or self._table.separator or mark == ",":
+                options.shown("decimal", _MARKS[mark])
+            return mark
         if not self._first(column, _EITHER):
             return "."
-        return self._shared_mark or self._implied_mark
+        known = next((m for m in _MARKS if _MARKS[m] == options.known.get("decimal")), None)
+        mark = self._shared_mark or known or self._implied_mark
+        options.shown("decimal", _MARKS[mark])
+        return mark
 
     def _first(self, column: int, pattern: str) -> list[int]:
         found = pc.match_substring_regex(self._table.columns[column], pattern)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from reserve_learning.errors import InputError
 from reserve_learning.names import words
-from reserve_learning.reading.timezones import HOUR, check_timezone
+from reserve_learning.reading.timezones import HOUR, check_timezone, fixed_zone
 
 
 class ZoneLabel(NamedTuple):
@@ -96,6 +96,8 @@ def read_label(text: str, timezone: str | None) -> ZoneLabel | None:
     text = abbreviated(text).upper().strip()
     if "/" in text and all(part in _NAMES for part in text.split("/")):
         return ZoneLabel(max((_NAMES[part].zone for part in text.split("/")), key=len))
+    if re.fullmatch("[A-Z][DS]", text):  # AD for ADT
+        text += "T"
     known = _NAMES.get(text)
     if timezone and text.isalpha() and text not in ("UTC", "GMT"):
         for month in (1, 7):
@@ -142,7 +144,11 @@ def label_in(header: str, timezone: str | None) -> ZoneLabel | None:
 
 def label_in_title(title: str, timezone: str | None) -> ZoneLabel | None:
     """Find a zone that the text above a table declares for its times."""
-    declared = re.search(
+    if offset := re.search(r"(?im)^utc.offset.seconds: (-?\d{1,5})$", title):
+        return read_label(fixed_zone(int(offset[1]) * 10**9), timezone)
+    if hours := re.search(r"(?im)^time ?zone: ([+-]?\d\d?(?:\.\d+)?)$", title):
+        return read_label(fixed_zone(int(float(hours[1]) * HOUR)), timezone)
+    declared = re.findall(
         r"(?i)(?:time ?zone|zeitzone|all (?:times|hours)|(?:times|hours) are|times in)(.*)", title
     )
-    return label_in(declared[1], timezone) if declared else None
+    return next(filter(None, (label_in(each, timezone) for each in declared)), None)

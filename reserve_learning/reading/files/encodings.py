@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 from charset_normalizer import from_bytes
 
@@ -22,7 +23,7 @@ _STRAY_BYTES = {
 }
 _FOREIGN = (
     (rb"%PDF", "a PDF"),
-    (rb"(?i)\s*<(?:!doctype\s+)?(?:html|table|head|body)", "a web page, perhaps an error page"),
+    (rb"(?i)\s*<(?:!doctype\s+)?(?:html|head|body)", "a web page, perhaps an error page"),
     (rb"\s*<[?!]|\s*<[\w:]+[ >]\s*[<\w]", "XML"),
     (rb"""\s*(?:\[\s*)?\{\s*["']""", "JSON"),
     (rb"version https://git-lfs", "a Git LFS pointer"),
@@ -31,27 +32,28 @@ _FOREIGN = (
 
 def to_utf8(name: str, data: bytes, options: Options, notes: list[str]) -> bytes:
     """Decode by the byte-order mark, else as UTF-8, else by ``encoding`` or a noted guess."""
-    _refuse_foreign(name, data[:4] if data.startswith(b"%PDF") else b"")
+    if data.startswith(b"%PDF"):
+        refuse_foreign(name, data)
     if wide := _wide_encoding(data):
         data = _decode(name, data, wide, options).encode()
     head = data[:4096]
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50 or head.count(0) > 2048:
         raise InputError(f"{name}: is not a text, Excel or Parquet file. Export it as CSV.")
-    if not data.isascii():
-        data = data.replace(codecs.BOM_UTF8, b"")
+    if not data.isascii() and not (data := data.replace(codecs.BOM_UTF8, b"")).isascii():
         try:
             data.decode()
+            options.shown("encoding", "Unicode")
         except UnicodeDecodeError:
             data = _legacy(name, data, options, notes).encode()
-    _refuse_foreign(name, data[:200])
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.rstrip(b"\x00\x1a")
 
 
-def _refuse_foreign(name: str, head: bytes) -> None:
+def refuse_foreign(name: str, data: bytes) -> None:
+    """Name the type of a file that holds no table."""
     for pattern, kind in _FOREIGN:
-        if re.match(pattern, head):
+        if re.match(pattern, data[:200]):
             raise InputError(f"{name}: is {kind}, not a table. Export it as CSV, Excel or Parquet.")
 
 
@@ -70,15 +72,19 @@ def _decode(name: str, data: bytes, encoding: str, options: Options) -> str:
     try:
         return data.decode(encoding)
     except UnicodeError as error:
+        other = ", or correct the option encoding" if encoding == options.encoding else ""
         raise InputError(
-            f"{name}: is cut off, or is not {encoding} text ({error}). Fetch it again, or "
-            f"{options.hint('encoding', 'cp1252')}."
+            f"{name}: is cut off, or is not {encoding} text ({error}). Fetch it again{other}."
         ) from error
 
 
 def _legacy(name: str, data: bytes, options: Options, notes: list[str]) -> str:
     if options.encoding:
-        return _decode(name, data, options.encoding, options)
+        return _decode(name, data, options.shown("encoding", options.encoding), options)
+    with suppress(UnicodeError, LookupError):  # the latter unless a code page is known
+        text = data.decode(options.known.get("encoding", "none"))
+        options.assumed("encoding", None)
+        return text
     lines = [line for line in data[: 2**18].splitlines() if not line.isascii()][:200]
     sample = b"\n".join(lines)
     as_utf8 = sample.decode(errors="surrogateescape")
@@ -99,6 +105,7 @@ def _legacy(name: str, data: bytes, options: Options, notes: list[str]) -> str:
         guess = from_bytes(words, cp_isolation=pages).best() if words else None
         encoding = guess.encoding if guess else "cp1252"
         text = data.decode(encoding, "replace")
+    options.shown("encoding", "Unicode" if encoding.startswith("UTF") else encoding)
     word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[: 2**18])
     notes.append(
         f"{name}: is not UTF-8; read it as {encoding}. If {repr(word[0]) if word else 'a name'} "

@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.errors import InputError, unknown_name
-from reserve_learning.names import and_more, counted, listed, name_key, role_of, similar_names
+from reserve_learning.names import (
+    and_more,
+    counted,
+    listed,
+    name_key,
+    role_of,
+    similar_names,
+    without_role,
+)
 from reserve_learning.reading import steps
 from reserve_learning.reading.cells.raw_table import NoTableError, Table, stack
 from reserve_learning.reading.cells.units import megawatts_per
@@ -20,7 +28,7 @@ from reserve_learning.reading.series.timed_table import SeriesPiece, TimedTable
 from reserve_learning.reading.tables.load import load_tables
 from reserve_learning.reading.tables.workbooks import SHEET
 from reserve_learning.reading.times.unfolding import with_days_in_rows
-from reserve_learning.reading.timezones import most_local, utc_index
+from reserve_learning.reading.timezones import NO_TIME, most_local, utc_index
 
 
 class Catalog:
@@ -32,6 +40,7 @@ class Catalog:
         where: Names the files in messages.
         zone: The local zone that the files show, if any.
         narrowed: Whether ``Options.keep_all`` would give other series.
+        issued: By interval, when the last of the forecasts that were read was published.
     """
 
     def __init__(self, paths: Paths, options: Options, notes: list[str]) -> None:
@@ -43,6 +52,7 @@ class Catalog:
         self.headers = [name for timed in self._timed_tables for name in timed.table.names]
         self.narrowed = any(timed.narrowed for timed in self._timed_tables)
         self.series: SeriesByName = {}
+        self.issued: list[pd.Series] = []
         spellings: dict[str, str] = {}
         for timed in self._timed_tables:
             earlier = dict(spellings)
@@ -66,6 +76,7 @@ class Catalog:
         role: str | None = None,
         gate: Gate | None = None,
         gate_zone: str | None = None,
+        block_hours: int | None = None,
     ) -> pd.DataFrame:
         """Read these series onto the union of their times.
 
@@ -74,6 +85,7 @@ class Catalog:
             role: ``forecast`` or ``actual``; by default, as each series' name says.
             gate: Picks among the issues of all but actuals.
             gate_zone: The gate's local clock, if it is not that of these files.
+            block_hours: The intervals of such a block share the gate of its first.
         """
         check_limit(self.where, "series", len(series))
         self._check_named(series)
@@ -88,7 +100,7 @@ class Catalog:
         places = {key: np.searchsorted(times, each) for key, each in starts.items()}
         values = np.empty((len(times), len(series)), order="F")  # takes memory as ``read`` frees it
         zone = gate_zone or self.options.timezone or self.zone or "UTC"
-        duplicates = DuplicateResolver(times, self.options, gate, zone)
+        duplicates = DuplicateResolver(times, self.options, gate, zone, block_hours)
         present, infinite = np.zeros(len(times), dtype=bool), 0
         units: dict[str, list[str]] = {}
         for column, (name, pieces) in enumerate(series.items()):
@@ -97,7 +109,8 @@ class Catalog:
             for piece, (moved, cells) in zip(pieces, read.pop(name), strict=True):
                 rows = places[piece.timed, piece.group]
                 place.append(rows if moved is None else np.searchsorted(times, moved))
-                parts.append(self._in_megawatts(piece, cells, times[place[-1]], name, units))
+                unit = self._unit(piece, f"unit of {role} {name_key(without_role(name))}")
+                parts.append(self._in_megawatts(unit, cells, times[place[-1]], name, units))
             cells = np.concatenate(parts)
             infinite += int(np.isinf(cells).sum())
             cells[np.isinf(cells)] = np.nan
@@ -117,6 +130,9 @@ class Catalog:
             frame.attrs["timezone"] = self.zone
         if aliases := aliases_of(series):
             frame.attrs["aliases"] = aliases
+        if (dated := duplicates.issued != NO_TIME).any():
+            self.issued.append(pd.Series(duplicates.issued[dated], times[dated]))
+            frame.attrs |= {} if gate is None else {"gate": str(gate)}
         self._note_units(units)
         if coarser:
             self._notes.append(
@@ -158,7 +174,7 @@ class Catalog:
 
     def _check_named(self, series: SeriesByName) -> None:
         unnamed = [p for pieces in series.values() for p in pieces if not p.timed.has_header]
-        if unnamed and not self._has_picks:
+        if unnamed and len(self.series) > 1 and not self._has_picks:
             numbers = sorted({piece.column + 1 for piece in unnamed})
             raise InputError(
                 f"{unnamed[0].timed.table.where}: has no header row that names its columns. Add "
@@ -166,26 +182,31 @@ class Catalog:
                 f"{listed(numbers, most=12)}: {self.options.hint('columns', '{load:3}')}."
             )
 
+    def _unit(self, piece: SeriesPiece, key: str) -> str:
+        typed = None if self.options.unit == "header" else self.options.unit
+        if unit := typed or piece.unit:
+            return self.options.shown(key, unit)
+        return self.options.assumed(key, "MW")
+
     def _in_megawatts(
         self,
-        piece: SeriesPiece,
+        unit: str,
         values: np.ndarray,
         times: np.ndarray,
         name: str,
         units: dict[str, list[str]],
     ) -> np.ndarray:
-        wanted = self.options.unit
-        unit = piece.unit if wanted in (None, "header") else wanted
-        if unit is None or unit == "MW":
+        if unit == "MW":
             return values
         # A series that is filled only every hour has hourly energies, whatever its table's step.
         known = ~np.isnan(values)
-        distinct, index = np.unique(times[known] if known.sum() > 2 else times, return_inverse=True)
-        factors = megawatts_per(unit, distinct)[index]
+        rows = known if known.sum() > 2 else slice(None)
+        distinct, first, index = np.unique(times[rows], return_index=True, return_inverse=True)
+        factors = megawatts_per(unit, distinct, values[rows][first], self.options.known_step)[index]
         if (factors != 1).any():
             units.setdefault(unit, []).append(name)
-            if wanted is not None:
-                values[known if known.sum() > 2 else slice(None)] *= factors
+            if self.options.unit is not None:
+                values[rows] *= factors
         return values
 
     def _note_units(self, units: dict[str, list[str]]) -> None:

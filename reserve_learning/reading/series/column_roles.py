@@ -20,6 +20,9 @@ _NAMING = re.compile(
     r"\w*name|zone|area|region|series|node|location|variable|fuel|authority|respondent|site"
 )
 _NUMBERING = re.compile(r"(?:pt|geo|region)?id|code|zone|area|region|bus|node|site|series|unit")
+_MEMBERS = re.compile(
+    r"(?:ens(?:emble)?)?member|ens(?:emble)?|reali[sz]ation|scenario|quantile|percentile"
+)
 _PLACES = ("region", "zone", "area", "location", "node", "site")  # from the widest down
 _GENERIC = ("value", "values", "mw", "mwh", "quantity", "wert", "valor", "valeur")
 
@@ -64,6 +67,11 @@ def identifying_columns(table: Table, kinds: dict[int, str]) -> list[int]:
         for column, kind in kinds.items()
         if kind == "text" or (kind == "numbers" and _numbers_series(table, column))
     ]
+
+
+def names_members(header: str) -> bool:
+    """Tell whether a column numbers the members of an ensemble, or its quantiles."""
+    return bool(_MEMBERS.fullmatch(re.sub("(?:id|no|number)$", "", name_key(header))))
 
 
 def _names_series(header: str) -> bool:

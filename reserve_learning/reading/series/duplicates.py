@@ -1,17 +1,17 @@
 """Leave one value for each interval: pick among issues by the gate, and merge repeated rows."""
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from reserve_learning.errors import ReserveWarning
+from reserve_learning.errors import warn
 from reserve_learning.names import counted, listed
 from reserve_learning.reading import steps
-from reserve_learning.reading.gate import Gate
+from reserve_learning.reading.gate import Gate, block_starts
 from reserve_learning.reading.options import Options
+from reserve_learning.reading.series.column_roles import names_members
 from reserve_learning.reading.series.timed_table import SeriesPiece
 from reserve_learning.reading.tables.workbooks import SHEET
 from reserve_learning.reading.timezones import NO_TIME, utc_index
@@ -26,21 +26,26 @@ class DuplicateResolver:
     Attributes:
         times: (t,) the intervals that any of the series has a row for.
         zone: The local clock of the gate.
+        block_hours: The intervals of such a block share the gate of its first.
         missed: (t,) where some series has issues, but none in time.
+        issued: (t,) when the last of the forecasts that were kept was first published.
     """
 
     times: np.ndarray
     options: Options
     gate: Gate | None
     zone: str
+    block_hours: int | None
     missed: np.ndarray = field(init=False)
+    issued: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
         self.missed = np.zeros(len(self.times), dtype=bool)
-        self._hindsight = np.zeros(len(self.times), dtype=bool)
+        self.issued = np.full(len(self.times), NO_TIME)
         self._counts: Counter[str] = Counter()
         if self.gate is not None:
-            self._closes = self.gate.closes(utc_index(self.times), self.zone).asi8
+            starts = block_starts(utc_index(self.times), self.block_hours, self.zone)
+            self._closes = self.gate.closes(starts, self.zone).asi8
 
     def settle(
         self,
@@ -78,13 +83,12 @@ class DuplicateResolver:
             kept = merged[:, 0]
         filled = at[rows][~np.isnan(values[rows])]
         self._counts["merged"] += len(filled) - len(np.unique(filled))
-        if dated and not gated and role != "actual":
-            same = np.isclose(values, kept[np.searchsorted(distinct, at)], rtol=1e-9, atol=0)
+        # What is only ever published afterwards is a measurement, unless named otherwise.
+        if dated and role != "actual" and (role or (issued <= self.times[at]).any()):
+            final = kept[np.searchsorted(distinct, at[rows])]
+            same = rows[np.isclose(values[rows], final, rtol=1e-9, atol=0)]
             first = pd.Series(issued[same]).groupby(at[same]).min()
-            late = first.index[first.to_numpy() > self.times[first.index]]
-            # What is only ever published afterwards is a measurement, unless named otherwise.
-            if role == "forecast" or (issued <= self.times[at]).any():
-                self._hindsight[late] = True
+            np.maximum.at(self.issued, first.index.to_numpy(), first.to_numpy())
         return distinct, kept
 
     def report(self, where: str, notes: list[str]) -> None:
@@ -93,6 +97,8 @@ class DuplicateResolver:
         if counts["gated"]:
             gate = f"{self.gate}" + (f" in {self.zone}" if self.gate and self.gate.time else "")
             note = f"{where}: took the latest issue published by the gate, {gate}"
+            if self.block_hours and self.gate and not self.gate.time:
+                note += f" before each block of {counted(self.block_hours, 'hour')}"
             if missed := int(self.missed.sum()):
                 first = steps.describe_time(self.times[self.missed][0])
                 note += f"; left out {counted(missed, 'interval')} with no issue in time"
@@ -111,14 +117,12 @@ class DuplicateResolver:
                 note += f"; at {counted(counts['differed'], 'time')} they differed"
                 note += f", and the {self.options.duplicates} was kept"
             notes.append(f"{note}.")
-        if late := int(self._hindsight.sum()):
-            warnings.warn(
-                f"{where}: the issues for {counted(late, 'interval')}, the first at "
-                f"{steps.describe_time(self.times[self._hindsight][0])}, were published after "
-                "their interval began, so their errors are too small. To use only what was known "
-                f"when reserves were set, {_SET_GATE}.",
-                ReserveWarning,
-                stacklevel=2,
+        if len(late := self.times[self.issued > self.times]):
+            warn(
+                f"{where}: the issues for {counted(len(late), 'interval')}, the first at "
+                f"{steps.describe_time(late[0])}, were published after their interval began, so "
+                "their errors are too small. To use only what was known when reserves were set, "
+                f"{_SET_GATE}."
             )
 
     def _in_time(self, at: np.ndarray, values: np.ndarray, issued: np.ndarray) -> np.ndarray:
@@ -174,8 +178,23 @@ class DuplicateResolver:
                 f"that was known when reserves were set, {_SET_GATE}; or "
                 f"{hint('duplicates', 'first or last')}."
             )
+        table = pieces[owners[pair[0]]].timed.table
+        if members := next(filter(names_members, table.names), None):
+            return (
+                f"{places[0]} and {places[1]}: '{name}' has a value for each '{members}', "
+                "as an ensemble has. To use them all, give the file as features (data.features="
+                f"FILE), and keep one as the forecast: "
+                f"{hint('rows', f'{{forecast:{{{members}:CELL}}}}')}."
+            )
+        for row, place in zip(pair.tolist(), places, strict=True):
+            before, own, after = at[row - 1 : row + 2] if 0 < row < len(at) - 1 else (0, 0, 0)
+            if 0 < after - before <= 2 and not before <= own <= after:
+                return (
+                    f"{place}: its time, {time}, is out of sequence, and another row gives "
+                    f"'{name}' another value for it. Correct the time, or remove the row."
+                )
         remedy = f"To keep one of each, {hint('duplicates', 'first or last')}"
-        if np.bincount(at).max() >= 23:
+        if np.bincount(at).max() >= 23 and not self.options.time:
             remedy += f"; if a column of hours was missed, {hint('time', '[DATE,HOUR]')}"
         if all(SHEET in place for place in places):
             remedy += f"; to read one sheet, {hint('sheet', 'NAME')}"

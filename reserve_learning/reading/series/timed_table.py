@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reserve_learning.names import similar_names, without_role, words
-from reserve_learning.reading.cells.numbers import NumberReader, with_flags_as_numbers
+from reserve_learning.reading.cells.numbers import NumberReader, is_number, with_flags_as_numbers
 from reserve_learning.reading.cells.raw_table import NoTableError, Table
 from reserve_learning.reading.cells.units import unit_in
 from reserve_learning.reading.limits import check_limit
@@ -18,7 +18,7 @@ from reserve_learning.reading.times.column_kinds import heading
 from reserve_learning.reading.times.interval_starts import IntervalStarts
 from reserve_learning.reading.times.issue_times import IssueTimes
 from reserve_learning.reading.times.time_columns import TimeColumns, find_time_columns
-from reserve_learning.reading.times.unfolding import with_hours_in_rows
+from reserve_learning.reading.times.unfolding import with_blocks_of_products, with_hours_in_rows
 from reserve_learning.reading.times.wall_clock import WallClock, read_wall_clock
 from reserve_learning.reading.timezones import NO_TIME
 
@@ -66,8 +66,11 @@ class TimedTable:
         table = with_hours_in_rows(table)
         if not len(table):
             raise NoTableError(f"{table.where}: has no values. Export it again.")
-        table = with_flags_as_numbers(table) if options.flags_as_numbers else table
+        table = with_flags_as_numbers(table) if options.features else table
         when = find_time_columns(table, options)
+        if when.clock is None and when.kinds[when.date[0]] != "stamp":
+            whole, table = table, with_blocks_of_products(table, options)
+            when = when if table is whole else find_time_columns(table, options)
         table, written, kinds, self.narrowed = _rows_that_count(table, when, options, notes)
         self.table = table
         self.has_header = table.names != numbered_names(len(table.names))
@@ -165,11 +168,15 @@ class TimedTable:
             key = tuple(
                 filter(None, (column_roles.key_cell(table, column, rows[0]) for column in keys))
             )
+            members = key and any(
+                column_roles.names_members(table.names[i]) for i in keys if i >= 0
+            )
             unit = unit_in(table.cells(units[0], rows[:1])[0]) if units else None
             sides_only = not without_role(" ".join(key))
             alias = column_roles.key_cell(table, naming[1], rows[0]) if naming[1:] else None
             for column in values:
                 parts = key if lone and key and not sides_only else (*key, table.names[column])
+                parts = (table.names[column], *key) if members and is_number(key[-1]) else parts
                 own = unit_in(heading(table, column)) or unit_in(" ".join(key))
                 pieces.append(SeriesPiece(parts, self, group, column, unit or own or titled, alias))
         return pieces
@@ -187,6 +194,8 @@ def _rows_that_count(
     asked = [i for i in clocks if options.keep_all or similar_names(table.names[i], options.picks)]
     others = [i for i in range(len(table.names)) if i not in when.kinds or i in asked]
     kinds = {column: column_roles.content_of(table, column, options) for column in others}
+    if options.features:
+        kinds |= {i: "text" for i in kinds if column_roles.names_members(table.names[i])}
     if table is not whole:
         numeric = [i for i in others if kinds[i] == "numbers"]
         row_filters.check_timeless(whole, written, when, numeric, notes)

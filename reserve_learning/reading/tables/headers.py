@@ -17,7 +17,8 @@ from reserve_learning.reading.cells.timestamps import split_date
 HEAD_ROWS = 300
 _MOST_HEADER_ROWS = 6
 _UNIT = re.compile(
-    r"(?i)[\[(]?(?:in )?(?:[kmg]wh?|%|(?:[$€£]|eur|usd|gbp)(?:/.*)?|units?|string|number)[\])]?"
+    r"(?i)[\[(]?(?:in )?(?:[kmg]wh?|%|percent|(?:[$€£]|eur|usd|gbp)(?:/.*)?|units?|string|number)"
+    r"[\])]?"
 )
 _WEEKDAY = re.compile(r"(?i)(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?")
 
@@ -74,8 +75,7 @@ def find_header(name: str, raw: Rows, expected: Sequence[str]) -> Header:
         return header
     start, used = _first_data_row(name, rows, filled, named=bool(expected))
     if used is None:
-        title = "\n".join(" ".join(filter(None, row)) for row in rows[:start])
-        return Header(numbered_names(width), [""] * width, start, title)
+        return Header(numbered_names(width), [""] * width, start, _title(rows[:start]))
     above = [index for index in filled if index < start][-_MOST_HEADER_ROWS:]
     main = max(reversed(above), key=lambda index: _naming([rows[index][i] for i in used]))
     # A row with a number or a date is data, even if the rest of it is unreadable.
@@ -106,8 +106,7 @@ def _dates_across(rows: Rows, filled: list[int]) -> Header | None:
             start = below[0]
             width = max(i + 1 for i, cell in enumerate(rows[index]) if cell)
             hints = [" ".join(row[i] for row in rows[index + 1 : start]) for i in range(width)]
-            title = "\n".join(" ".join(filter(None, row)) for row in rows[:index])
-            return Header(rows[index][:width], hints, start, title)
+            return Header(rows[index][:width], hints, start, _title(rows[:index]))
     return None
 
 
@@ -189,8 +188,19 @@ def _header(rows: Rows, main: int, used: list[int], start: int, width: int) -> H
     width = max(width, max((i + 1 for i, name in enumerate(names) if name), default=0))
     units_above = [row for row in rows[top:main] if all(map(_says_nothing, row[1:]))]
     hints = [" ".join(row[i] for row in units_above + below).strip() for i in range(width)]
-    title = "\n".join(" ".join(filter(None, row)) for row in rows[:main] if any(row))
-    return Header(names[:width], hints, start, title)
+    return Header(names[:width], hints, start, _title(rows[:main]))
+
+
+def _title(rows: Rows) -> str:
+    """Join the rows above a header. Settings that stand under their names get a line each."""
+    lines = [
+        f"{name}: {value}"
+        for names, values in pairwise(rows)
+        if list(map(bool, names)) == list(map(bool, values)) and sum(map(bool, names)) > 1
+        for name, value in zip(names, values, strict=True)
+        if re.search("(?i)zone|offset", name)
+    ]
+    return "\n".join(lines + [" ".join(filter(None, row)) for row in rows if any(row)])
 
 
 def _names_groups(row: list[str]) -> bool:

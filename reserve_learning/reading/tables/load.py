@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from reserve_learning.errors import InputError
 from reserve_learning.reading.cells.raw_table import NoTableError, Table
-from reserve_learning.reading.files.encodings import to_utf8
+from reserve_learning.reading.files.encodings import refuse_foreign, to_utf8
 from reserve_learning.reading.files.paths import Paths, contents, find_files
 from reserve_learning.reading.limits import check_limit
 from reserve_learning.reading.options import Options
@@ -31,20 +31,25 @@ def _tables_in(
     try:
         if data.startswith(workbooks.PARQUET_START):
             yield workbooks.read_parquet(name, data)
-        elif not data.startswith(workbooks.WORKBOOK_STARTS):
-            data = to_utf8(name, data, options, notes)
+            return
+        if data.startswith(workbooks.WORKBOOK_STARTS):
+            sheets = workbooks.read_sheets(name, data, options.sheet, notes)
+        elif workbooks.MARKUP.match(data := to_utf8(name, data, options, notes)):
+            sheets = workbooks.read_markup(name, data.decode(), options.sheet)
+        else:
+            refuse_foreign(name, data)
             if has_record_types(data):
                 yield from read_records(name, data, options.sheet, notes)
             else:
                 yield read_delimited(name, data, expected, notes)
-        else:
-            where = None
-            for where, rows in workbooks.read_sheets(name, data, options.sheet, notes):
-                try:
-                    yield workbooks.sheet_table(where, rows, expected)
-                except InputError as error:  # a cover sheet, or remarks
-                    yield NoTableError(str(error))
-            if where is None:
-                raise NoTableError(f"{name}: is empty. Export it again.")
+            return
+        where = None
+        for where, rows in sheets:
+            try:
+                yield workbooks.sheet_table(where, rows, expected)
+            except InputError as error:  # a cover sheet, or remarks
+                yield NoTableError(str(error))
+        if where is None:
+            raise NoTableError(f"{name}: is empty. Export it again.")
     except NoTableError as error:
         yield error

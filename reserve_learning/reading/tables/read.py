@@ -8,14 +8,22 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.names import and_more, listed, match_names, name_key, similar_names
 from reserve_learning.reading.cells.numbers import NumberReader, is_gap, is_number, is_summary
-from reserve_learning.reading.cells.raw_table import NoTableError, Table, as_text
+from reserve_learning.reading.cells.raw_table import PADDING, NoTableError, Table, as_text
 from reserve_learning.reading.cells.units import unit_in
+from reserve_learning.reading.files.paths import contents, find_files
 from reserve_learning.reading.options import Options
 from reserve_learning.reading.tables.load import load_tables
+from reserve_learning.reading.tables.workbooks import has_percent_formats
+
+_PERCENT = re.compile(
+    r"(?i)[\[(,]?\s*(?:\bin\s*|(?<=_)in_)?"
+    r"(?:%|(?<![a-z])(?:per[ _]?cent(?:age)?|pct)(?![a-z]))\s*[\])]?"
+)
 
 
 def read_table(
@@ -37,7 +45,8 @@ def read_table(
         required: Columns that must be there. They are matched loosely and take this spelling.
         numbers: Columns to read as floats where present, matched and renamed alike; None for
             all that hold numbers, other than ``required``. A gap is NaN, and any other cell
-            that is no number is an error with its file and line.
+            that is no number is an error with its file and line. Percentages become fractions,
+            whether the header, a row of units or the cell says so.
         decimal: ``"point"`` or ``"comma"``, for files that leave it open.
         encoding: The code page of a file that is not Unicode.
         sheet: The sheet of a workbook.
@@ -52,9 +61,17 @@ def read_table(
     expected = list(dict.fromkeys([*required, *(numbers or ())]))
     table = _only_table(list(load_tables(path, options, notes, expected)), required)
     table = _without_clutter(table, notes)
+    headed = [
+        bool(_PERCENT.search(" ".join(each))) for each in zip(table.names, table.hints, strict=True)
+    ]
+    table.names = [_without_percent(name, expected) for name in table.names]
     names = _column_names(table, required, expected, notes)
     if numbers is None:
-        others = {i: set(_texts(table, i)) for i, name in names.items() if name not in required}
+        others = {
+            i: {cell.rstrip("% ") for cell in _texts(table, i)}
+            for i, name in names.items()
+            if name not in required
+        }
         remarks = [
             i
             for i, cells in others.items()
@@ -67,16 +84,37 @@ def read_table(
         for column, name in names.items()
         if (name not in required if numbers is None else name in numbers)
     ]
+    signed = {i: np.array([cell.endswith("%") for cell in _texts(table, i)]) for i in numeric}
+    for column in (i for i in numeric if signed[i].any()):
+        table.columns[column] = pc.utf8_rtrim(as_text(table.columns[column]), "%" + PADDING)
     reader = NumberReader(table, numeric, options, notes)
+    values = {column: reader.read(column) for column in numeric}
+    for column in (i for i in numeric if headed[i] or signed[i].any()):
+        start = f"{table.where}: '{names[column]}' is in percent"
+        if unit := unit_in(names[column]):
+            raise InputError(f"{start}. Give it in {unit}.")
+        small = not signed[column].any() and (np.abs(np.nan_to_num(values[column])) <= 1).all()
+        if small and any(
+            has_percent_formats(data) for _, data in contents(find_files(path, []), [])
+        ):
+            raise InputError(
+                f"{start}, but a spreadsheet stores a cell that it shows as 0.5% as 0.005. If its "
+                "cells are formatted so, take the percent out of the header; or save it as CSV."
+            )
+        values[column] /= np.where(headed[column] | signed[column], 100, 1)
+        notes.append(f"{start}; divided it by 100.")
     frame = pd.DataFrame(
-        {
-            name: reader.read(column) if column in numeric else _texts(table, column)
-            for column, name in names.items()
-        },
+        {name: values[i] if i in values else _texts(table, i) for i, name in names.items()},
         index=pd.Index(table.lines, dtype=int, name="line"),
     )
     frame.attrs.update(notes=tuple(notes), source=table.where)
     return frame
+
+
+def _without_percent(name: str, expected: Sequence[str]) -> str:
+    """Drop the percent from a header that then names an expected column."""
+    bare = _PERCENT.sub("", name).strip(" _")
+    return bare if not match_names([name], expected) and match_names([bare], expected) else name
 
 
 def _texts(table: Table, column: int) -> list[str]:

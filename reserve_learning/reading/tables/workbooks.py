@@ -1,10 +1,11 @@
-"""Read spreadsheets and Parquet files into tables."""
+"""Read spreadsheets, tables in web pages and Parquet files into tables."""
 
 import io
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
+from html.parser import HTMLParser
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +21,7 @@ from reserve_learning.reading.tables.headers import HEAD_ROWS, Rows, find_header
 WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 PARQUET_START = b"PAR1"
 SHEET = ", sheet "
+MARKUP = re.compile(rb"(?is)\s*(?:<[!?a-z].*?)?<(?:ss:)?table\b")
 
 
 def read_sheets(
@@ -62,6 +64,86 @@ def _check_extent(name: str, data: bytes) -> None:
             if extent:
                 width = sum((c - 64) * 26**power for power, c in enumerate(extent[1][::-1]))
                 check_limit(name, "spreadsheet cells", width * int(extent[2]))
+
+
+def has_percent_formats(data: bytes) -> bool:
+    """Tell whether a file is a workbook that may show some of its numbers as percentages."""
+    if not data.startswith(b"PK"):
+        return data.startswith(WORKBOOK_STARTS)
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    for member in {"xl/styles.xml", "content.xml"} & set(archive.namelist()):
+        styles = re.sub(rb"(?s)<cellStyleXfs.*</cellStyleXfs>", b"", archive.read(member))
+        return bool(re.search(rb'numFmtId="(?:9|10)"|formatCode="[^"]*%|"percentage"', styles))
+    return True
+
+
+class _Markup(HTMLParser):
+    """Collects the tables of HTML, or of Excel's XML, which portals often save as ``.xls``."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.tables: list[Rows] = []
+        self._name, self._column, self._in_cell = name, 0, False
+        self.open: list[Rows] = []
+        self._spans: dict[int, tuple[int, int]] = {}  # by column: the first row and how many
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        counts = {
+            k.removeprefix("ss:"): int(v) for k, v in attrs if v and re.fullmatch(r"\d{1,4}", v)
+        }
+        tag = tag.removeprefix("ss:")
+        if tag == "table":
+            self.open.append([])
+            self.tables.append(self.open[-1])
+            self._spans, self._in_cell = {}, False
+        elif self.open and tag in ("tr", "row"):
+            self.open[-1].append([])
+            self._in_cell = False
+        elif self.open and self.open[-1] and tag in ("td", "th", "cell"):
+            rows, row = self.open[-1], self.open[-1][-1]
+            while (span := self._spans.get(len(row))) and len(rows) <= sum(span):
+                row.append(rows[span[0]][len(row)])
+            row += [""] * (counts.get("index", 0) - 1 - len(row))
+            self._column, self._in_cell = len(row), True
+            width = max(counts.get("colspan", 1), counts.get("mergeacross", 0) + 1)
+            for column in range(len(row), len(row) + width):
+                self._spans[column] = (len(rows) - 1, counts.get("rowspan", 1))
+            row += [""] * width
+            check_limit(self._name, "spreadsheet cells", len(row) * len(rows))
+        elif tag == "br":
+            self.handle_data(" ")
+
+    def handle_endtag(self, tag: str) -> None:
+        tag = tag.removeprefix("ss:")
+        self._in_cell &= tag not in ("td", "th", "cell", "table")
+        if tag == "table" and self.open:
+            self.open.pop()
+            self._spans = {}
+
+    def handle_data(self, data: str) -> None:
+        if self._in_cell:
+            self.open[-1][-1][self._column] += data
+
+
+def read_markup(name: str, text: str, sheet: str | None) -> Iterator[tuple[str, Rows]]:
+    """Yield the tables of a page. If there are several, they count as sheets 1, 2 and so on."""
+    page = _Markup(name)
+    page.feed(text)
+    if page.open:
+        raise InputError(f"{name}: is cut off inside a table. Fetch it again.")
+    tables = {str(n): rows for n, rows in enumerate((t for t in page.tables if len(t) > 1), 1)}
+    if not tables:
+        raise InputError(f"{name}: is a web page with no table, perhaps an error page. Check it.")
+    several = len(tables) > 1
+    for title in (
+        [find_name(sheet, tables, what="sheet", where=name)] if sheet and several else tables
+    ):
+        width = max(map(len, tables[title]))
+        rows = [
+            [" ".join(cell.split()) for cell in row] + [""] * (width - len(row))
+            for row in tables[title]
+        ]
+        yield f"{name}{SHEET}{title}" if several else name, rows
 
 
 def _spell(cell: object) -> str:

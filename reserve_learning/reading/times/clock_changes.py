@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from reserve_learning.errors import InputError
-from reserve_learning.names import counted
+from reserve_learning.errors import InputError, warn
+from reserve_learning.names import and_more, counted
 from reserve_learning.reading.cells.raw_table import Table
 from reserve_learning.reading.cells.timestamps import DAY
 from reserve_learning.reading.cells.zone_labels import ZoneLabel
@@ -16,9 +16,9 @@ from reserve_learning.reading.times.wall_clock import WallClock
 from reserve_learning.reading.timezones import (
     HOUR,
     NO_TIME,
-    SET_TIMEZONE,
     both_readings,
     fixed_zone,
+    same_clock,
     to_utc,
 )
 
@@ -44,24 +44,39 @@ class ClockChanges:
     def fixed_or_prevailing(self, label: ZoneLabel, wall: np.ndarray) -> str:
         """Tell whether a winter name, such as EST, holds all year or means the local clock."""
         assert label.offset is not None
-        fixed = fixed_zone(label.offset)
+        options, fixed = self.options, fixed_zone(label.offset)
         first, second = both_readings(wall, label.zone)
-        if (first == wall - label.offset).all():
-            return label.zone if (first == second).all() else fixed
-        if len(skipped := np.flatnonzero(first == NO_TIME)):
-            return label.zone if np.isnan(self.values(skipped)).all() else fixed
-        if len(repeated := np.flatnonzero(first != second)):
-            return label.zone if _copies(wall[repeated], self.groups[repeated]) else fixed
+        if (first == wall - label.offset).all():  # a winter says nothing of the summer
+            zone = label.zone if (first == second).all() else fixed
+            return options.shown("timezone", zone) if "timezone" in options.known else zone
+        skipped, repeated = np.flatnonzero(first == NO_TIME), np.flatnonzero(first != second)
         order = np.argsort(wall, kind="stable")
-        jumps = np.diff((wall - first)[order]) > 0
-        if (np.diff(wall[order])[jumps] <= 2 * HOUR).any():  # just the skipped hour is missing
-            return label.zone
-        european = label.zone.startswith("Europe/") and self.options.timezone != fixed
-        self.notes.append(
+        jumps = np.diff(wall[order])[np.diff((wall - first)[order]) > 0]
+        if len(skipped):
+            blank = np.isnan(self.values(skipped)).all()
+            return options.shown("timezone", label.zone if blank else fixed)
+        if _copies(wall[repeated], self.groups[repeated]) or (
+            not len(repeated) and (jumps <= 2 * HOUR).any()  # just the skipped hour is missing
+        ):
+            return options.shown("timezone", label.zone)
+        known = options.known.get("timezone")
+        if known and (known == fixed or same_clock(known, label.zone)):
+            once = len(repeated) and wall.max() > wall[repeated].max()
+            doubt = f"{self.table.where}: has the hour that the clocks repeat only once"
+            return options.assumed("timezone", fixed, doubt if once else "")
+        if len(repeated):
+            return options.shown("timezone", fixed)
+        european = label.zone.startswith("Europe/") and options.timezone != fixed
+        zone = label.zone if european else fixed
+        said = (
             f"{self.table.where}: its times carry the winter name of their zone in summer; took "
-            f"them to be in {label.zone if european else fixed}."
+            f"them to be in {zone}."
         )
-        return label.zone if european else fixed
+        if options.known:
+            warn(f"{said} The model's training files did not show this. Check it.")
+        else:
+            self.notes.append(said)
+        return options.shown("timezone", zone)
 
     def in_utc(
         self,
@@ -75,6 +90,8 @@ class ClockChanges:
         direct = np.full(len(wall), NO_TIME)
         if self.written.counted:
             wall, direct = self._counted_days(day, wall, zone)
+        elif lengths is None:
+            wall = self._in_sequence(wall, zone)
         rows = np.flatnonzero(naive & (direct == NO_TIME))
         groups = self.groups[rows]
 
@@ -102,6 +119,28 @@ class ClockChanges:
             )
         direct[rows] = times
         return direct
+
+    def _in_sequence(self, wall: np.ndarray, zone: str) -> np.ndarray:
+        """Mend the last start before a clock change, where it is written an hour ahead.
+
+        Some publishers write 01:30, 02:45, 03:00 in spring, and 02:30, 03:45, 03:00 in autumn.
+        """
+        order = np.argsort(self.groups, kind="stable")
+        mended = wall.copy()
+        for rows in (order, order[::-1]):  # the newest row may be first
+            before, own, after = wall[rows[:-2]], wall[rows[1:-1]], wall[rows[2:]]
+            step = own - HOUR - before
+            spring, autumn = after - own == step, after - own == step - HOUR
+            odd = np.flatnonzero((step > 0) & (step < HOUR) & (spring | autumn))
+            first, second = both_readings(own[odd] - HOUR * autumn[odd], zone)
+            for row in rows[1:-1][odd[np.where(autumn[odd], first != second, first == NO_TIME)]]:
+                mended[row] -= HOUR
+        if len(moved := np.flatnonzero(mended != wall)):
+            self.notes.append(
+                f"{self.table.place(moved[0])}: '{self.cells(moved[0])}' is an hour ahead of its "
+                f"place before a clock change{and_more(len(moved), 'such row')}; moved it back."
+            )
+        return mended
 
     def _counted_days(
         self, day: np.ndarray, wall: np.ndarray, zone: str
@@ -147,7 +186,7 @@ class ClockChanges:
             if not np.isnan(self.values(np.flatnonzero(late))).all():
                 raise InputError(
                     f"{self.table.place(row)}: '{self.cells(row)}' lies beyond the end of its day "
-                    f"in {zone}. Check the zone: {SET_TIMEZONE}."
+                    f"in {zone}. Correct it, or check that the file's clock is that zone's."
                 )
         return wall, direct
 
@@ -162,11 +201,16 @@ class ClockChanges:
         for row, values in zip(skipped.tolist(), self.values(skipped), strict=True):
             if np.nan_to_num(values).any() and values.tobytes() not in neighbours:
                 winter = wall[row] - DAY - both_readings(wall[[row]] - DAY, zone)[0][0]
+                remedy = f"name {fixed_zone(winter)} in its header"
+                if zone == self.options.timezone:
+                    remedy = self.options.hint("timezone", fixed_zone(winter))
+                if self.options.label != "end":
+                    hint = self.options.hint("label", "end")
+                    remedy += f"; if its times are ends of intervals, {hint}"
                 raise InputError(
                     f"{self.table.place(row)}: '{self.cells(row)}' has values, but does not exist "
                     f"in {zone}, whose clocks skip that hour. If the file's clock never changes, "
-                    f"{self.options.hint('timezone', fixed_zone(winter))}; if its times are ends "
-                    f"of intervals, {self.options.hint('label', 'end')}."
+                    f"{remedy}."
                 )
         self.notes.append(
             f"{self.table.where}: left out {counted(len(skipped), 'placeholder row')} in the hour "

@@ -38,7 +38,7 @@ def midnights(
             raise InputError(
                 f"{place(index)} does not fit the order '{orders[0]}' of day, month and year that "
                 f"{'date_order sets' if options.date_order else 'the dates before it have'}. "
-                "Write all dates in one order, or correct data.date_order."
+                f"Write all dates in one order, or correct {options.scope}.date_order."
             )
         orders = fitting
     days = {}
@@ -47,11 +47,13 @@ def midnights(
         days[order][present] = [reading[order] for reading in readings]
     unclear = [i for i, reading in enumerate(readings) if len({reading[o] for o in orders}) > 1]
     if not unclear:
+        if near is None and len(orders) == 1:
+            options.shown("date_order", orders[0])
         return days[orders[0]][written.date]
     if near is not None:
         rows = [each[written.date] for each in days.values()]
         return min(rows, key=lambda each: np.median(np.abs(each / DAY - near / DAY)))
-    chosen, reason = _by_evidence(days, present, written, texts[unclear[0]], zone)
+    chosen, reason = _by_evidence(days, present, written, texts[unclear[0]], zone, options)
     meanings = {key: f"{pd.Timestamp(readings[unclear[0]][key]):%d %B %Y}" for key in orders}
     if chosen is None:
         raise InputError(
@@ -64,7 +66,7 @@ def midnights(
             f"{table.where}: read '{texts[unclear[0]]}' as {meanings[chosen]}, since {reason}; "
             f"otherwise {options.hint('date_order', next(o for o in orders if o != chosen))}."
         )
-    return days[chosen][written.date]
+    return days[options.shown("date_order", chosen)][written.date]
 
 
 def _by_evidence(
@@ -73,9 +75,11 @@ def _by_evidence(
     written: WallClock,
     text: str,
     zone: str | None,
+    options: Options,
 ) -> tuple[str | None, str]:
     """Return the order that the rest of the file points to, and the reason worth telling."""
-    if "dmy" in days and re.fullmatch(r"\d\d?\. ?\d\d?\. ?\d+", text):
+    known = options.known.get("date_order")
+    if "dmy" in days and known not in days and re.fullmatch(r"\d\d?\. ?\d\d?\. ?\d+", text):
         return "dmy", ""  # no locale puts the month first between points
     if len(written.time) > len(present) and np.ptp(written.time):
         ends = [date_readings(each) for each in written.end_dates]
@@ -87,6 +91,8 @@ def _by_evidence(
         if len(best) == 1:
             return best[0], "only then do the days follow one another"
         days = {key: days[key] for key in best}
+    if known in days:
+        return known, ""
     if "/" in text and len(days) > 1:
         days = {key: each for key, each in days.items() if key != "ymd"}
         if len({each[present].tobytes() for each in days.values()}) == 1:

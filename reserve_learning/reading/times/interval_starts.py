@@ -27,8 +27,8 @@ from reserve_learning.reading.times.wall_clock import WallClock, read_wall_clock
 from reserve_learning.reading.timezones import (
     HOUR,
     NO_TIME,
-    SET_TIMEZONE,
     fixed_zone,
+    same_clock,
     zone_of_offsets,
 )
 
@@ -61,6 +61,10 @@ class IntervalStarts:
         """
         labels, named = self._labels()
         zone = named.zone if named else self.options.timezone
+        if not named and not any(labels) and (known := self.options.known.get("timezone")):
+            doubt = f"{self.table.where}: its times name no zone"
+            differs = zone is not None and not same_clock(zone, known)
+            zone = self.options.assumed("timezone", zone, doubt * differs)
         offsets = np.array([NO_TIME if x is None or x.offset is None else x.offset for x in labels])
         offsets = offsets[self.written.label]
         day = midnights(self.table, self.written, zone, self.options, self.notes)
@@ -84,14 +88,16 @@ class IntervalStarts:
         times = wall - np.where(naive, 0, offsets)
         if naive.any():
             if zone is None:
-                row = int(naive.argmax())
+                row, hint = int(naive.argmax()), self.options.hint("timezone", "Europe/Berlin")
                 raise InputError(
                     f"{self.table.place(row)}: the time '{self._cells(row)}' has no time zone, and "
-                    f"the file names none: {SET_TIMEZONE}, or UTC, or an offset such as UTC+10."
+                    f"the file names none: {hint}, or UTC, or an offset such as UTC+10."
                 )
             times = np.where(naive, changes.in_utc(day, wall, lengths, naive, zone), times)
             changes.check_skipped(times, wall, zone)
-            self.clock = zone
+            self.clock = zone if named and named.standard else self.options.shown("timezone", zone)
+        if len(distinct := np.unique(times[times != NO_TIME][-2000:])) > 2:
+            self.options.shown("minutes", (steps.usual_step(distinct) or HOUR) / 60e9)
         how = f"the {edge} of each interval" + (f" in {zone}" if naive.any() and zone else "")
         used = listed(self.table.names[i] or f"column {i + 1}" for i in self.columns.used)
         return times, self._calendar(times, offsets, day, named), f"{used} as {how}"
@@ -111,9 +117,13 @@ class IntervalStarts:
             labels.append(read_label(text, given) if text and code in present else None)
             if text and code in present and labels[-1] is None:
                 row = int(np.argmax(self.written.label == code))
+                hint = self.options.hint("timezone", "Europe/Berlin")
+                remedy = (
+                    f", nor a name of {given}. Correct it" if given else f". Correct it, or {hint}"
+                )
                 raise InputError(
                     f"{self.table.place(row)}: '{text}' in '{self._cells(row)}' is no known time "
-                    f"zone. Correct it, or name the zone that uses it: {SET_TIMEZONE}."
+                    f"zone{remedy}."
                 )
         ends = sorted({clock.end_label for clock in self.written.clocks} - {""})
         found = {label for label in (*labels, *(read_label(end, given) for end in ends)) if label}
@@ -129,7 +139,8 @@ class IntervalStarts:
             {label.zone for label in seasonal} | ({header.zone} if header else set())
         ):
             return labels, ZoneLabel(zones[0])
-        return labels, None if given or any(labels) else label_in_title(self.table.title, given)
+        titled = None if any(labels) else label_in_title(self.table.title, given)
+        return labels, None if titled and given and same_clock(titled.zone, given) else titled
 
     def _starts(
         self, day: np.ndarray, offsets: np.ndarray, zone: str | None
@@ -156,7 +167,7 @@ class IntervalStarts:
             return wall, None, edge
         ends = wall - np.where(offsets == NO_TIME, 0, offsets)
         lengths = np.empty(len(wall), dtype=np.int64)
-        overall = steps.usual_step(np.unique(ends))
+        overall = steps.usual_step(np.unique(ends)) or self.options.known_step
         hourly = bool({"hour", "he", "hr"} & set(words(self._heading)))
         if overall is None and not hourly:
             self.notes.append(f"{self.table.where}: took its one interval to last an hour.")

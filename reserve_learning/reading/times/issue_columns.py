@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.reading.cells.raw_table import Table
-from reserve_learning.reading.cells.timestamps import date_readings, read_clocks, split_date
+from reserve_learning.reading.cells.timestamps import DAY, date_readings, read_clocks, split_date
 from reserve_learning.reading.cells.zone_labels import label_in
 from reserve_learning.reading.times.column_kinds import (
     edge_named,
@@ -25,12 +25,38 @@ _PERHAPS = vocabulary(
 )
 _FORECAST = vocabulary("forecast forecasted fcst prediction prognose")
 _INTERVAL = vocabulary("interval target valid delivery")
+_AUCTION = vocabulary(
+    "auction bid bids bidding tender gate deadline closure opens closes ausschreibung auktion"
+)
 _DATED = ("stamp", "date", "number")
 
 
 def names_an_issue(header: str) -> bool:
     """Tell whether a header can only mean a time of publication."""
     return bool(header_words(header) & (_PUBLISHED | _REVISED))
+
+
+def other_events(table: Table, kinds: dict[int, str]) -> list[int]:
+    """List the columns that date something other than a row or its issue, such as its auction."""
+    dated = [i for i in kinds if kinds[i] in _DATED and not names_an_issue(table.names[i])]
+    said = {i: header_words(table.names[i]) for i in dated}
+    auctions = [i for i in dated if said[i] & _AUCTION]
+    days = [
+        i
+        for i in dated
+        if kinds[i] == "date"
+        and i not in auctions
+        and (names_only_time(said[i] - {"day", "tag"} | {"date"}) or said[i] & _INTERVAL)
+    ]
+    earlier = [
+        i
+        for i in dated
+        if kinds[i] == "stamp"
+        and not names_only_time(said[i] | {"time"})
+        and not said[i] & (_INTERVAL | _PERHAPS | _FORECAST)
+        and any(_is_before(table, i, day, by=DAY // 2) for day in days)
+    ]
+    return sorted({*auctions, *earlier}) if len(auctions) < len(dated) else []
 
 
 def find_issue_columns(table: Table, kinds: dict[int, str]) -> list[int]:
@@ -88,8 +114,8 @@ def _overlap(table: Table, main: list[int], column: int) -> bool:
     )
 
 
-def _is_before(table: Table, one: int, other: int) -> bool:
-    """Tell whether one column's times are mostly earlier than another's, as they are written."""
+def _is_before(table: Table, one: int, other: int, by: int = 0) -> bool:
+    """Tell whether one column's times are mostly earlier than another's, by more than ``by``."""
     rows = range(0, len(table), len(table) // 50 + 1)
     signs = []
     for cells in zip(table.cells(one, rows), table.cells(other, rows), strict=True):
@@ -99,5 +125,5 @@ def _is_before(table: Table, one: int, other: int) -> bool:
             days = date_readings(first[0]), date_readings(second[0])
             leads = [days[1][order] - days[0][order] for order in days[0] if order in days[1]]
             if leads and clocks[0].label == clocks[1].label:
-                signs.append(np.sign(min(leads, key=abs) + clocks[1].time - clocks[0].time))
+                signs.append(np.sign(min(leads, key=abs) + clocks[1].time - clocks[0].time - by))
     return bool(signs) and bool(np.mean(signs) > 0)

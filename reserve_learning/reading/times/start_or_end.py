@@ -64,20 +64,43 @@ class StartOrEnd:
 
     def edge(self, wall: np.ndarray, zone: str | None) -> str:
         """Return ``start`` or ``end``. ``zone`` is None unless the times are a local clock's."""
-        time, clocks = self.written.time, self.written.clocks
-        if any(clock.ranged for clock in clocks):
+        if any(clock.ranged for clock in self.written.clocks):
             return "start"
+        names = name_key(" ".join(self.table.names[column] for column in self.columns.used))
+        self.options.shown("time", names)
+        if edge := self.options.label or self._shown(wall):
+            return self.options.shown("label", edge)
+        if (known := self.options.known.get("label")) is None:
+            return self.options.shown(
+                "label", self._by_count() if self.written.counted else self._by_span(wall, zone)
+            )
+        first, step = int(wall.min()) % DAY, _first_step(wall)
+        doubt = ""
+        if known == "start" and first == (self.written.counted or step):
+            whole_days = zone is not None and not wall.max() % DAY
+            doubt = "the times begin one step after midnight" * (
+                whole_days or self.written.counted > 0
+            )
+        elif known == "end" and names != self.options.known.get("time", names):
+            doubt = "the time has another header than in training"
+        elif known == "end" and not first and len(wall) > 1:
+            doubt = "the times begin at 00:00"
+        other = "end" if known == "start" else "start"
+        return self.options.assumed("label", other, doubt and f"{self.table.where}: {doubt}")
+
+    def _shown(self, wall: np.ndarray) -> str | None:
+        """Return the edge that a header, a title or the times themselves prove."""
+        time = self.written.time
         named = edge_named(
             heading(self.table, self.columns.used[-1 - (self.columns.part is not None)])
         )
-        if self.columns.clock is None and not time.any() and len(time) > 1:
-            named = None  # whole days
-        if edge := self.options.label or named:
-            return edge
-        if any(clock.ending for clock in clocks):
+        whole_days = self.columns.clock is None and not time.any() and len(time) > 1
+        if named and not whole_days:
+            return named
+        if any(clock.ending for clock in self.written.clocks):
             return "end"
         if self.written.counted:
-            return self._by_count()
+            return "start" if time.min() == 0 else "end" if time.max() >= DAY else None
         header = self.table.names[self.columns.date[0]]
         publisher, signs = _ENDS_BY_CUSTOM.get(name_key(header), ("", set()))
         if self.columns.clock is None and time.any() and signs & {*map(name_key, self.table.names)}:
@@ -88,10 +111,7 @@ class StartOrEnd:
             return self._ends("the times are in a report of C, I and D rows, as AEMO writes them")
         if declared := _ENDS_DECLARED.search(self.table.title):
             return self._ends(f"the title says of the times '{declared[0]}'")
-        step = steps.usual_step(np.sort(pd.unique(wall))[:200])
-        if step is None or step > HOUR:
-            return "start"
-        return self._by_periods(step) or self._by_span(wall, step, zone)
+        return self._by_periods(step) if (step := _first_step(wall)) else None
 
     def _ends(self, reason: str) -> str:
         self.notes.append(
@@ -101,10 +121,7 @@ class StartOrEnd:
         return "end"
 
     def _by_count(self) -> str:
-        time = self.written.time
-        if time.min() == 0 or time.max() >= DAY:
-            return "start" if time.min() == 0 else "end"
-        if time.min() == self.written.counted:
+        if self.written.time.min() == self.written.counted:
             self.notes.append(f"{self.table.where}: took number 1 for the first of its day.")
             return "end"
         raise InputError(
@@ -129,8 +146,10 @@ class StartOrEnd:
                 )
         return None
 
-    def _by_span(self, wall: np.ndarray, step: int, zone: str | None) -> str:
+    def _by_span(self, wall: np.ndarray, zone: str | None) -> str:
         """Look for whole days of ends, which run from one step after midnight to midnight."""
+        if (step := _first_step(wall)) is None:
+            return "start"
         first, last = int(wall.min()), int(wall.max())
         begins = f"{pd.Timestamp(first):%H:%M}"
         after_midnight = first % DAY == step
@@ -151,3 +170,9 @@ class StartOrEnd:
                 f"intervals, {self.options.hint('label', 'end')}."
             )
         return "start"
+
+
+def _first_step(wall: np.ndarray) -> int | None:
+    """Return the step of the first times, if it is at most an hour."""
+    step = steps.usual_step(np.sort(pd.unique(wall))[:200])
+    return step if step is not None and step <= HOUR else None

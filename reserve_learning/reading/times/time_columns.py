@@ -16,7 +16,11 @@ from reserve_learning.reading.times.column_kinds import (
     heading,
     kind_of_column,
 )
-from reserve_learning.reading.times.issue_columns import find_issue_columns, names_an_issue
+from reserve_learning.reading.times.issue_columns import (
+    find_issue_columns,
+    names_an_issue,
+    other_events,
+)
 
 _ALSO_PLACES = ("h", "hb", "sp", "tp", "min")
 
@@ -76,8 +80,11 @@ def find_time_columns(table: Table, options: Options) -> TimeColumns:
     if len(table) == 1 and "stamp" in kinds.values():  # a lone interval may start at midnight
         kinds |= {i: "stamp" for i in kinds if kinds[i] == "date" and ":" in samples[i][0]}
 
+    events = [i for i in other_events(table, kinds) if i not in picked]
+    issued = find_issue_columns(table, {i: kinds[i] for i in kinds if i not in events})
+
     def having(*wanted: str) -> list[int]:
-        return [i for i in picked or kinds if kinds.get(i) in wanted]
+        return [i for i in picked or kinds if kinds.get(i) in wanted and i not in events]
 
     def rank(column: int) -> tuple[bool, int, int, int]:
         header, first = heading(table, column), split_date(samples[column][0])
@@ -87,7 +94,6 @@ def find_time_columns(table: Table, options: Options) -> TimeColumns:
         edge = ("start", None, "end").index(edge_named(header))
         return column in issued, zoned, edge, -round(np.log2(len(set(samples[column]))))
 
-    issued = find_issue_columns(table, kinds)
     issue_clocks = [i for i in kinds if kinds[i] == "clock" and names_an_issue(table.names[i])]
     parts = [*having("year")[:1], *having("month")[:1], *having("day")[:1]]
     stamps = sorted(having("stamp"), key=rank)

@@ -9,12 +9,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from reserve_learning.errors import InputError
+from reserve_learning.errors import InputError, warn
 from reserve_learning.names import words
 from reserve_learning.reading.cells.numbers import YES
 from reserve_learning.reading.cells.raw_table import Table
 from reserve_learning.reading.cells.timestamps import DAY, Clock, Stamps, read_clocks, read_stamps
 from reserve_learning.reading.options import Options
+from reserve_learning.reading.steps import describe_step
 from reserve_learning.reading.times.column_kinds import heading
 from reserve_learning.reading.times.time_columns import TimeColumns
 from reserve_learning.reading.timezones import HOUR, NO_TIME
@@ -82,7 +83,7 @@ def read_wall_clock(table: Table, columns: TimeColumns, options: Options) -> Wal
         marked |= np.array([cell.lower() in _FLAGGED for cell in cells.to_pylist()])[codes]
     within = None
     if columns.part is not None:
-        within = _within_hour(table, columns.part, columns.kinds[columns.part])
+        within = _within_hour(table, columns.part, columns.kinds[columns.part], options)
         time[within < 0] = NO_TIME
     return WallClock(
         date,
@@ -169,11 +170,19 @@ def _with_clock_column(
 def _period_length(table: Table, column: int, numbers: np.ndarray, options: Options) -> int:
     """Tell the length of a period from how many a day has."""
     count = int(numbers.max()) + int((numbers == 0).any())
-    for per_hour in (1, 2, 4, 6, 12):
-        if count in (23 * per_hour, 24 * per_hour, 25 * per_hour):
-            half_hours = "settlement" in words(heading(table, column)) and per_hour == 1
-            if not half_hours or (numbers == numbers.max()).sum() > 1:
-                return HOUR // per_hour
+    length = next((HOUR // n for n in (1, 2, 4, 6, 12) if count in (23 * n, 24 * n, 25 * n)), None)
+    half_hours = length == HOUR and "settlement" in words(heading(table, column))
+    if half_hours and (numbers == numbers.max()).sum() == 1:
+        length = None
+    if (known := options.known_step) and count * known <= DAY + HOUR:  # the day may not be over
+        if length not in (None, known):
+            warn(
+                f"{table.where}: '{table.names[column]}' counts up to {count}, as a whole day of "
+                f"longer periods would. Took each to last {describe_step(known)}, as in training."
+            )
+        return known
+    if length:
+        return length
     raise InputError(
         f"{table.where}: column '{table.names[column]}' counts up to {count}, which is no whole "
         "day, so the length of a period is unknown. Export whole days; or, if another column "
@@ -181,17 +190,17 @@ def _period_length(table: Table, column: int, numbers: np.ndarray, options: Opti
     )
 
 
-def _within_hour(table: Table, column: int, kind: str) -> np.ndarray:
+def _within_hour(table: Table, column: int, kind: str, options: Options) -> np.ndarray:
     numbers = whole_numbers(table, column)
     if kind == "minute" or (numbers.max() > 12 and not (numbers[numbers > 0] % 5).any()):
         return numbers * (HOUR // 60)
-    count = int(numbers.max())
+    count = max(int(numbers.max()), HOUR // (options.known_step or HOUR) * (numbers.max() > 0))
     if count <= 1:
         return np.minimum(numbers, 0)
     if count not in (2, 4, 6, 12) or (numbers == 0).any():
         raise InputError(
             f"{table.where}: column '{table.names[column]}' does not count the intervals of an "
-            "hour from 1 to 2, 4, 6 or 12. Name the columns to use: set time "
-            "(data.time=[DATE,HOUR])."
+            "hour from 1 to 2, 4, 6 or 12. Name only the other columns: "
+            f"{options.hint('time', '[DATE,HOUR]')}."
         )
     return (numbers - 1) * (HOUR // count)
