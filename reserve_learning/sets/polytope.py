@@ -74,3 +74,73 @@ def direction_deviations(errors: Tensor, directions: Tensor) -> Tensor:
     deviation = (root @ directions.T).norm(dim=0) / (len(errors) - 1) ** 0.5
     least = 1e-3 * (directions.abs() @ deviations(errors))
     return deviation.clamp(min=least + 1e-6 * least.max())
+
+
+_FEW = 64  # with no more directions than this, each is forecast
+
+
+def forecast_directions(directions: Tensor, first: Tensor) -> Tensor:
+    """The (P, d) directions whose quantiles are forecast, for a program's (m, d).
+
+    These are the program's own, unless it has many. Then they are those of ``first``, which
+    matter most, and each series up and down, from which the others are composed.
+    """
+    axes = torch.eye(directions.shape[1]).to(directions)
+    few = torch.cat([directions[first][:_FEW], axes, -axes])
+    return directions if len(directions) <= max(_FEW, len(few)) else few
+
+
+class QuantilePolytopes(SetFamily):
+    """Each face starts at its forecast offset and scale, which the parameters then adjust.
+
+    The parameters are a shift, in scales, and a log factor for each direction. An encoder moves
+    them through four values for each series, so its size does not depend on the program.
+    """
+
+    reads_context = True
+    reads_quantiles = True
+    directions: Tensor
+    mixing: Tensor
+    correlation: Tensor
+    shares: Tensor
+
+    def start(self, evidence: Evidence) -> Tensor:
+        directions, forecast = evidence.directions, evidence.forecast_directions
+        if forecast is None:
+            raise InputError(
+                "The family QuantilePolytopes needs a forecast of quantiles. Set method.quantiles."
+            )
+        sides = torch.cat([directions.clamp(min=0), -directions.clamp(max=0)], dim=-1)
+        variances = (sides * deviations(evidence.errors).repeat(2)).square()
+        total = variances.sum(-1).clamp(min=1e-300)
+        if forecast.shape == directions.shape and forecast.equal(directions):
+            mixing, correlation = torch.eye(len(forecast)).to(sides), torch.ones_like(total)
+        else:
+            own = forecast[: -sides.shape[1]]
+            same = (directions[:, None] == own).all(-1)
+            same &= same.cumsum(-1) == 1
+            direct = same.any(-1)
+            mixing = torch.cat([same.to(sides), sides * ~direct[:, None]], dim=-1)
+            # Scales add in squares, as if the series were independent; this makes up for it.
+            ratio = direction_deviations(evidence.errors, directions) / total.sqrt()
+            correlation = torch.where(direct, 1.0, ratio.clamp(max=1e3))
+        self.register_buffer("directions", directions.clone())
+        self.register_buffer("mixing", mixing)
+        self.register_buffer("correlation", correlation)
+        self.register_buffer("shares", variances / total[:, None])
+        return sides.new_zeros(2 * len(directions))
+
+    def forward(self, parameters: Tensor, context: Context) -> Polytope:
+        assert context.quantiles is not None
+        offsets, scales = context.quantiles.to(self.mixing).unbind(-2)
+        if not self.mixing.equal(torch.eye(offsets.shape[-1]).to(offsets)):
+            offsets = offsets @ self.mixing.T
+            scales = self.correlation * (scales.square() @ self.mixing.square().T).sqrt()
+        shift, log_scale = parameters.chunk(2, dim=-1)
+        return Polytope(self.directions, offsets.addcmul(scales, shift), scales * log_scale.exp())
+
+    def change_size(self, parameters: Tensor) -> int:
+        return 2 * self.shares.shape[1]
+
+    def adapt(self, parameters: Tensor, change: Tensor) -> Tensor:
+        return parameters + (change.unflatten(-1, (2, -1)) @ self.shares.T).flatten(-2)

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 
 from reserve_learning.sets.family import Context, Evidence
-from reserve_learning.sets.quantile_polytope import QuantilePolytopes, forecast_directions
+from reserve_learning.sets.polytope import QuantilePolytopes, forecast_directions
 
 
 def test_many_directions_are_composed_from_the_series():

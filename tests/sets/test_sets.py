@@ -9,7 +9,7 @@ from scipy import optimize
 import reserve_learning as rl
 from reserve_learning.sets.budget import Budget
 from reserve_learning.sets.ellipsoid import CholeskyEllipsoid, covariance_factor
-from reserve_learning.sets.row_space import Cylinder
+from reserve_learning.sets.fixed import Cylinder
 
 
 def normal(seed, *shape):

@@ -1,10 +1,10 @@
-"""What every quantile forecaster does."""
+"""What every quantile forecaster does, and what the built-in ones share."""
 
 import importlib
 import inspect
 import pkgutil
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -81,3 +81,103 @@ def known_forecasters() -> dict[str, type[QuantileForecaster]]:
         importlib.import_module(f"{quantiles.__name__}.{module.name}")
     known = QuantileForecaster._known
     return {name: kind for name, kind in known.items() if not inspect.isabstract(kind)}
+
+
+#: The least scale, in deviations of the fit. Solar errors are exactly zero at night.
+LEAST_SCALE = 0.02
+
+
+class Bands(NamedTuple):
+    """The (n, A, 2) offsets and scales along each of A axes, and against it."""
+
+    offsets: Array
+    scales: Array
+
+    @classmethod
+    def around(cls, median: Array, upper: Array, lower: Array) -> "Bands":
+        """From three (n, A) quantiles."""
+        return cls(np.stack([median, -median], -1), np.stack([upper - median, median - lower], -1))
+
+
+class AxisForecaster(QuantileForecaster):
+    """Parallel and opposite directions share an axis, so that their statistics are taken once.
+
+    Each axis is scaled so that the errors of the fit have a mean absolute deviation of one along
+    it. A forecaster therefore sees the same numbers in kW as in MW, and in a small zone as in a
+    large one.
+    """
+
+    def fit(
+        self, record: Record, rows: Rows, errors: Array, directions: Array, tau: float, seed: int
+    ) -> tuple[Array, Array]:
+        lengths = np.linalg.norm(directions, axis=1)
+        units = directions / np.where(lengths > 0, lengths, 1.0)[:, None]
+        # An axis points the way in which the forecast is positive: towards more net load.
+        level = units @ np.nan_to_num(record.forecast[rows]).mean(0)
+        leading = units[np.arange(len(units)), (np.abs(units) > 1e-9).argmax(1)]
+        against = np.where(np.abs(level) > 1e-9, level, leading) < 0
+        units = np.where(against[:, None], -units, units)
+        _, first, axis_of = np.unique(
+            units.round(12) + 0.0, axis=0, return_index=True, return_inverse=True
+        )
+        deviation = _deviation(errors @ units[first].T)
+        self._keep(
+            axes=units[first] / deviation[:, None],
+            axis_of=axis_of,
+            side_of=against.astype(np.int64),
+            megawatts=np.maximum(lengths, 1e-9) * deviation[axis_of],
+        )
+        return self._directed(self._fit(record, rows, errors, tau, seed))
+
+    def forward(self, record: Record, rows: Rows) -> tuple[Array, Array]:
+        if not len(rows):
+            shape = (0, len(self._kept("axis_of")))
+            return np.empty(shape), np.empty(shape)
+        return self._directed(self._bands(record, rows))
+
+    @abstractmethod
+    def _fit(self, record: Record, rows: Rows, errors: Array, tau: float, seed: int) -> Bands:
+        """Register the buffers, and give the rows' bands out of sample."""
+
+    @abstractmethod
+    def _bands(self, record: Record, rows: Rows) -> Bands:
+        """The bands of at least one row."""
+
+    def _directed(self, bands: Bands) -> tuple[Array, Array]:
+        axis, side, size = (self._kept(name) for name in ("axis_of", "side_of", "megawatts"))
+        scales = np.maximum(bands.scales[:, axis, side], LEAST_SCALE)
+        return bands.offsets[:, axis, side] * size, scales * size
+
+    def _reserve(self, bands: Bands, errors: Array, tau: float) -> float:
+        """The mean MW with which bands hold a share tau of (n, d) errors."""
+        offsets, scales = self._directed(bands)
+        along = errors @ self._kept("axes").T
+        sides = np.stack([along, -along], -1)[:, self._kept("axis_of"), self._kept("side_of")]
+        scores = (sides * self._kept("megawatts") - offsets) / scales
+        radius = float(np.quantile(scores.max(1), tau))
+        return float(np.maximum(offsets + radius * scales, 0).sum(1).mean())
+
+
+def _deviation(values: Array) -> Array:
+    """The mean distance of each column of (n, A) values from its median, the largest 1% capped."""
+    distance = np.abs(values - np.median(values, axis=0))
+    capped = np.minimum(distance, np.quantile(distance, 0.99, axis=0)).mean(0)
+    deviation = np.where(capped > 0, capped, distance.mean(0))
+    return np.maximum(deviation, 1e-4 * max(deviation.max(), np.abs(values).mean()) or 1e-3)
+
+
+KINDS = ("load", "wind", "solar")
+
+
+def kinds_of(record: Record, rows: Rows) -> Rows:
+    """The (d,) kind of each series, as a position in KINDS.
+
+    Solar all but vanishes at some hour of every day. Wind often falls far below its mean.
+    Everything else, a series with no forecast included, counts as load.
+    """
+    size = np.abs(np.nan_to_num(record.forecast[rows]))
+    hours = record.local.hour.to_numpy()[rows]
+    hourly = np.stack([size[hours == hour].mean(0) for hour in np.unique(hours)])
+    solar = hourly.min(0) < 0.1 * hourly.max(0)
+    wind = np.quantile(size, 0.1, axis=0) < 0.55 * size.mean(0)
+    return np.select([solar, wind], [KINDS.index("solar"), KINDS.index("wind")])

@@ -21,10 +21,8 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.history.record import Record
-from reserve_learning.sets.quantiles.axes import AxisForecaster, Bands
-from reserve_learning.sets.quantiles.base import Array, Rows
-from reserve_learning.sets.quantiles.kinds import kinds_of
-from reserve_learning.sets.quantiles.windows import (
+from reserve_learning.sets.quantiles.base import Array, AxisForecaster, Bands, Rows, kinds_of
+from reserve_learning.sets.quantiles.rolling import (
     LEAST_COUNT,
     by_hour,
     known_until,

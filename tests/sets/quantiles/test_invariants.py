@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 
 from reserve_learning.history.record import Record
-from reserve_learning.sets.quantiles import boosted
+from reserve_learning.sets.quantiles import learned
 from reserve_learning.sets.quantiles.base import known_forecasters
 
 NAMES = ["BoostedQuantile", "Ensemble", "Mosaic", "RollingPercentile", "Wasserstein"]
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.parametrize("name", NAMES)
 
 @pytest.fixture(autouse=True)
 def fewer_trees(monkeypatch):
-    monkeypatch.setattr(boosted, "TREES", 10)
+    monkeypatch.setattr(learned, "QUANTILE_TREES", 10)
 
 
 def build(name):

@@ -1,5 +1,6 @@
 """The learned forecasters, on errors whose law is known."""
 
+import sys
 from dataclasses import replace
 
 import lightgbm
@@ -7,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from reserve_learning.sets.quantiles import boosted, features, trees
-from reserve_learning.sets.quantiles.boosted import BoostedQuantile
-from reserve_learning.sets.quantiles.ensemble import Ensemble
+import reserve_learning as rl
+from reserve_learning.sets.quantiles import features, learned, regressions
+from reserve_learning.sets.quantiles.learned import BoostedQuantile, Ensemble
 
 SIDES = np.array([[1.0, -1.0, -1.0], [-1.0, 1.0, 1.0]])
 FITTED, LATER = np.arange(2400), np.arange(2400, 4800)
@@ -22,8 +23,8 @@ def record(make_record):
 
 @pytest.fixture(autouse=True)
 def fewer_trees(monkeypatch):
-    monkeypatch.setattr(boosted, "TREES", 20)
-    monkeypatch.setattr(boosted, "LEARNING_RATE", 0.15)
+    monkeypatch.setattr(learned, "QUANTILE_TREES", 20)
+    monkeypatch.setattr(learned, "QUANTILE_RATE", 0.15)
 
 
 def forecasts(kind, record):
@@ -43,11 +44,13 @@ def test_saved_trees_predict_as_lightgbm_does(monkeypatch):
     random = np.random.default_rng(0)
     values = random.normal(size=(4, 1500)).astype(np.float32)
     target = 3 + values[0] * values[1] + np.abs(values[2])
-    forests = trees.grow(values, target, np.arange(1500) % 4, random, 12, feature_fraction=1.0)
+    forests = regressions.grow_trees(
+        values, target, np.arange(1500) % 4, random, 12, feature_fraction=1.0
+    )
     edges = forests[:, :, 1].ravel().astype(np.float32)
     values = np.hstack([values, np.tile(edges, (4, 1))])
     expected = [booster.predict(values.T, num_threads=1) for booster in boosters]
-    np.testing.assert_allclose(trees.predict(forests, values), expected, atol=1e-12)
+    np.testing.assert_allclose(regressions.predict_trees(forests, values), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", [Ensemble, BoostedQuantile])
@@ -108,7 +111,25 @@ def test_the_holidays_of_a_year(make_record):
 def test_a_rounding_error_about_zero_takes_no_other_branch():
     random = np.random.default_rng(0)
     values = random.choice([-1, 0, 1], (1, 1500)).astype(np.float32)
-    forests = trees.grow(values, 5.0 * values[0], np.arange(1500) % 4, random, 5)
-    found = trees.predict(forests, np.array([[-1e-16, 0, 1e-16, 1]], dtype=np.float32))
+    forests = regressions.grow_trees(values, 5.0 * values[0], np.arange(1500) % 4, random, 5)
+    found = regressions.predict_trees(forests, np.array([[-1e-16, 0, 1e-16, 1]], dtype=np.float32))
     assert (found[:, :3] == found[:, :1]).all()
     assert (found[:, 3] > found[:, 0]).all()
+
+
+def test_lightgbm_gets_one_thread_whatever_torch_has(monkeypatch, parts, program):
+    def stop(settings, *arguments, **options):
+        raise KeyboardInterrupt(settings["num_threads"])
+
+    monkeypatch.setattr(lightgbm, "train", stop)
+    monkeypatch.setattr("torch.get_num_threads", lambda: 8)
+    with pytest.raises(KeyboardInterrupt, match=r"^1$"):
+        rl.fit(parts[1], program, "boosted_quantile")
+
+
+def test_a_failed_import_of_lightgbm_is_explained(monkeypatch, tmp_path, parts, program):
+    (tmp_path / "lightgbm.py").write_text("raise OSError('Library not loaded: libomp.dylib')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "lightgbm")
+    with pytest.raises(rl.InputError, match=r"libomp\.dylib.*brew install libomp"):
+        rl.fit(parts[1], program, "boosted_quantile")

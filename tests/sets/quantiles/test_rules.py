@@ -10,10 +10,9 @@ from scipy.optimize import linprog
 from scipy.stats import norm
 
 from reserve_learning.errors import InputError
-from reserve_learning.sets.quantiles.kinds import KINDS, kinds_of
+from reserve_learning.sets.quantiles.base import KINDS, kinds_of
 from reserve_learning.sets.quantiles.mosaic import Mosaic, Quadratic
-from reserve_learning.sets.quantiles.rolling import RollingPercentile
-from reserve_learning.sets.quantiles.wasserstein import Wasserstein
+from reserve_learning.sets.quantiles.rolling import RollingPercentile, Wasserstein
 
 SIDES = np.array([[1.0, -1.0, -1.0], [-1.0, 1.0, 1.0]])
 
