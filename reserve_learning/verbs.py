@@ -143,7 +143,7 @@ def with_paper_limits(
         raise InputError(f"verb is {verb!r}, but must be 'compare' or 'backtest'.")
     _require("system", system, System, "ieee118_system")
     _require("history", history, History, "read_history")
-    keys, history = _with_defaults(verb, keys), with_series(history, system.exposure.columns)
+    keys, history = _with_defaults(verb, keys), history.select(system.exposure.columns)
     rules = _rules(keys, system)
     return paper_limits(system, history, _folds(history, rules, keys)[0], rules.tau)[0]
 
