@@ -49,7 +49,7 @@ def write_search(search: ServiceSearch, arrays: dict[str, Any]) -> dict[str, Any
     return header
 
 
-def read_search(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> ServiceSearch:
+def read_search(header: dict[str, Any], arrays: dict[str, np.ndarray], *_: Any) -> ServiceSearch:
     """From that header, and the arrays under ``service.``."""
     day_ahead = _read_program("day_ahead", header["day_ahead"], arrays)
     if "ceilings.fixed" in arrays:
