@@ -1,4 +1,4 @@
-_target_: reserve_learning.programs.deliverable.deliverable_program
+_target_: reserve_learning.dispatch.presets.deliverable_program
 down_reserve: true
 transfers: true
 outages: false
@@ -9,3 +9,4 @@ horizon: null  # intervals in a block: 24 for a day of hours
 commitment: null  # relaxed or integer
 mip_gap: null
 time_limit: 60.0  # seconds for each integer block
+components: []  # rows and variables of your own, each with a _target_

@@ -1,4 +1,4 @@
-_target_: reserve_learning.programs.requirement.requirement_program
+_target_: reserve_learning.dispatch.presets.requirement_program
 by: zone  # or system
 down_reserve: true
 transfers: true
@@ -10,3 +10,4 @@ horizon: null  # intervals in a block: 24 for a day of hours
 commitment: null  # relaxed or integer
 mip_gap: null
 time_limit: 60.0  # seconds for each integer block
+components: []  # rows and variables of your own, each with a _target_

@@ -24,6 +24,9 @@ def ieee118_system(seed: int = 42) -> System:
 
     Zone k holds buses 12 k - 11 to 12 k, and region r is the zones 2 r - 1 and 2 r. A region's
     load error is shared by its zones' loads.
+
+    This is the command's ``system.paper_limits=false``. For its default, which sets the limits by
+    the paper's rule, pass the system and the data to ``with_paper_limits``.
     """
     if not isinstance(seed, int) or seed < 0:
         raise InputError(f"system.seed is {seed!r}, but must be a whole number of at least 0.")

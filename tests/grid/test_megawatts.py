@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from reserve_learning.dispatch.presets import zonal_program
 from reserve_learning.errors import InputError, ReserveWarning
 from reserve_learning.grid.megawatts import megawatts_system
 from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.programs.zonal import zonal_program
 
 SERIES = ["North Load", "South Load", "Wind Onshore"]
 ZONES = {"n": ["north_load", "WIND  onshore"], "s": "South Load"}

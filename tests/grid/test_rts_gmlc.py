@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from reserve_learning.dispatch.presets import network_program, zonal_program
 from reserve_learning.errors import InputError
 from reserve_learning.grid.rts_gmlc import rts_gmlc_system
 from reserve_learning.history.rts_gmlc import rts_gmlc_history, source_folder
 from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.programs.network import network_program
-from reserve_learning.programs.zonal import zonal_program
 
 PACKAGE = "dispatches_data.packages.rts_gmlc"
 

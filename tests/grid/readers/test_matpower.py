@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from reserve_learning.dispatch.presets import network_program
 from reserve_learning.errors import InputError
 from reserve_learning.grid.read import read_system
 from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.programs.network import network_program
 
 CASE = Path(__file__).with_name("four_buses.m")
 TEXT = CASE.read_text(encoding="utf-8")

@@ -6,11 +6,11 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
+from reserve_learning.dispatch.presets import zonal_program
 from reserve_learning.errors import InfeasibleError
 from reserve_learning.grid.read import read_system
 from reserve_learning.grid.system import System
 from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.programs.zonal import zonal_program
 
 NAN = np.nan
 COLUMNS = ["name", "zone", "p_min_mw", "p_max_mw", "energy_cost", "reserve_cost"]

@@ -5,11 +5,10 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
+from reserve_learning.dispatch.presets import network_program, zonal_program
 from reserve_learning.errors import InfeasibleError, InputError
 from reserve_learning.grid.read import read_system
 from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.programs.network import network_program
-from reserve_learning.programs.zonal import zonal_program
 
 NAN = np.nan
 FACTOR = np.array([[9.0, 0, 0], [3, 8, 0], [-2, 1, 11]])
