@@ -4,6 +4,7 @@ import pytest
 
 from reserve_learning.errors import InputError
 from reserve_learning.history.history import History
+from reserve_learning.history.synthetic import synthetic_history
 
 
 def frame(values, step="h", start="2024-01-15", zone="UTC", name="load"):
@@ -156,3 +157,27 @@ REFUSED = {
 def test_refusals(message):
     with pytest.raises(InputError, match=message):
         History(*REFUSED[message])
+
+
+def test_finer_actuals_are_kept_under_a_forecast_that_holds():
+    times = pd.date_range("2024-01-01", periods=16, freq="15min", tz="UTC")
+    actual = pd.DataFrame({"a": np.arange(16.0), "b": 0.0}, times).drop(times[5])
+    forecast = pd.DataFrame({"a": [0.0, 10, 20, 30], "b": 1.0}, times[::4])
+    history = History(forecast, actual).between(times[4], times[12]).select(["A"])
+    for each in (history, history.resample("1h")):
+        np.testing.assert_array_equal(
+            each.finer.errors["A"], [-6, np.nan, -4, -3, -12, -11, -10, -9]
+        )
+    assert history.finer.step == pd.Timedelta("15min")
+    assert history.finer.finer is None
+    assert History(actual, forecast).finer is None
+    imbalance = History.from_imbalance(actual).resample("2h").finer
+    pd.testing.assert_frame_equal(
+        imbalance.errors.dropna(), actual, check_names=False, check_freq=False
+    )
+
+
+@pytest.mark.parametrize("hours", [2_000_000_000, 0, 1.5])
+def test_made_up_data_need_a_sensible_length(hours):
+    with pytest.raises(InputError, match=r"^data\.hours is .* whole number"):
+        synthetic_history(hours)

@@ -82,3 +82,53 @@ def test_germanys_requirement_matches_a_plain_read(real_data):
     path = real_data / "germany" / "requirement.csv.gz"
     hourly = pd.read_csv(path, index_col=0, parse_dates=True).resample("h").mean()
     np.testing.assert_allclose(schedule_at(read_schedule(path), hourly.index, HOUR), hourly)
+
+
+def laid_out(write, rows, start, days):
+    """Write each zone's MW by local time, and lay them on the local hours."""
+    table = pd.concat(rows, names=["zone", "time"]).rename("up_mw").sort_index(level="time")
+    hours = pd.date_range(start, pd.Timestamp(start) + days * 24 * HOUR, freq="h", tz=BERLIN)[:-1]
+    return schedule_at(read_schedule(write(table.to_csv()), BERLIN), hours, HOUR)["up"]
+
+
+def by_plan(start, days, weekday, weekend=None):
+    """Each hour's MW are the hour at which its block starts."""
+    wall = pd.date_range(start, periods=24 * days, freq="h")
+    starts = np.where(
+        wall.dayofweek < 5, *(wall.hour.isin(e) for e in (weekday, weekend or weekday))
+    )
+    return pd.Series(wall.hour, wall, float)[starts]
+
+
+@pytest.mark.parametrize("days", [1, 2, 21])
+@pytest.mark.parametrize("start", ["2024-03-30", "2024-10-27"])
+@pytest.mark.parametrize("plan", [(0, 7, 23), (0, 8, 20), (0, 6, 18)])
+def test_uneven_blocks_hold_until_the_next(write, plan, start, days):
+    laid = laid_out(write, {"n": by_plan(start, days, plan)}, start, days)
+    expected = [max(edge for edge in plan if edge <= hour) for hour in laid.index.hour]
+    assert laid["n"].tolist() == expected
+
+
+def test_each_zone_and_the_weekend_may_have_blocks_of_their_own(write):
+    start = "2024-01-01"
+    rows = {"n": by_plan(start, 21, (0, 7, 23), (0,)), "s": by_plan(start, 21, (0, 8, 20))}
+    laid = laid_out(write, rows, start, 21)
+    assert laid.notna().all(axis=None)
+    assert laid.loc["2024-01-12 21:00"].tolist() == [7, 20]
+    assert laid.loc["2024-01-13 21:00"].tolist() == [0, 20]
+
+
+def test_a_blank_or_a_row_missing_from_the_plan_is_a_gap(write):
+    rows = by_plan("2024-01-01", 6, (0, 7, 23)).drop(pd.Timestamp("2024-01-02 07:00"))
+    rows["2024-01-04 00:00"] = np.nan
+    laid = laid_out(write, {"n": rows}, "2024-01-01", 7)["n"]
+    gaps = laid[laid.isna()].index
+    assert pd.Series(gaps.day).value_counts().to_dict() == {2: 16, 4: 7, 7: 24}
+
+
+def test_rows_that_mark_only_changes_hold_but_an_hourly_schedule_has_gaps(write):
+    changes = pd.Timestamp("2024-01-01") + pd.to_timedelta([0, 5, 31, 32, 70], "h")
+    laid = laid_out(write, {"n": pd.Series(range(5), changes)}, "2024-01-01", 3)
+    assert laid["n"].tolist() == list(np.repeat(range(5), [5, 26, 1, 38, 2]))
+    by_day = by_plan("2024-01-01", 3, range(8, 20))
+    assert laid_out(write, {"n": by_day}, "2024-01-01", 3)["n"].count() == 36

@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pytest
 
 from reserve_learning.errors import InputError
@@ -48,3 +49,35 @@ def test_a_last_row_is_a_total_only_if_it_adds_up(write):
 def test_refusals(write, content, message):
     with pytest.raises(InputError, match=message):
         read_table(write(content), required=["bus"], numbers=["load"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "name,probability (%)\na,0.5\nb,2\n",
+        "name,Probability %\na,0.5\nb,2\n",
+        "name,probability in percent\na,0.5\nb,2\n",
+        "name,probability [per cent]\na,0.5\nb,2\n",
+        "name,probability_pct\na,0.5\nb,2\n",
+        "name,probability\n,%\na,0.5\nb,2\n",
+        "name;probability (%)\na;0,5 %\nb;2\n",
+        "name,probability\na,0.5%\nb,0.02\n",
+    ],
+)
+def test_percentages_become_fractions(write, content):
+    table = read_table(write(content), required=["name", "probability"], numbers=["probability"])
+    assert table["probability"].tolist() == [0.005, 0.02]
+
+
+def test_percentages_that_cannot_be_meant_or_told_are_refused(write, tmp_path):
+    with pytest.raises(InputError, match=r"in percent\. Give it in MW"):
+        read_table(write("bus,load (%)\n1,40\n"), numbers=["load_mw"])
+    book, path = openpyxl.Workbook(), tmp_path / "trips.xlsx"
+    for row in (["name", "chance (%)"], ["a", 0.5]):
+        book.active.append(row)
+    book.save(path)
+    assert read_table(path, numbers=["chance"])["chance"].tolist() == [0.005]
+    book.active["B2"].number_format = "0%"
+    book.save(path)
+    with pytest.raises(InputError, match="a spreadsheet stores"):
+        read_table(path, numbers=["chance"])
