@@ -103,7 +103,12 @@ class Builder:
             last: Puts their columns after all others. They are those that a horizon adds.
         """
         new = self.symbols("variables", [names] if isinstance(names, str) else names)
-        self._bounds.append(np.stack([(new + each).constant for each in (lower, upper, last)]))
+        bounds = np.stack([(new + each).constant for each in (lower, upper, last)])
+        for name in new.names[~(bounds[0] <= bounds[1])]:
+            raise InputError(
+                f"The variable '{name}' needs a lower bound at or below its upper one."
+            )
+        self._bounds.append(bounds)
         return new
 
     def symbols(self, kind: str, names: Iterable[Any]) -> Linear:

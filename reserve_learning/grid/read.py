@@ -11,21 +11,26 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.errors import InputError
-from reserve_learning.grid.cases.case import Case
-from reserve_learning.grid.cases.dispatchable_loads import (
+from reserve_learning.grid.case import Case
+from reserve_learning.grid.matpower import parse_matpower
+from reserve_learning.grid.network import Network
+from reserve_learning.grid.offers import (
+    complete_costs,
     count_dispatchable_loads,
     fix_loads_without_bids,
+    make_offers,
 )
-from reserve_learning.grid.cases.exposure import default_exposure, given_exposure
-from reserve_learning.grid.cases.offers import complete_costs, make_offers
-from reserve_learning.grid.cases.zones import bus_zones, split_by_island
-from reserve_learning.grid.network import Network
-from reserve_learning.grid.readers.matpower import parse_matpower
-from reserve_learning.grid.readers.pandapower_files import parse_json, read_excel
-from reserve_learning.grid.readers.pandapower_net import pandapower_case
-from reserve_learning.grid.readers.tables import read_tables
+from reserve_learning.grid.pandapower_files import parse_json, read_excel
+from reserve_learning.grid.pandapower_net import pandapower_case
+from reserve_learning.grid.placement import (
+    bus_zones,
+    default_exposure,
+    given_exposure,
+    split_by_island,
+)
 from reserve_learning.grid.series import as_list
 from reserve_learning.grid.system import System
+from reserve_learning.grid.tables import read_tables
 from reserve_learning.names import listed
 
 _SOURCES = (

@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from reserve_learning.grid.cases.case import Case
-from reserve_learning.grid.cases.costs import Cost, convex_hull, slopes
-from reserve_learning.grid.cases.offers import make_offers
+from reserve_learning.grid.case import Case, Cost, convex_hull, slopes
 from reserve_learning.grid.network import Network
+from reserve_learning.grid.offers import make_offers
 from reserve_learning.grid.system import System
 from reserve_learning.history.rts_gmlc import read_market, series_of, source_folder
 

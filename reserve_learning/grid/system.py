@@ -14,7 +14,6 @@ from reserve_learning.grid.schema import (
     references,
     require_known,
 )
-from reserve_learning.grid.storage import checked_storage
 from reserve_learning.names import listed
 
 _GENERATOR_COLUMNS = {
@@ -33,6 +32,13 @@ _HORIZON_COLUMNS = {
     **dict.fromkeys(COMMITMENT_COLUMNS, Column(default=np.nan, least=0.0)),
 }
 _ZONE_COLUMNS = {"load_mw": Column(), "transfer_limit_mw": Column(default=np.nan, least=0.0)}
+_STORAGE_COLUMNS = {
+    "power_mw": Column(least=0.0),
+    "energy_mwh": Column(least=0.0),
+    "efficiency": Column(),
+    "reserve_cost": Column(least=0.0),
+    "reserve_hours": Column(default=1.0, least=0.0),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +89,7 @@ class System:
         generators = _checked_generators(self.generators, zones.index)
         storage = self.storage
         if storage is not None:
-            storage = checked_storage(storage, zones.index, generators.index)
+            storage = _checked_storage(storage, zones.index, generators.index)
         if self.network is not None:
             generators = _placed(generators, "generators", self.network)
             storage = None if storage is None else _placed(storage, "storage", self.network)
@@ -234,3 +240,18 @@ def _checked_renewables(given: pd.Series | None, exposure: pd.DataFrame) -> pd.S
     require_known(table.index, "renewables_mw", "generation series", generation)
     checked = fill_numbers(table, "renewables_mw", {"the value": Column(least=0.0)})
     return checked["the value"].rename("renewables_mw")
+
+
+def _checked_storage(table: pd.DataFrame, zones: pd.Index, units: pd.Index) -> pd.DataFrame:
+    """Return a checked copy, indexed by name. ``units`` are the names of the generators."""
+    storage = fill_numbers(indexed(table, "storage", "name"), "storage", _STORAGE_COLUMNS)
+    storage["zone"] = references(storage, "storage", "zone", zones)
+    for name, efficiency in storage["efficiency"].items():
+        if not 0 < efficiency <= 1:
+            raise InputError(
+                f"storage, row '{name}': efficiency is {efficiency:g}. Give the share of the "
+                "energy that a round trip returns, above 0 and at most 1, such as 0.85."
+            )
+        if name in units:
+            raise InputError(f"storage, row '{name}': a generator has the same name. Rename one.")
+    return storage

@@ -1,4 +1,4 @@
-"""Cut a case's costs into convex linear segments, and say how far off those can be."""
+"""A case's costs as a system's offers: convex segments, reserve prices and loads that bid."""
 
 import warnings
 from dataclasses import dataclass
@@ -7,18 +7,120 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
 
-from reserve_learning.errors import ReserveWarning
-from reserve_learning.grid.cases.case import Case
-from reserve_learning.grid.cases.costs import Cost, convex_hull, cost_at, is_curved
-from reserve_learning.grid.cases.merit_order import merit_order_dispatch
+from reserve_learning.errors import InputError, ReserveWarning
+from reserve_learning.grid.case import (
+    Case,
+    Cost,
+    checked_cost,
+    convex_hull,
+    cost_at,
+    is_curved,
+    slopes,
+)
 from reserve_learning.names import counted, listed
 
+# By default a unit offers reserve at this share of its mean marginal cost, or at the floor.
+_RESERVE_SHARE = 0.2
+_RESERVE_FLOOR = 1.0
 _FIRST_SEGMENTS, _MOST_SEGMENTS = 10, 300
 # A segment may be off by this share of its unit's cost, plus of the unit's part of the case's cost.
 _TOLERANCE = 0.001
 _PROMISED = 0.005
 # A limit beyond this multiple of the load is a placeholder, such as 9999, and curves end there.
 _PLACEHOLDER = 10.0
+_UNLIMITED_MW = 1e7
+_BISECTIONS = 100
+
+
+def complete_costs(case: Case, energy_cost: float | None) -> None:
+    """Give every unit a sound cost. One whose output is fixed needs none, and is free."""
+    fixed = case.units["p_min_mw"] >= case.units["p_max_mw"]
+    missing = fixed.index[~fixed & ~fixed.index.isin(case.costs)]
+    if len(missing) and energy_cost is None:
+        raise InputError(
+            f"There is no cost for {listed(missing)}. Add costs to the case, or set energy_cost "
+            "(system.energy_cost=30) to give such units one price in $/MWh."
+        )
+    if energy_cost is not None:
+        case.costs |= dict.fromkeys(missing, Polynomial([0.0, energy_cost]))
+        case.notes.append(
+            f"With no cost in the case, {counted(len(missing), 'unit')} got {energy_cost:g} $/MWh."
+            if len(missing)
+            else "Every unit has its own cost, so energy_cost is not used."
+        )
+    case.costs = {
+        name: checked_cost(name, case.costs.get(name, Polynomial([0.0])), fixed_output=is_fixed)
+        for name, is_fixed in fixed.items()
+    }
+
+
+def make_offers(
+    case: Case,
+    *,
+    segments: int | None = None,
+    reserve_cost: float | None = None,
+    down_reserve_cost: float | None = None,
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Return the units with their offers, and their cost curves. Each unit needs a cost."""
+    if segments is not None and (not isinstance(segments, int | np.integer) or segments < 1):
+        raise InputError(f"segments is {segments!r}. Give a whole number, 1 or more.")
+    curves, marginal = _cost_segments(case, segments)
+    units = case.units.assign(energy_cost=marginal.drop(list(curves)))
+    if reserve_cost is None:
+        units["reserve_cost"] = (_RESERVE_SHARE * marginal).clip(lower=_RESERVE_FLOOR)
+        case.notes.append(
+            f"The case has no reserve offers. Each unit asks {_RESERVE_SHARE:.0%} of its mean "
+            f"marginal cost, and at least {_RESERVE_FLOOR:g} $/MWh; reserve_cost sets one price."
+        )
+    else:
+        units["reserve_cost"] = reserve_cost
+    if down_reserve_cost is None:
+        case.notes.append(
+            "No unit has an offer for down reserve; down_reserve_cost sets one price."
+        )
+    else:
+        units["down_reserve_cost"] = down_reserve_cost
+    points = [(name, *point) for name, curve in curves.items() for point in curve]
+    return units, pd.DataFrame(points, columns=["unit", "p_mw", "cost"]) if points else None
+
+
+def fix_loads_without_bids(case: Case) -> None:
+    """Serve in full the dispatchable loads that have no cost."""
+    fixed = case.units[case.units["dispatchable_load"] & ~case.units.index.isin(case.costs)]
+    for bus, p_min in fixed[["bus", "p_min_mw"]].itertuples(index=False):
+        case.buses.loc[bus, "load_mw"] -= p_min
+    case.units = case.units.drop(fixed.index)
+    if len(fixed):
+        case.notes.append(f"With no bid, the dispatchable load {listed(fixed.index)} is fixed.")
+
+
+def count_dispatchable_loads(case: Case) -> None:
+    """Add to each bus what its dispatchable loads take in merit order.
+
+    Each stays as a unit that holds no reserve. Its output is then the MW by which it is cut back,
+    at the price of its bid.
+    """
+    loads = case.units["dispatchable_load"]
+    if not loads.any():
+        return
+    served, value = -_merit_order_dispatch(case)[loads], 0.0
+    for name, mw in served[served > 0].items():
+        case.buses.loc[case.units.at[name, "bus"], "load_mw"] += mw
+        case.units.loc[name, ["p_min_mw", "p_max_mw"]] += mw
+        value -= cost_at(case.costs[name], -mw)
+        case.costs[name] = _cost_of_cutting_back(case.costs[name], mw)
+    case.units["reserve_max_mw"] = np.where(loads, 0.0, np.nan)
+    case.notes.append(
+        f"Dispatchable loads hold no reserve: {listed(served.index)}. In merit order they take "
+        f"{abs(served.sum()):,.6g} MW, which counts as load; their dispatch is the MW that they "
+        f"give up. The case's own objective is {value:,.2f} $/h lower, by the value of that load."
+    )
+
+
+def _cost_of_cutting_back(cost: Cost, served_mw: float) -> Cost:
+    if isinstance(cost, Polynomial):
+        return Polynomial([0.0, *cost(Polynomial([-served_mw, 1.0])).coef[1:]])
+    return cost + np.array([served_mw, -cost_at(cost, -served_mw)])
 
 
 @dataclass(frozen=True)
@@ -42,7 +144,7 @@ class _Scale:
     curved: int
 
 
-def cost_segments(case: Case, segments: int | None) -> tuple[dict[str, np.ndarray], pd.Series]:
+def _cost_segments(case: Case, segments: int | None) -> tuple[dict[str, np.ndarray], pd.Series]:
     """Return points (n, 2) for each cost that is not one price, and each mean marginal cost.
 
     With ``segments``, a polynomial is cut into that many of equal width. Without, segments are
@@ -81,12 +183,12 @@ def _scale(case: Case) -> _Scale:
         return np.array([cost_at(case.costs[name], mw) for name, mw in dispatch.items()])
 
     units, load = case.units, case.buses["load_mw"]
-    dispatch = merit_order_dispatch(case)
+    dispatch = _merit_order_dispatch(case)
     curved = [name for name in units.index if is_curved(case.costs[name])]
     by_unit = costs(dispatch)
     total, gross = max(abs(by_unit.sum()), 1.0), max(np.abs(by_unit).sum(), 1.0)
     # Lines may hold back the exports that dominate the total, so the cost without them counts too.
-    at_home = abs(costs(merit_order_dispatch(case, exports=False)).sum())
+    at_home = abs(costs(_merit_order_dispatch(case, exports=False)).sum())
     return _Scale(
         dispatch,
         size_mw=max(load.abs().sum(), *dispatch[curved].abs(), 1.0),
@@ -183,3 +285,51 @@ def _sampled(cost: Polynomial, power: np.ndarray) -> np.ndarray:
 
 def _gap(points: np.ndarray, curve: np.ndarray) -> float:
     return float(np.abs(points[:, 1] - np.interp(points[:, 0], *curve.T)).max())
+
+
+def _merit_order_dispatch(case: Case, *, exports: bool = True) -> pd.Series:
+    """Return each unit's output in MW, where each island has one price.
+
+    Without ``exports``, no unit takes power unless it must. An island that cannot balance gets
+    the outputs that come nearest.
+    """
+    low, high = (
+        case.units[end].clip(-_UNLIMITED_MW, _UNLIMITED_MW) for end in ("p_min_mw", "p_max_mw")
+    )
+    output = (low if exports else low.clip(lower=high.clip(upper=0.0))).astype(float)
+    island = case.islands()
+    load = case.buses["load_mw"].groupby(island).sum()
+    for number, names in output.groupby(case.units["bus"].map(island)).groups.items():
+        offers = [_offer(case.costs[name], output[name], high[name]) for name in names]
+        taken = _clear(np.vstack(offers), load[number] - output[names].sum())
+        owners = np.repeat(np.arange(len(names)), [len(offer) for offer in offers])
+        output[names] += np.bincount(owners, taken)
+    return output.round(6)
+
+
+def _offer(cost: Cost, low: float, high: float) -> np.ndarray:
+    """Return blocks (n, 3): their MW, and their marginal cost at the start and at the end."""
+    if not isinstance(cost, Polynomial):
+        hull = convex_hull(cost)
+        widths = np.diff([low, *np.clip(hull[1:-1, 0], low, high), high])
+        return np.column_stack([widths, slopes(hull), slopes(hull)])
+    power = np.array([low, high])
+    if cost.degree() > 2:
+        power = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), 200))
+    marginal = np.maximum.accumulate(cost.deriv()(power))
+    return np.column_stack([np.diff(power), marginal[:-1], marginal[1:]])
+
+
+def _clear(blocks: np.ndarray, demand: float) -> np.ndarray:
+    """Return the MW taken from each block. Blocks at the clearing price share pro rata."""
+    width, start, end = blocks.T
+
+    def supply(price: float) -> np.ndarray:
+        return width * np.clip((price - start) / np.maximum(end - start, 1e-12), 0.0, 1.0)
+
+    below, above = start.min() - 1.0, end.max() + 1.0
+    for _ in range(_BISECTIONS):
+        middle = (below + above) / 2
+        below, above = (middle, above) if supply(middle).sum() < demand else (below, middle)
+    least, more = supply(below), supply(above) - supply(below)
+    return least + more * np.clip((demand - least.sum()) / max(more.sum(), 1e-12), 0.0, 1.0)

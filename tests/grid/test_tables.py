@@ -6,7 +6,7 @@ import pytest
 
 from reserve_learning.errors import InputError
 from reserve_learning.grid.read import read_system
-from reserve_learning.grid.readers.tables import read_tables
+from reserve_learning.grid.tables import read_tables
 
 TABLES = {
     "generators": "name,zone,p_min_mw,p_max_mw,energy_cost,reserve_cost\n"

@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.polynomial import Polynomial
 
 from reserve_learning.errors import InputError
-from reserve_learning.grid.cases.case import NO_LIMIT_MW, Case, only_takes_power, require_finite
-from reserve_learning.grid.cases.costs import Cost
+from reserve_learning.grid.case import NO_LIMIT_MW, Case, Cost, only_takes_power, require_finite
 from reserve_learning.grid.schema import as_names
 from reserve_learning.names import listed
 
