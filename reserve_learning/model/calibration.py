@@ -11,7 +11,7 @@ from reserve_learning.calibration.calibrator import Calibrator, State
 from reserve_learning.calibration.inputs import Array
 from reserve_learning.calibration.risk import Risk, RiskCurve
 from reserve_learning.history.timing import Timing
-from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.model.intervals import Intervals
 from reserve_learning.model.rules import Rules
 
 
@@ -44,7 +44,8 @@ class Calibration:
         radii: By the name of each target.
         rate: The share of the calibration intervals that the levels' radii hold.
         rows, start, end: The calibration data.
-        tails: For each zone, the chance that it is short at each radius.
+        tails: For each up margin, the chance that it fails at each radius. Or one for all, of
+            the chance that load is shed.
     """
 
     calibrator: Calibrator
@@ -66,6 +67,14 @@ class Calibration:
     def radius(self) -> float:
         """The largest of the targets' radii, before any correction."""
         return max(each.value for each in self.radii.values())
+
+    @property
+    def deferred(self) -> dict[str, float]:
+        """By target, what the calibrator has yet to make up for: hours of misses, or MWh."""
+        found = {name: self.calibrator.deferred(each.state) for name, each in self.radii.items()}
+        if "cap" in found:  # its account is kept as that of a level of 0.95
+            found["cap"] *= (self.rules.max_uncovered_mw or 0.0) / 0.05
+        return found
 
     def following(self, intervals: Intervals, risks: Sequence[Risk], timing: Timing) -> Self:
         """After the calibrator has seen the actuals of these intervals."""

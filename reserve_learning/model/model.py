@@ -2,31 +2,36 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from reserve_learning.calibration.calibrator import Calibrator
 from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.risk import RiskCurve
 from reserve_learning.errors import InputError
+from reserve_learning.history.files.read import read_as_trained
 from reserve_learning.history.history import History
 from reserve_learning.model import checks, schedule
-from reserve_learning.model.calibrate import CalibrationRows
-from reserve_learning.model.calibration import Calibration
+from reserve_learning.model.calibration import Calibration, Radius
 from reserve_learning.model.file.read import read_model
 from reserve_learning.model.file.state import State, open_state
 from reserve_learning.model.file.write import write_model
-from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.model.intervals import Intervals, naming_the_interval
 from reserve_learning.model.parts import ModelParts
+from reserve_learning.model.rules import Rules, sized_by_replay
+from reserve_learning.model.shapes import Measured
 from reserve_learning.sets.base import UncertaintySet
-from reserve_learning.targets.base import Target, radii_by_face
-from reserve_learning.targets.directions import Floor
+from reserve_learning.settlement.directions import Directions, Floor, Reach
+from reserve_learning.settlement.market import Market
+from reserve_learning.settlement.targets import Target, radii_by_face
 
 Time = str | datetime | None
 
@@ -47,6 +52,30 @@ class ReserveModel(ModelParts):
             state = f"{how}, {done.rules.describe()}, radius={done.radius:.4g}"
         return f"ReserveModel({self.method['name']}, {series} series, {state})"
 
+    @classmethod
+    def from_module(cls, net: nn.Module, data: Any, name: str = "network") -> "ReserveModel":
+        """A network that was trained elsewhere, with no radius yet. It is copied, in float64.
+
+        Args:
+            net: From the data's features, ``(n, c)`` or ``(n, window, c)``, to an
+                ``UncertaintySet`` in MW. ``load_model`` takes a new instance as ``encoder``.
+            data: The ``ReserveDataModule`` of the rows that it has learned.
+            name: For tables and file names.
+        """
+        if not hasattr(data, "model_of"):
+            raise InputError(
+                f"data is a {type(data).__name__}. Give rl.ReserveDataModule(history, program)."
+            )
+        return data.model_of(net, name)
+
+    def read_history(self, forecast: Any = None, actual: Any = None, **options: Any) -> History:
+        """Read a day's files as those of training were read, under the model's gate.
+
+        It takes the arguments of ``rl.read_history``.
+        """
+        given, own = {"forecast": forecast, "actual": actual, **options}, self.preprocessor
+        return read_as_trained(given, self.provenance, own.timing, own.series)
+
     def calibrate(
         self,
         history: History,
@@ -60,7 +89,8 @@ class ReserveModel(ModelParts):
     ) -> Self:
         """Return this model with its radius set from new actuals. The shape does not change.
 
-        A setting that is not given keeps its last value; at first, split conformal on coverage.
+        A setting that is not given keeps its last value; at first it is that of ``fit``, and
+        the calibration is split conformal.
 
         Args:
             history: Forecasts and actuals that the shape was not fitted on.
@@ -75,11 +105,13 @@ class ReserveModel(ModelParts):
             calibration = Calibrator() if last is None else last.calibrator
         calibrator = calibration if isinstance(calibration, Calibrator) else Calibrator(calibration)
         rules = self.rules if last is None else last.rules
-        if calibrate_on == "service" and tau is not None:  # it has one level, and this is it
+        if (
+            calibrate_on == "service" and tau is not None
+        ):  # one level, in place of those by direction
             rules = replace(rules, tau_up=None, tau_down=None)
         rules = rules.at(tau, tau_up, tau_down)
-        on = rules.calibrate_on(calibrate_on or ("coverage" if last is None else last.on))
-        history = self.preprocessor.conform(history)
+        on = rules.level_on(calibrate_on or (None if last is None else last.on))
+        history = self.conform(history)
         first = first_time(history, start)
         rows = self.preprocessor.intervals(history, first).between(first)
         done = CalibrationRows.of(self, history, rows).calibrate(calibrator.renewed(), on, rules)
@@ -122,18 +154,17 @@ class ReserveModel(ModelParts):
                 )
                 kept.save()
             return table
-        floors = floor_up_mw, floor_down_mw
-        floor = (self.directions if self.buyer else self.directions.with_floors(*floors)).floor
         rows, radii, wanted = self._scheduled(history, start)
-        zonal, columns = self.directions.zonal, self.directions.zonal_columns
-        parts = [each.clamp(min=floor)[:, zonal] for _, _, each, _ in self.unfloored(rows, radii)]
-        margins = pd.DataFrame(torch.cat(parts).numpy(), rows.times, columns)[wanted]
-        rules = None
-        if self.buyer:
-            awards = schedule.bought(self.buyer, margins, rows[wanted])
-            margins, reasons = schedule.above_floors(awards, *floors)
-            rules = reasons if explain else None
-        elif explain:
+        zonal, buyer = self.directions.zonal, self.buyer
+        parts = [reach.along(zonal).margins(0.0) for _, _, reach in self.reaches(rows, radii)]
+        margins = self._awards(torch.cat(parts).numpy(), rows, buyer)[wanted]
+        zones = Directions.of_zones(margins.columns)
+        zones = zones.with_floors(self.rules.floor_up_mw, self.rules.floor_down_mw)
+        floor = zones.with_floors(floor_up_mw, floor_down_mw).floor.numpy()
+        margins, rules = margins.clip(lower=floor, axis=1), None
+        if explain:
+            # A zone that the program awards nothing is not at a floor, unless it has one.
+            floor = np.where(floor > 0, floor + 1e-6, -np.inf) if buyer else floor
             rules = schedule.binding_rules(margins, radii[wanted], self.targets(), floor)
         if block_hours is not None:
             timing = self.preprocessor.timing
@@ -156,29 +187,30 @@ class ReserveModel(ModelParts):
         At each level, ``up_mw`` holds that zone's error and trips with that chance. The price is
         the value of lost load times the chance that they pass it. Floors play no part.
 
+        For the deliverable program, ``up_mw`` is what it buys in the zone for that level: of
+        service, if the model is calibrated on that, and else of each series' margin.
+
         Args:
             history, start: As for ``predict``.
             value_of_lost_load: In $/MWh.
             levels: By default from 0.5 to 0.999, as far as the calibration rows reach.
         """
         done = self.calibrated()
-        if self.buyer:
-            raise InputError(
-                "A demand curve is of each zone's error, but a model of the deliverable program "
-                "knows each series' instead. Train one with dispatch=requirement."
-            )
-        steps = schedule.demand_steps(done.tails, value_of_lost_load, levels)
+        farthest = self.targets()[0].settlement.farthest if self.buyer else np.inf
+        steps = schedule.demand_steps(done.tails, value_of_lost_load, levels, farthest)
         rows, radii, wanted = self._scheduled(history, start)
-        # The first target is the level that governs the up margins.
-        shift = torch.tensor(radii[:, 0] - next(iter(done.radii.values())).value)
-        up, parts = torch.tensor(self.directions.of_kind("up")), []
+        # The first target is the level that governs the up margins. Its correction moves them all.
+        shift = torch.tensor(radii[:, :1] - next(iter(done.radii.values())).value)
+        directions, parts = self.directions, []
+        up = torch.tensor(directions.of_kind("up")[directions.zonal])
         for part, shape in self.shapes.parts(rows):
-            offsets, spreads = (
-                each[..., up, None] for each in shape.support(self.directions.matrix)
-            )
-            parts.append(offsets + (shift[part, None, None] + steps.radii) * spreads)
-        zones = self.directions.labels["element"][up.numpy()].astype(str)
-        return steps.table(torch.cat(parts).numpy()[wanted], rows.times[wanted], zones)
+            reach = directions.reach(shape).along(directions.zonal).along(up)
+            parts.append(reach._replace(floor=0.0).margins(shift[part] + steps.radii.T[:, None]))
+        margins = np.zeros((len(steps.levels), len(rows), len(up)))
+        margins[..., up.numpy()] = torch.cat(parts, dim=1).numpy()
+        buyer = self.buyer and replace(self.buyer, least=0 * self.buyer.least)
+        awards = [self._awards(each, rows, buyer)["up"][wanted] for each in margins]
+        return steps.table(np.stack(awards, axis=-1), awards[0].index, awards[0].columns)
 
     @torch.no_grad()
     def shape(self, history: History) -> UncertaintySet:
@@ -202,6 +234,12 @@ class ReserveModel(ModelParts):
                 "not fitted on, and use the model that it returns."
             )
         return self.calibration
+
+    def conform(self, history: History) -> History:
+        """With the model's series and step. Warns if its files were not read as in training."""
+        history = self.preprocessor.conform(history)
+        history.check_reading(self.preprocessor.timing, self.provenance)
+        return history
 
     def open_state(
         self, path: str | Path, history: History, start: Time
@@ -240,30 +278,106 @@ class ReserveModel(ModelParts):
         """(n, T) each target's radius, from the actuals that the calibrator has followed."""
         return self.calibrated().radii_of(rows, self.preprocessor.timing)
 
-    def unfloored(
+    def reaches(
         self, rows: Intervals, radii: Array
-    ) -> Iterator[tuple[slice, UncertaintySet, Tensor, Tensor]]:
-        """Part by part, the sets, their (n, m) margins in MW before any floor, and the spreads."""
+    ) -> Iterator[tuple[slice, UncertaintySet, Reach]]:
+        """Part by part, the sets and their (n, m) reach, counted from the targets' (n, T) radii."""
         targets = self.targets()
         for part, shape in self.shapes.parts(rows):
-            offsets, spreads = shape.support(self.directions.matrix)
             by_face = radii_by_face(targets, torch.tensor(radii[part]).unbind(-1))
-            yield part, shape, offsets + by_face * spreads, spreads
+            yield part, shape, self.directions.reach(shape).moved(by_face).repeated(len(by_face))
+
+    def _awards(self, margins: Array, rows: Intervals, buyer: Market | None) -> pd.DataFrame:
+        """From the margins that are no line's to the MW by time and ``(direction, zone)``."""
+        if buyer is None:
+            return pd.DataFrame(margins, rows.times, self.directions.zonal_columns)
+        forecast = rows.forecast.interpolate("time", limit_direction="both")
+        # The context fills what is still missing, but is no substitute: it is clipped to a range.
+        forecast = forecast.where(forecast.notna(), rows.context.forecast.numpy())
+        with naming_the_interval(replace(rows, forecast=forecast), buyer.program):
+            return buyer.awards(margins, forecast.to_numpy(), rows.times)
 
     def _scheduled(self, history: History, start: Time) -> tuple[Intervals, Array, np.ndarray]:
         """Intervals with their radii, and which are asked for; the others complete a block."""
-        history = self.preprocessor.conform(history)
+        history = self.conform(history)
         first = first_time(history, start)
         rows = self.read(history, first)
         if not (rows.times >= first).any():
             raise InputError("No interval to schedule has a forecast. Check the file and start.")
         model, timing = self.following(rows), self.preprocessor.timing
         asked = rows.between(first)
-        varies = self.sets.varies or bool(self.buyer and self.buyer.hourly)
+        varies = self.sets.varies or bool(self.buyer and self.buyer.program.conditions is not None)
         checks.of_forecasts(asked, history.between(start), self.preprocessor, varies)
         checks.of_actuals(rows, first, history, self.preprocessor, self.calibrated())
         rows = rows.between(timing.block_starts(asked.times[:1])[0])
         return rows, model.radii(rows), np.asarray(rows.times >= first)
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationRows:
+    """Intervals that have been read and checked once, to calibrate at any number of levels.
+
+    Attributes:
+        without_recent: The same, with the recent errors withheld.
+    """
+
+    model: ModelParts
+    intervals: Intervals
+    without_recent: Intervals
+    _measured: tuple[Measured, Measured] = field(default_factory=lambda: ({}, {}))
+
+    @classmethod
+    def of(cls, model: ModelParts, history: History, intervals: Intervals) -> Self:
+        """From intervals of ``history``."""
+        preprocessor, without = model.preprocessor, intervals
+        checks.unseen(intervals[intervals.known], model.fitted, preprocessor.step, "calibrate")
+        checks.of_calibration(intervals, preprocessor)
+        if preprocessor.recent_errors:
+            without = preprocessor.without_recent_errors(history, intervals.times)
+        return cls(model, intervals, without)
+
+    def calibrate(self, calibrator: Calibrator, on: str, rules: Rules) -> Calibration:
+        """Set each target's radius."""
+        model, timing = self.model, self.model.preprocessor.timing
+        targets = model.targets_of(rules, on)
+        risks = others = model.shapes.risks(self.intervals, targets, self._measured[0])
+        if self.without_recent is not self.intervals:
+            others = model.shapes.risks(self.without_recent, targets, self._measured[1])
+        times = risks[0].times
+
+        def earlier(target: Target, informed: bool = True) -> RiskCurve | None:
+            wanted = calibrator.follows_actuals  # a curve may take a replay of many intervals
+            return model.summary.earlier(target, informed) if wanted else None
+
+        known, radii = timing.known_at(times[-1] + timing.step), {}
+        curves = [earlier(target) for target in targets]
+        for target, risk, other, curve in zip(targets, risks, others, curves, strict=True):
+            value, state = calibrator.start(risk, known, curve)
+            without = target.reached(value, risk)
+            if other is not risk:
+                without, _ = calibrator.start(other, known, earlier(target, informed=False))
+            radii[target.name] = Radius(float(value), float(target.reached(without, other)), state)
+        missed = [
+            risk.losses(radii[target.name].value)
+            for target, risk in zip(targets, risks, strict=True)
+            if target.rule == "level"
+        ]
+        rate = float((1 - np.sum(missed, axis=0).clip(max=1)).mean())
+        if (search := model.summary.service) and sized_by_replay(on, search.replay.market):
+            plain = replace(risks[0], weights=np.ones(len(times)))
+            pooled = curves[0] if rules.shortage_weight == 1 else None
+            tails = [RiskCurve.of(plain, search.trip_radii).pooled(pooled)]
+        else:
+            tails = self._tails
+        done = Calibration(calibrator, on, rules, radii, rate, len(times), *times[[0, -1]], tails)
+        return done.following(self.intervals, risks, timing)
+
+    @cached_property
+    def _tails(self) -> list[RiskCurve]:
+        own = self.model.shapes.tails(self.intervals)
+        if not (earlier := self.model.summary.tails):
+            return own
+        return [each.pooled(other) for each, other in zip(own, earlier, strict=True)]
 
 
 def load_model(

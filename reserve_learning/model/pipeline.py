@@ -2,28 +2,36 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
+import numpy as np
+import pandas as pd
+import torch
 from torch import Tensor
 
-from reserve_learning.history.calendar import Calendar
+from reserve_learning.calibration.risk import RiskCurve
+from reserve_learning.errors import InputError
 from reserve_learning.history.history import History
 from reserve_learning.history.timing import Timing
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.model.fit_summary import FitSummary, service_search, summarise, trip_allowance
-from reserve_learning.model.inputs.conditions import naming_the_interval
-from reserve_learning.model.inputs.intervals import Intervals
-from reserve_learning.model.inputs.preprocessor import Preprocessor
-from reserve_learning.model.rules import Rules
+from reserve_learning.model.intervals import Intervals, naming_the_interval
+from reserve_learning.model.parts import WITHOUT_RECENT, FitSummary
+from reserve_learning.model.preprocessor import Preprocessor
+from reserve_learning.model.rules import Rules, sized_by_replay
 from reserve_learning.model.shapes import Shapes
-from reserve_learning.programs.horizon.days import calendar_of
-from reserve_learning.programs.replay.day_replay import replay_of
-from reserve_learning.programs.replay.replay import Replay
-from reserve_learning.programs.unit_program import at_step
 from reserve_learning.sets.model import SetModel
-from reserve_learning.targets.base import Target
-from reserve_learning.targets.directions import Directions
+from reserve_learning.settlement.day_replay import replay_of
+from reserve_learning.settlement.directions import Directions
+from reserve_learning.settlement.market import Market
+from reserve_learning.settlement.replay import NO_REPLAY, Replay
+from reserve_learning.settlement.service import ServiceSearch, measure_faces
+from reserve_learning.settlement.targets import Target
+from reserve_learning.settlement.trips import Trips
+
+_ROWS_WITHOUT_RECENT = 3000
+_SERVICE_ROWS, _SERVICE_CELLS = 2000, 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,41 +39,84 @@ class Pipeline:
     """What a fit trains through.
 
     Attributes:
-        program: At the data's step, with any commitment relaxed.
-        directions: The program's, with the floors.
+        market: With any commitment relaxed.
+        directions: Those of its margins, with their floors.
+        rules: With the trips placed in its system.
+        trip_allowance: (m,) as for ``Directions.ruled``.
     """
 
-    program: RobustProgram
-    layer: DispatchLayer
+    market: Market
     directions: Directions
     rules: Rules
-    timing: Timing
-    calendar: Calendar | None
     replay: Replay | None
     trip_allowance: Tensor | None = None
 
     @classmethod
     def of(cls, program: RobustProgram, rules: Rules, history: History) -> Self:
         """Refuses rules that do not fit the program."""
-        program = at_step(program, history.step)
-        program = program.relaxed() if isinstance(program, RobustProgram) else program
-        layer, timing = DispatchLayer(program), rules.timing(history)
-        replay = replay_of(program, rules.value_of_lost_load, timing)
-        if replay and replay.ceilings:
-            rules.require_by_series(hourly=program.conditions is not None)
-        directions = Directions.of(layer.directions, program.labels)
-        directions = directions.with_floors(rules.floor_up_mw, rules.floor_down_mw)
-        rules.targets(directions, "adequacy")
-        return cls(program, layer, directions, rules, timing, calendar_of(program, timing), replay)
+        market, rules = rules.market(program, rules.timing(history))
+        market = replace(market, program=market.program.relaxed())
+        replay = replay_of(market, rules.value_of_lost_load, rules.trips)
+        directions = market.directions(rules.floor_up_mw, rules.floor_down_mw)
+        pipeline = cls(market, directions, rules, replay)
+        if rules.calibrate_on == "service" and replay is None:
+            raise InputError(NO_REPLAY)
+        pipeline.targets()
+        return pipeline
+
+    @property
+    def program(self) -> RobustProgram:
+        """At the data's step."""
+        return self.market.program
+
+    @property
+    def layer(self) -> DispatchLayer:
+        """That program's."""
+        return self.market.layer
+
+    @property
+    def timing(self) -> Timing:
+        """That of the rules, for these data."""
+        return self.market.timing
 
     def fitted(self, rows: Intervals) -> Self:
-        """With what it measures on the fit's rows, all of which have an error."""
-        allowance = trip_allowance(rows.errors, self.directions, self.rules)
+        """With the allowance for trips, from the fit's rows, all of which have an error.
+
+        It is how far trips raise each margin's quantile, at its share of the misses. A replay
+        lets the zones help one another, so for service it is how far they raise the net error's.
+        """
+        directions, rules = self.directions, self.rules
+        if not (trips := Trips(directions, rules.trips)):
+            return self
+        zonal, up = directions.zonal, directions.of_kind("up")[directions.zonal]
+        misses = np.full(len(zonal), (1 - rules.tau) / len(zonal))
+        if rules.tau_up is not None and rules.tau_down is not None:
+            shares = (1 - rules.tau_up) / up.sum(), (1 - rules.tau_down) / max(sum(~up), 1)
+            misses = np.where(up, *shares)
+        if rules.calibrate_on == "service":
+            net = (rows.errors @ directions.net).numpy()
+            found = trips.shared_allowances(net, rules.tau_up or rules.tau)
+        else:
+            found = trips.allowances((rows.errors @ directions.matrix[zonal].T).numpy(), 1 - misses)
+        allowance = torch.zeros_like(directions.floor)
+        allowance[zonal] = torch.from_numpy(found)
         return replace(self, trip_allowance=allowance)
 
+    def shapes(self, sets: SetModel) -> Shapes:
+        """These sets under the rules."""
+        return Shapes(sets, self.directions, self.timing, self.rules, self.trip_allowance)
+
     def targets(self) -> list[Target]:
-        """What the radii must reach in training."""
-        return replace(self.rules, trips=None).targets(self.directions, "coverage")
+        """What the radii must reach in training.
+
+        A replay has no gradient. So adequacy stands in for service, and a cap on the load that
+        is shed is left to calibration.
+        """
+        rules = self.rules
+        if (on := rules.level_on()) != "service":
+            return rules.targets(self.directions, on)
+        cap = None if sized_by_replay(on, self.market) else rules.max_uncovered_mw
+        return replace(rules, max_uncovered_mw=cap).targets(self.directions, "adequacy")
 
     def naming_the_interval(self, rows: Intervals) -> AbstractContextManager[None]:
         """If some of these rows cannot be served, the error gives the first one's time."""
@@ -75,8 +126,56 @@ class Pipeline:
         self, sets: SetModel, preprocessor: Preprocessor, history: History, rows: Intervals
     ) -> FitSummary:
         """What calibration needs of the trained sets, from the rows that are out of sample."""
-        weight = self.rules.shortage_weight
-        shapes = Shapes(sets, self.directions, self.timing, weight, self.trip_allowance)
-        fitted = (shapes, preprocessor, history, rows)
-        service = service_search(*fitted, self.replay) if self.replay else None
-        return replace(summarise(*fitted, self.rules), service=service)
+        shapes, summary = self.shapes(sets), FitSummary(self.trip_allowance)
+        if rows.informed.mean() > 0.5:
+            rows = rows[rows.informed]
+        if self.replay is not None:
+            search = _service_search(shapes, preprocessor, history, rows, self.replay)
+            summary = replace(summary, service=search)
+        if preprocessor.forecaster is None and self.rules.max_uncovered_mw is None:
+            return summary
+        targets = self.rules.targets(self.directions, "adequacy")
+        risks = dict(zip((each.name for each in targets), shapes.risks(rows, targets), strict=True))
+        if "cap" in risks:
+            radius = min(risk.plain_radius() for name, risk in risks.items() if name != "cap")
+            summary = replace(summary, largest_miss_mw=float(risks["cap"].losses(radius).max()))
+        if preprocessor.forecaster is None:
+            return summary
+        curves = {name: RiskCurve.of(risk) for name, risk in risks.items()}
+        if preprocessor.recent_errors:
+            some = np.unique(self.market.periods.blocks(rows.times).sample(_ROWS_WITHOUT_RECENT))
+            without = preprocessor.without_recent_errors(history, rows.times[some])
+            for name, risk in zip(risks, shapes.risks(without, targets), strict=True):
+                curve = replace(RiskCurve.of(risk), weight=curves[name].weight)
+                curves[WITHOUT_RECENT.format(name)] = curve
+        return replace(summary, curves=curves, tails=shapes.tails(rows))
+
+
+def _service_search(
+    shapes: Shapes, preprocessor: Preprocessor, history: History, rows: Intervals, replay: Replay
+) -> ServiceSearch:
+    """Nothing is solved yet."""
+    directions = shapes.directions
+
+    def measured(some: Intervals) -> pd.DataFrame:
+        (faces,) = shapes.measure(some, [partial(measure_faces, directions)])
+        columns = np.hstack([faces, some.forecast])[some.known]
+        return pd.DataFrame(
+            np.column_stack([shapes.weights(some), columns]), some.times[some.known]
+        )
+
+    most = min(_SERVICE_ROWS, max(200, _SERVICE_CELLS // len(directions.matrix)))
+    blocks = replay.market.groups(with_periods=True).blocks(rows.times)
+    some = np.unique(blocks.sample(most))
+    fewer = (
+        blocks.spread(blocks.count_for(most) // 3 + 1) if blocks.calendar.horizon > 1 else some[::2]
+    )
+    earlier = {"service": measured(rows[some])}
+    largest = Trips(directions, shapes.rules.trips).largest_mw
+    scale = ServiceSearch.scale(directions, earlier["service"].to_numpy()[:, 1:], largest)
+    if preprocessor.forecaster is None:  # these rows are then not out of sample
+        return ServiceSearch(directions, replay, *scale, {})
+    if preprocessor.recent_errors:
+        others = preprocessor.without_recent_errors(history, rows.times[fewer])
+        earlier[WITHOUT_RECENT.format("service")] = measured(others)
+    return ServiceSearch(directions, replay, *scale, earlier)

@@ -12,19 +12,19 @@ from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.history.history import History
 from reserve_learning.history.timing import Timing
 from reserve_learning.instantiate import known_keys
-from reserve_learning.programs.replay.replay import NO_REPLAY
+from reserve_learning.layer.program import RobustProgram
+from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.reading.gate import Gate
-from reserve_learning.targets.base import Target
-from reserve_learning.targets.directions import Directions, Floor
-from reserve_learning.targets.level import Adequacy, Coverage
-from reserve_learning.targets.service import Service
-from reserve_learning.targets.service_search import ServiceSearch
-from reserve_learning.targets.trips import Trips, trips_table
-from reserve_learning.targets.zonal import AdequacyWithTrips, UncoveredCap
+from reserve_learning.settlement.arithmetic import Adequacy, ByZone, Coverage
+from reserve_learning.settlement.base import Settlement
+from reserve_learning.settlement.directions import Directions, Floor
+from reserve_learning.settlement.market import Market
+from reserve_learning.settlement.replay import NO_REPLAY
+from reserve_learning.settlement.service import Service, ServiceSearch
+from reserve_learning.settlement.targets import Cap, Level, Target
+from reserve_learning.settlement.trips import Trips, placed, trips_table
 
-#: What a level can be calibrated on, besides service.
-LEVELS: dict[str, type[Adequacy]] = {"coverage": Coverage, "adequacy": Adequacy}
-
+_CALIBRATE_ON = ("coverage", "adequacy", "service")
 _DELAY_HOURS = 48.0
 
 
@@ -37,15 +37,18 @@ class Rules:
             the share that they imply.
         tau_up, tau_down: A level for each direction apart. One that is not given is ``tau``.
         max_uncovered_mw: A cap on the mean MW of error beyond the zones' margins.
-        trips: A file or table ``name, mw, probability``, with ``zone`` if there are several.
+        trips: A file or table ``name, mw, probability``, with ``zone`` if there are several and
+            the name is not that of a unit.
         block_hours: Requirements are constant in blocks of so many hours from local midnight.
-        floor_up_mw, floor_down_mw: The least requirement, for every zone or by zone.
+        floor_up_mw, floor_down_mw: The least requirement, for every zone or by zone; or
+            ``"largest_trip"``, for each zone's largest trip that way.
         shortage_weight: How many times more an interval counts toward the level when the zones
             together are short: the paper's cost-weighted quantile.
         gate: When reserves are set: ``"10:00"`` on the day before, or a lead such as ``"6h"``.
         delay_hours: How long after its interval an actual is known: 48, or 0 with a gate.
         keep_glitches: Take every value for real.
         value_of_lost_load: What the replay charges for load that it sheds, in $/MWh.
+        calibrate_on: What the level is of: ``coverage``, ``adequacy`` or ``service``.
     """
 
     tau: float = 0.95
@@ -61,6 +64,7 @@ class Rules:
     delay_hours: float | None = None
     keep_glitches: bool = False
     value_of_lost_load: float = 10_000.0
+    calibrate_on: str = "coverage"
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {"tau": check_tau(self.tau), "trips": trips_table(self.trips)}
@@ -87,6 +91,7 @@ class Rules:
             raise InputError(f"delay_hours is {delay!r}, but must be from 0 to a year's hours.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        self.level_on()
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
@@ -99,7 +104,7 @@ class Rules:
         for name in ("floor_up_mw", "floor_down_mw"):
             if isinstance(floor := values[name], Mapping | pd.Series):
                 values[name] = {str(zone): float(mw) for zone, mw in floor.items()}
-            elif floor is not None:
+            elif floor is not None and not isinstance(floor, str):
                 values[name] = float(floor)
         return values | {
             "gate": self.gate and str(self.gate),
@@ -134,31 +139,34 @@ class Rules:
         delay = pd.Timedelta(hours=usual if self.delay_hours is None else self.delay_hours)
         return Timing(history.step, history.timezone, delay, self.gate, self.block_hours)
 
-    def level_on(self, asked: str) -> str:
-        """What the level is calibrated on. Rules about margins leave no meaning to coverage."""
-        if not isinstance(asked, str) or asked not in (*LEVELS, "service"):
-            raise InputError(unknown_name("calibrate_on", asked, (*LEVELS, "service")))
-        if asked == "service" and (self.tau_up or self.trips is not None):
-            raise InputError(
-                "calibrate_on=service has one level, tau, and its replay has no trips. Leave out "
-                "tau_up, tau_down and trips and give tau, or use calibrate_on=adequacy."
-            )
+    def level_on(self, asked: str | None = None) -> str:
+        """What a level is of. Rules about margins leave no meaning to coverage."""
+        asked = self.calibrate_on if asked is None else asked
+        if not isinstance(asked, str) or asked not in _CALIBRATE_ON:
+            raise InputError(unknown_name("calibrate_on", asked, _CALIBRATE_ON))
         about_margins = self.tau_up or self.block_hours or self.trips is not None
         return "adequacy" if about_margins and asked == "coverage" else asked
 
-    calibrate_on = level_on
+    def market(self, program: RobustProgram, timing: Timing) -> tuple[Market, Self]:
+        """The program under these rules; and the rules with each trip placed in its system."""
+        plain, rules = Market.of(program, timing), self
+        if self.trips is not None and isinstance(plain.program, UnitProgram):
+            system, by_series = plain.program.transmission.system, not plain.buys_margins
+            rules = replace(self, trips=placed(self.trips, system, plain.directions(), by_series))
+        floors = {f"floor_{way}_mw": rules._floor(way) for way in ("up", "down")}
+        return plain.ruled(*floors.values()), replace(rules, **floors)
 
-    def require_by_series(self, hourly: bool) -> None:
-        """Refuse the rules that need each zone's margin, for a program that has none."""
-        names = ["trips", "max_uncovered_mw", "floor_up_mw", "floor_down_mw"]
-        for name in (*names, *["block_hours"] * hourly):
-            if getattr(self, name) is not None:
-                remedy = "leave it out" if name in names[:2] else "give it to predict"
-                raise InputError(
-                    f"{name.replace('floor_', 'floor.')} applies to each zone's margin, but the "
-                    "deliverable program keeps one for each series, and buys what they need in "
-                    f"each interval. Use dispatch=requirement, or {remedy}."
-                )
+    def _floor(self, way: str) -> Any:
+        floor = getattr(self, f"floor_{way}_mw")
+        if not isinstance(floor, str) or floor != "largest_trip":
+            return floor
+        if self.trips is None:
+            raise InputError(f"floor.{way}_mw is largest_trip, but there are none. Set trips=FILE.")
+        lost = self.trips["mw"] if way == "up" else -self.trips["mw"]
+        if not (lost > 0).any():
+            return None
+        largest = lost[lost > 0].groupby(self.trips["zone"]).max()
+        return float(largest.max()) if "" in largest else largest.to_dict()
 
     def targets(
         self,
@@ -167,45 +175,60 @@ class Rules:
         bound: float = 0.0,
         search: ServiceSearch | None = None,
     ) -> list[Target]:
-        """What the radii must reach.
+        """What the radii must reach, each under its settlement.
 
         Args:
-            on: ``service``, or a key of ``LEVELS``.
+            on: As ``calibrate_on``.
             bound: The most uncovered MW in one interval that the cap's guarantee reckons with.
             search: The model's, for service.
         """
-        trips, down = Trips(directions, self.trips), directions.of_kind("down")
-        levels = {"level": (np.ones_like(down), self.tau)}
+        trips, down, on = (
+            Trips(directions, self.trips),
+            directions.of_kind("down"),
+            self.level_on(on),
+        )
+
+        def settlement(faces: np.ndarray) -> Settlement:
+            if on == "service":
+                if search is None:
+                    raise InputError(NO_REPLAY)
+                return Service(directions, faces, search)
+            if trips:
+                return ByZone(directions, faces, trips)
+            return (Coverage if on == "coverage" else Adequacy)(directions, faces)
+
+        levels = {"service" if on == "service" else "level": (np.ones_like(down), self.tau)}
         if self.tau_up is not None and self.tau_down is not None:
-            levels, on = {"up": (~down, self.tau_up), "down": (down, self.tau_down)}, "adequacy"
-        targets: list[Target]
-        if on == "service":
-            if search is None:
-                raise InputError(NO_REPLAY)
-            targets = [Service(on, "level", directions, *levels["level"], search)]
-        else:
-            targets = [
-                AdequacyWithTrips(name, "level", directions, faces, tau, trips)
-                if trips
-                else LEVELS[on](name, "level", directions, faces, tau)
-                for name, (faces, tau) in levels.items()
-                if faces.any()
-            ]
-        if (cap := self.max_uncovered_mw) is not None:
-            zonal = directions.of_kind("up", "down")
-            if not zonal.any():
-                raise InputError(
-                    "max_uncovered_mw counts the zones' margins, but no direction of this program "
-                    "is of kind up or down. Leave it out, or label the directions."
-                )
-            targets.append(UncoveredCap("cap", "uncovered", directions, zonal, cap, bound, trips))
-        return targets
+            levels = {"up": (~down, self.tau_up), "down": (down, self.tau_down)}
+        targets: list[Target] = [
+            Level(name, settlement(faces), tau)
+            for name, (faces, tau) in levels.items()
+            if faces.any()
+        ]
+        if (cap := self.max_uncovered_mw) is None:
+            return targets
+        if not (zonal := directions.of_kind("up", "down")).any():
+            raise InputError(
+                "max_uncovered_mw counts the zones' margins, but no direction of this program "
+                "is of kind up or down. Leave it out, or label the directions."
+            )
+        if search and sized_by_replay(on, search.replay.market):
+            return [*targets, Cap("cap", settlement(~down), cap, bound)]
+        return [*targets, Cap("cap", ByZone(directions, zonal, trips), cap, bound)]
 
     def describe(self) -> str:
         """The levels, as they would be typed."""
         if self.tau_up is None:
             return f"tau={self.tau:g}"
         return f"tau_up={self.tau_up:g} and tau_down={self.tau_down:g}"
+
+
+def sized_by_replay(on: str, market: Market) -> bool:
+    """Whether the cap and the demand curve are of the load that is shed.
+
+    Elsewhere they are of the errors that pass the margins, which are the zones' reserves.
+    """
+    return on == "service" and not market.buys_margins
 
 
 def _is_number(value: object) -> bool:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,8 @@ from reserve_learning.calibration.inputs import Array, check_tau
 from reserve_learning.calibration.risk import RiskCurve
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.timing import Timing
-from reserve_learning.model.inputs.conditions import naming_the_interval
-from reserve_learning.model.inputs.intervals import Intervals
 from reserve_learning.names import counted
-from reserve_learning.programs.replay.replay import Replay
-from reserve_learning.targets.base import Target
-from reserve_learning.targets.directions import Directions, Floor
+from reserve_learning.settlement.targets import Target
 
 log = logging.getLogger(__name__)
 
@@ -43,38 +39,16 @@ def by_zone(margins: pd.DataFrame, rules: pd.DataFrame | None = None) -> pd.Data
     return table
 
 
-def bought(replay: Replay, margins: pd.DataFrame, rows: Intervals) -> pd.DataFrame:
-    """From the series' margins to the MW that the program buys, by ``(direction, zone)``."""
-    forecast = rows.forecast.interpolate("time", limit_direction="both")
-    # The context fills what is still missing, but is no substitute: it is clipped to a usual range.
-    forecast = forecast.where(forecast.notna(), rows.context.forecast.numpy())
-    with naming_the_interval(replace(rows, forecast=forecast), replay.day_ahead):
-        awards = replay.zone_awards(
-            margins.to_numpy(), forecast.to_numpy(), replay.blocks(rows.times)
-        )
-    return awards.set_axis(margins.index)
-
-
-def above_floors(
-    awards: pd.DataFrame, up_mw: Floor, down_mw: Floor
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """What was ``bought``, raised to the floors, and which rule set each value."""
-    labels = awards.columns.to_frame(index=False).set_axis(["kind", "element"], axis=1)
-    zones = Directions.of(torch.eye(len(labels), dtype=torch.float64), labels)
-    floor = zones.with_floors(up_mw, down_mw).floor.numpy()
-    rules = pd.DataFrame("level", awards.index, awards.columns).mask(awards < floor, "floor")
-    return awards.clip(lower=floor, axis=1), rules
-
-
 def binding_rules(
-    margins: pd.DataFrame, radii: Array, targets: Sequence[Target], floor: Tensor
+    margins: pd.DataFrame, radii: Array, targets: Sequence[Target], floor: Array
 ) -> pd.DataFrame:
-    """Which rule set each of the zones' margins, from the targets' (n, T) radii."""
-    zonal = targets[0].directions.zonal
-    governs = np.array([target.faces[zonal] for target in targets])
+    """Which rule set each of the zones' MW, from the targets' (n, T) radii and the (z,) floors."""
+    kinds = targets[0].settlement.directions.labels["kind"].to_numpy()
+    ways = margins.columns.get_level_values("direction")
+    governs = np.array([ways.isin(kinds[target.settlement.faces]) for target in targets])
     largest = np.where(governs, radii[:, :, None], -np.inf).argmax(1)
     rules = np.array([target.rule for target in targets], dtype=object)[largest]
-    rules[margins.to_numpy() <= floor.numpy()[zonal]] = "floor"
+    rules[margins.to_numpy() <= floor] = "floor"
     return pd.DataFrame(rules, margins.index, margins.columns)
 
 
@@ -106,24 +80,28 @@ def warn_of_partial_blocks(times: pd.DatetimeIndex, timing: Timing) -> None:
 
 @dataclass(frozen=True, eq=False)
 class DemandSteps:
-    """The (z, k) radii at which each zone reaches each of k levels, and the price there."""
+    """The (z, k) radii at which each up margin reaches each of k levels, and the price there."""
 
     levels: Array
     prices: Array
     radii: Tensor
 
-    def table(self, megawatts: Array, times: pd.DatetimeIndex, zones: pd.Series) -> pd.DataFrame:
-        """From (n, z, k) MW to rows."""
+    def table(self, megawatts: Array, times: pd.DatetimeIndex, zones: pd.Index) -> pd.DataFrame:
+        """From (n, z, k) MW to rows. A zone's MW never fall as the level rises."""
         names = ["time", "zone", "level"]
         table = pd.MultiIndex.from_product([times, zones, self.levels], names=names)
         prices = np.broadcast_to(self.prices, megawatts.shape).ravel()
-        return table.to_frame(index=False).assign(up_mw=megawatts.clip(min=0).ravel(), price=prices)
+        megawatts = np.maximum.accumulate(megawatts, axis=-1).ravel()
+        return table.to_frame(index=False).assign(up_mw=megawatts, price=prices)
 
 
 def demand_steps(
-    tails: Sequence[RiskCurve], value_of_lost_load: float, levels: Sequence[float] | None
+    tails: Sequence[RiskCurve],
+    value_of_lost_load: float,
+    levels: Sequence[float] | None,
+    farthest: float,
 ) -> DemandSteps:
-    """Check what a demand curve is asked for, and find its radii."""
+    """Check what a demand curve is asked for, and find its radii, none beyond ``farthest``."""
     value = value_of_lost_load
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < np.inf:
         raise InputError(f"value_of_lost_load is {value!r}, but must be $/MWh above 0, as 9000.")
@@ -133,13 +111,20 @@ def demand_steps(
             "it is of format 1, run calibrate on it first."
         )
     rows = int(tails[0].weight)
+    # Beyond this level, load is shed however much is bought.
+    highest = 1 - np.interp(farthest, tails[0].radii, tails[0].losses) if farthest < np.inf else 1
     if levels is None:
-        levels = [level for level in _LEVELS if samples_needed(level) <= rows]
+        levels = [level for level in _LEVELS if samples_needed(level) <= rows and level <= highest]
     if not isinstance(levels, Sequence | np.ndarray) or isinstance(levels, str) or not len(levels):
         raise InputError(f"levels is {levels!r}, but must be a list, such as [0.9,0.99].")
     chosen = np.unique([check_tau(level, "a level") for level in levels])
     if samples_needed(chosen[-1]) > rows:
         raise too_few(rows, chosen[-1], "samples")
+    if chosen[-1] > highest:
+        raise InputError(
+            f"No reserve reaches a service of {chosen[-1]:g}; the most is {highest:.4f}. Leave "
+            "that level out, or add units or line capacity."
+        )
     radii = [[tail.radius(1 - level) for level in chosen] for tail in tails]
     prices = (value * (1 - chosen)).round(9)
     return DemandSteps(chosen, prices, torch.tensor(radii, dtype=torch.float64))

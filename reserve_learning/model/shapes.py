@@ -9,48 +9,71 @@ import torch
 from torch import Tensor
 
 from reserve_learning.calibration.inputs import Array
-from reserve_learning.calibration.risk import Risk
+from reserve_learning.calibration.risk import Risk, RiskCurve
 from reserve_learning.history.timing import Timing
-from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.model.intervals import Intervals
+from reserve_learning.model.rules import Rules
 from reserve_learning.sets.base import UncertaintySet
+from reserve_learning.sets.family import Context
 from reserve_learning.sets.model import SetModel
-from reserve_learning.sets.polytope import Polytope
-from reserve_learning.targets.base import Target
-from reserve_learning.targets.directions import Directions
+from reserve_learning.settlement.arithmetic import ByZone
+from reserve_learning.settlement.base import Rows
+from reserve_learning.settlement.directions import Directions
+from reserve_learning.settlement.targets import Target
+from reserve_learning.settlement.trips import Trips
 
 Measure = Callable[[UncertaintySet, Tensor], Tensor]
-#: By a target's class and name.
-Measured = dict[tuple[type, str], Array]
+#: By a settlement's class and faces.
+Measured = dict[tuple[type, bytes], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """The learned sets. With blocks or trips, each becomes the polytope of its margins.
+    """The learned sets, as training, calibration and prediction all see them.
 
     Attributes:
-        trip_allowance: (m,) MW added to the offsets, so that no radius has to stretch the
-            errors' spread over a unit's size; or None.
+        trip_allowance: (m,) as for ``Directions.ruled``.
     """
 
     sets: SetModel
     directions: Directions
     timing: Timing
-    shortage_weight: float
+    rules: Rules
     trip_allowance: Tensor | None
 
-    def parts(self, intervals: Intervals) -> Iterator[tuple[slice, UncertaintySet]]:
-        """The sets, a few tens of megabytes at a time. No part cuts a block."""
-        blocks = self.timing.block_starts(intervals.times).asi8
-        cuts = [each.start for each in self.sets.slices(len(blocks), self.directions.matrix)]
-        ends = np.union1d(np.searchsorted(blocks, blocks[cuts]), [len(blocks)])
-        for start, end in pairwise(ends.tolist()):
-            with torch.no_grad():
-                shape = self._ruled(self.sets(intervals.context[start:end]), blocks[start:end])
-            yield slice(start, end), shape
+    def __call__(self, context: Context, blocks: np.ndarray) -> UncertaintySet:
+        """The sets of n intervals, of which those in one block share a number in ``blocks``."""
+        return self.ruled(self.sets(context), blocks)
 
+    def ruled(self, shape: UncertaintySet, blocks: np.ndarray) -> UncertaintySet:
+        """Likewise, from the sets as they were learned."""
+        shared = None if self.timing.block_hours is None else blocks
+        return self.directions.ruled(shape, shared, self.trip_allowance)
+
+    def slices(self, blocks: np.ndarray) -> list[slice]:
+        """Rows whose sets take a few tens of megabytes. No slice cuts a block."""
+        cuts = [each.start for each in self.sets.slices(len(blocks), self.directions.matrix)]
+        firsts = np.flatnonzero(np.diff(blocks, prepend=blocks[:1] - 1))
+        ends = np.union1d(firsts[np.searchsorted(firsts, cuts, "right") - 1], [len(blocks)])
+        return [slice(*pair) for pair in pairwise(ends.tolist())]
+
+    def parts(self, intervals: Intervals) -> Iterator[tuple[slice, UncertaintySet]]:
+        """The sets of those slices, with no gradient."""
+        blocks = self.timing.block_starts(intervals.times).asi8
+        for rows in self.slices(blocks):
+            with torch.no_grad():
+                shape = self(intervals.context[rows], blocks[rows])
+            yield rows, shape
+
+    @torch.no_grad()
     def measure(self, intervals: Intervals, measures: Sequence[Measure]) -> list[Array]:
-        """Each measure of the intervals that have an error, in one pass."""
-        return [each[intervals.known] for each in self._measure_all(intervals, measures)]
+        """Each measure of the intervals, in one pass. A missing error is taken as zero."""
+        errors = intervals.errors.nan_to_num()
+        found = [
+            [each(shape, errors[rows]) for each in measures]
+            for rows, shape in self.parts(intervals)
+        ]
+        return [torch.cat(parts).numpy() for parts in zip(*found, strict=True)]
 
     def risks(
         self, intervals: Intervals, targets: Sequence[Target], kept: Measured | None = None
@@ -60,47 +83,31 @@ class Shapes:
         Args:
             kept: What earlier calls measured of the same intervals, at any level. It is added to.
         """
-        known, risks, kept = intervals.known, [], {} if kept is None else kept
-        weights = np.full(len(known), np.nan)
-        weights[known] = self.weights(intervals)
-        keys = [(type(target), target.name) for target in targets]
+        kept = {} if kept is None else kept
+        settlements = [target.settlement for target in targets]
+        keys = [(type(each), each.faces.tobytes()) for each in settlements]
         if any(key not in kept for key in keys):
-            measured = self._measure_all(intervals, [target.measure for target in targets])
+            measured = self.measure(intervals, [each.measure for each in settlements])
             kept.update(zip(keys, measured, strict=True))
-        for target, key in zip(targets, keys, strict=True):
-            each, rows = kept[key], known
-            if target.reads_forecasts:
-                each, rows = np.hstack([each, intervals.forecast]), known | intervals.dispatchable
-            times = intervals.times[rows]
-            risks.append(target.risk(each[rows], times, self.timing.step, weights[rows]))
-        return risks
+        forecast, weights = intervals.forecast.to_numpy(), self.weights(intervals)
+        rows = Rows(intervals.times, forecast, intervals.known, intervals.dispatchable)
+        return [
+            target.risk(kept[key], rows, self.timing.step, weights)
+            for target, key in zip(targets, keys, strict=True)
+        ]
+
+    def tails(self, intervals: Intervals) -> list[RiskCurve]:
+        """For each up margin, the chance that it fails at each radius."""
+        directions, known = self.directions, intervals.known
+        trips = Trips(directions, self.rules.trips)
+        zones = ByZone(directions, directions.of_kind("up", "down"), trips)
+        if not zones.has_tails:
+            return []
+        (measured,) = self.measure(intervals, [zones.measure])
+        return zones.tails(measured[known], intervals.times[known])
 
     def weights(self, intervals: Intervals) -> Array:
         """How much each interval that has an error counts toward a level."""
-        weights = self.directions.weights(intervals.errors, self.shortage_weight).numpy()
-        return weights[intervals.known] / ((1 + self.shortage_weight) / 2)
-
-    @torch.no_grad()
-    def _measure_all(self, intervals: Intervals, measures: Sequence[Measure]) -> list[Array]:
-        errors = intervals.errors.nan_to_num()
-        found = [
-            [each(shape, errors[rows]) for each in measures]
-            for rows, shape in self.parts(intervals)
-        ]
-        return [torch.cat(parts).numpy() for parts in zip(*found, strict=True)]
-
-    def _ruled(self, shape: UncertaintySet, blocks: np.ndarray) -> UncertaintySet:
-        if self.timing.block_hours is None and self.trip_allowance is None:
-            return shape
-        matrix = self.directions.matrix
-        offsets, spreads = (each.expand(len(blocks), -1) for each in shape.support(matrix))
-        if self.timing.block_hours is not None:
-            _, member, sizes = torch.tensor(blocks).unique(return_inverse=True, return_counts=True)
-            totals = offsets.new_zeros(len(sizes), len(matrix))
-            offsets, spreads = (
-                (totals.index_add(0, member, each) / sizes[:, None])[member]
-                for each in (offsets, spreads)
-            )
-        if self.trip_allowance is not None:
-            offsets = offsets + self.trip_allowance
-        return Polytope(matrix, offsets, spreads)
+        weight = self.rules.shortage_weight
+        weights = self.directions.weights(intervals.errors, weight).numpy()
+        return weights[intervals.known] / ((1 + weight) / 2)

@@ -1,6 +1,5 @@
 """Run a calibrated model through unseen data, dispatching every interval."""
 
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -10,27 +9,27 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from reserve_learning.calibration.inputs import Array
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
 from reserve_learning.history.timing import Timing
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.solution import Solution
+from reserve_learning.layer.solution import Optima, Solution
 from reserve_learning.model import checks
-from reserve_learning.model.inputs.conditions import conditions_of, naming_the_interval
-from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.model.intervals import Intervals, conditions_of, naming_the_interval
 from reserve_learning.model.model import ReserveModel, Time, first_time
 from reserve_learning.model.rules import Rules
-from reserve_learning.programs.unit_program import at_step
-from reserve_learning.study.dispatcher import Dispatcher
+from reserve_learning.dispatch.unit_program import UnitProgram
+from reserve_learning.settlement.arithmetic import Judge
+from reserve_learning.settlement.day_replay import replay_of
+from reserve_learning.settlement.directions import Directions, Reach
+from reserve_learning.settlement.market import by_block
+from reserve_learning.settlement.replay import NO_REPLAY, Outcome
+from reserve_learning.settlement.targets import radii_by_face
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent, Schedule
 from reserve_learning.study.metrics import replay_means
-from reserve_learning.study.misses import Judge
-from reserve_learning.study.replay import Replayer
 from reserve_learning.study.rescaling import Dispatched, Growth
-from reserve_learning.targets.base import radii_by_face
-from reserve_learning.targets.directions import Directions
-from reserve_learning.training.samples import spread_rows
 
 _ZONE_TABLES = {
     "zone_reserves": "reserve_mw",
@@ -42,7 +41,8 @@ _ZONE_TABLES = {
 }
 
 
-_Part = tuple[Intervals, Tensor, pd.DataFrame, tuple[Tensor, Tensor]]
+#: Rows, their reach from the radius that they use, and their ``radius`` and ``covered``.
+_Part = tuple[Intervals, Reach, pd.DataFrame]
 
 
 def evaluate(
@@ -66,9 +66,9 @@ def evaluate(
             A model that is calibrated on service, or of the deliverable program, always is.
     """
     replay = replay or model.calibrated().on == "service"
-    timing, history = model.preprocessor.timing, model.preprocessor.conform(history)
-    evaluator = Evaluator(program, timing, model.rules.value_of_lost_load, replay)
-    own, other = model.directions.matrix, evaluator.layer.directions
+    timing, history = model.preprocessor.timing, model.conform(history)
+    evaluator = Evaluator(program, timing, model.rules, replay, history.finer)
+    own, other = model.directions.matrix, evaluator.market.directions().matrix
     if own.shape != other.shape or not own.allclose(other):
         raise InputError(
             "The program's directions are not those that the model was fitted for. "
@@ -92,31 +92,42 @@ def evaluate(
 
 
 class Evaluator:
-    """Evaluates models on one program, keeping its layer and its costs at zero margins."""
+    """Evaluates models on one program under one set of rules, and keeps what they share.
+
+    Args:
+        replay: Whether to replay. The deliverable program always is.
+        finer: The history at the finer step of its actuals, if it has one.
+    """
 
     def __init__(
-        self, program: RobustProgram, timing: Timing, rules: Rules | float, replay: bool
+        self,
+        program: RobustProgram,
+        timing: Timing,
+        rules: Rules,
+        replay: bool,
+        finer: History | None = None,
     ) -> None:
-        value_of_lost_load = rules.value_of_lost_load if isinstance(rules, Rules) else rules
-        self._given, self.program = program, at_step(program, timing.step)
-        self._settings = timing, value_of_lost_load
-        self.replayer = Replayer.of(self.program, value_of_lost_load, replay, timing)
-        self.dispatcher = Dispatcher(self.program, timing, self.replayer)
-        self.layer, self.calendar = self.dispatcher.layer, self.dispatcher.calendar
-        self.replays = self.replayer is not None
-
-    @cached_property
-    def _relaxed(self) -> "Evaluator":
-        """For estimates from a sample, which need many solves."""
-        if not self.program.has_integers:
-            return self
-        return Evaluator(self.program.relaxed(), *self._settings, self.replayer is not None)
+        if not isinstance(replay, bool):
+            raise InputError(f"replay is {replay!r}, but must be true or false.")
+        self._given, self._finer = program, finer
+        self.market, self._rules = rules.market(program, timing)
+        self.program, self.replay = self.market.program, None
+        self.replays = replay or not self.market.buys_margins
+        if self.replays:
+            self.replay = replay_of(self.market, rules.value_of_lost_load, self._rules.trips)
+            if self.replay is None:
+                raise InputError(NO_REPLAY)
+        self.calendar = self.market.calendar if self.program.horizon else None
+        self._certain: dict[bytes, Array] = {}
 
     def run(self, model: ReserveModel, rows: Intervals, first: pd.Timestamp) -> Evaluation:
         """Evaluate the rows from ``first``, whose actuals the model has followed."""
-        judge, tested = Judge(model.directions, model.rules), rows.between(first)
+        judge, tested = Judge(model.directions, model.rules.trips), rows.between(first)
         with naming_the_interval(tested[tested.known], self.program):
-            parts = [self._part(model, judge, *part) for part in self._parts(model, rows, first)]
+            parts = [
+                self._part(model, judge, own, reach.margins(0.0), known, reach)
+                for own, reach, known in self._parts(model, rows, first)
+            ]
         return replace(Evaluation.join(parts), glitch_rows=int(tested.glitches.sum()))
 
     def run_incumbent(
@@ -124,14 +135,13 @@ class Evaluator:
     ) -> Evaluation:
         """Judge a schedule under the model's rules, on the rows that have an error."""
         if (plain := incumbent.program) is not self._given:
-            return Evaluator(plain, *self._settings, True).run_incumbent(incumbent, model, rows)
-        directions = Directions.of(self.layer.directions, plain.labels)
-        judge = Judge(directions, model.rules, incumbent.given)
-        tested = rows[self.dispatcher.needed(rows)]
-        parts = []
+            other = Evaluator(plain, self.market.timing, self._rules, True, self._finer)
+            return other.run_incumbent(incumbent, model, rows)
+        judge = Judge(self.market.directions(), self._rules.trips, incumbent.given)
+        tested, parts = rows[self._needed(rows)], []
         with naming_the_interval(tested, self.program):
-            for start in range(0, len(tested), self._size):
-                own = tested[start : start + self._size]
+            for some in self._chunks(tested):
+                own = tested[some]
                 known = pd.DataFrame({"radius": np.nan, "covered": np.nan}, own.times)
                 parts.append(self._part(model, judge, own, incumbent.margins(own.times), known))
         return replace(Evaluation.join(parts), glitch_rows=int(rows.glitches.sum()))
@@ -140,14 +150,13 @@ class Evaluator:
         self, model: ReserveModel, rows: Intervals, first: pd.Timestamp, solves: int
     ) -> dict[str, float]:
         """The misses of every row, and the costs of about ``solves`` of them at most."""
-        judge, tested = Judge(model.directions, model.rules), rows.between(first)
+        judge, tested = Judge(model.directions, model.rules.trips), rows.between(first)
         tested = tested[tested.known]
-        chosen = tested.times[spread_rows(len(tested), solves).numpy()]
-        if (blocks := self.dispatcher.blocks(tested)) is not None and blocks.calendar.horizon > 1:
-            chosen = tested.times[blocks.spread(blocks.count_for(solves))]
+        chosen = tested.times[self.market.groups().blocks(tested.times).sample(solves)]
         misses, costs = [], []
         with naming_the_interval(tested, self.program):
-            for own, margins, known, _ in self._parts(model, rows, first):
+            for own, reach, known in self._parts(model, rows, first):
+                margins = reach.margins(0.0)
                 judged = judge.misses(margins, own.errors.nan_to_num())
                 misses.append(known.assign(**judged)[own.known])
                 if (some := own.times.isin(chosen)).any():
@@ -163,29 +172,35 @@ class Evaluator:
             "test_rows": len(tested),
         }
 
-    @property
-    def _size(self) -> int:
-        """So many rows are few enough for the whole solution of each. Blocks are not parted."""
-        return sys.maxsize if self.program.horizon else max(1, 2_000_000 // len(self.program.cost))
+    @cached_property
+    def _relaxed(self) -> "Evaluator":
+        """For estimates from a sample, which need many solves."""
+        if not self.program.has_integers:
+            return self
+        return Evaluator(self._given.relaxed(), self.market.timing, self._rules, self.replays)
+
+    def _needed(self, rows: Intervals) -> np.ndarray:
+        return self.market.needed(rows.times, rows.known, rows.dispatchable)
+
+    def _chunks(self, rows: Intervals) -> list[slice]:
+        return self.market.chunks(len(rows), self.market.groups().blocks(rows.times))
 
     def _parts(self, model: ReserveModel, rows: Intervals, first: pd.Timestamp) -> Iterator[_Part]:
-        """The rows to dispatch, their margins, their ``radius`` and ``covered``, and the margins
-        before any floor with their spreads.
-        """
+        """Those to dispatch, a few at a time."""
         rows = rows.between(model.preprocessor.timing.block_starts(pd.DatetimeIndex([first]))[0])
         skipped = rows.times.searchsorted(first)
-        needed = skipped + self.dispatcher.needed(rows[skipped:])
+        needed = skipped + self._needed(rows[skipped:])
         parts = _sets_in_parts(model, rows)
-        if self.program.horizon is not None:
-            _, margins, known, unfloored, spreads = zip(*parts, strict=True)
-            faces = torch.cat(unfloored), torch.cat(spreads)
-            parts = iter([(slice(0, len(rows)), torch.cat(margins), pd.concat(known), *faces)])
-        for part, margin, radii, before, spread in parts:
-            tested = needed[(needed >= part.start) & (needed < part.stop)] - part.start
-            for start in range(0, len(tested), self._size):
-                some = tested[start : start + self._size]
-                own = rows[part.start + some]
-                yield own, margin[some], radii.iloc[some], (before[some], spread[some])
+        if self.calendar is not None:  # each block starts where the last one ended
+            _, reaches, tables = zip(*parts, strict=True)
+            offsets, spreads, floors = zip(*reaches, strict=True)
+            whole = Reach(torch.cat(offsets), torch.cat(spreads), floors[0])
+            parts = iter([(slice(0, len(rows)), whole, pd.concat(tables))])
+        for part, reach, known in parts:
+            tested = needed[(needed >= part.start) & (needed < part.stop)]
+            for chunk in self._chunks(rows[tested]):
+                some = tested[chunk] - part.start
+                yield rows[tested[chunk]], reach.take(some), known.iloc[some]
 
     def _part(
         self,
@@ -194,18 +209,20 @@ class Evaluator:
         rows: Intervals,
         margins: Tensor,
         known: pd.DataFrame,
-        faces: tuple[Tensor, Tensor] | None = None,
+        reach: Reach | None = None,
         *,
         tables: bool = True,
     ) -> Evaluation:
-        solution, certain_cost, outcome = self.dispatcher.clear(rows, margins)
+        outcome = self._replayed(rows, margins.numpy())
+        solution = self._cleared(rows, margins.numpy(), outcome)
+        certain_cost = self._certain_cost(rows)[rows.known]
         if not rows.known.all():
             kept = np.flatnonzero(rows.known).tolist()
             rows, margins, known = rows[rows.known], margins[kept], known.iloc[kept]
-            faces = faces and (faces[0][kept], faces[1][kept])
-        directions = judge.directions
-        delivered = judge.misses(margins - torch.tensor(solution.shortfall.to_numpy()), rows.errors)
-        columns = directions.zonal_columns
+            reach = reach and reach.take(kept)
+        directions, own = judge.directions, slice(margins.shape[1])
+        held = margins - torch.tensor(solution.shortfall.to_numpy()[:, own])
+        delivered, columns = judge.misses(held, rows.errors), directions.zonal_columns
         zonal = np.where(judge.judged, margins.numpy(), np.nan)[:, directions.zonal]
         procured = np.array(self._procured(columns), dtype=bool)
         figures = {
@@ -218,6 +235,7 @@ class Evaluator:
             **({"mip_gap": solution.gap} if self.program.has_integers else {}),
             **known,
             **judge.misses(margins, rows.errors),
+            **self._finer_adequacy(judge, margins, rows.times),
             "delivered": delivered["adequate"],
             "delivered_adequacy": delivered["adequacy"],
             "net_load_mw": rows.forecast.to_numpy() @ directions.net.numpy(),
@@ -226,11 +244,11 @@ class Evaluator:
         intervals = {name: np.broadcast_to(values, len(rows)) for name, values in figures.items()}
         along = (rows.errors @ directions.matrix[directions.zonal].T).numpy()
         growth = None
-        if faces is not None:
-            duals = torch.tensor(solution.margin_price.to_numpy()).expand_as(margins)
-            conditions, blocks = conditions_of(rows, self.program), self.dispatcher.blocks(rows)
-            layer = self._relaxed.layer
-            whole = Dispatched(layer, directions, conditions, *faces, duals, blocks, len(rows))
+        if reach is not None:
+            duals = torch.tensor(solution.margin_price.to_numpy()[:, own]).expand_as(margins)
+            given = conditions_of(rows, self.program), reach, duals
+            blocks = self.market.calendar.blocks(rows.times)
+            whole = Dispatched(self._relaxed.market, directions, *given, blocks, len(rows))
             growth = Growth.of(rows.errors, whole)
         evaluation = Evaluation(
             model,
@@ -243,9 +261,88 @@ class Evaluator:
             procured,
             growth,
         )
-        if self.replayer is None or outcome is None:
+        return evaluation if outcome is None else self._with_replay(evaluation, rows, outcome)
+
+    def _replayed(self, rows: Intervals, margins: Array) -> Outcome | None:
+        """In a block, the forecast of a row with no error is taken to come true."""
+        if self.replay is None:
+            return None
+        data = rows.forecast.to_numpy(), rows.errors.nan_to_num().numpy(), rows.times
+        outcome = self.replay.run(margins, *data)
+        above = outcome.intervals["realised_cost"] - self.replay.foresight_cost(*data)
+        return outcome._replace(intervals=outcome.intervals.assign(above_foresight=above))
+
+    def _cleared(self, rows: Intervals, margins: Array, outcome: Outcome | None) -> Solution:
+        """Of the rows that have an error. It has one row for all, if they are all the same."""
+        required, optima = (outcome.required, outcome.cleared) if outcome else (margins, None)
+        if (
+            self.calendar is None
+            and self.program.conditions is None
+            and not np.ptp(required, 0).any()
+        ):
+            return self.market.layer.solve(required[:1])
+        optima = optima or self._chained(required, rows).optima
+        self.market.warn_of_gaps(optima, rows.times)
+        return Solution(self.program, optima.take(np.flatnonzero(rows.known)))
+
+    def _chained(self, required: Array, rows: Intervals) -> Solution:
+        cleared = self.market.clear(required, rows.forecast.to_numpy(), rows.times, carry=True)
+        return Solution(self.program, Optima.join([each.optima for _, each in cleared]))
+
+    def _certain_cost(self, rows: Intervals) -> Array:
+        """At zero margins. It is solved once."""
+        zero = np.zeros((len(rows), len(self.program.labels)))
+        if self.calendar is not None:
+            if (key := rows.times.asi8.tobytes()) not in self._certain:
+                self._certain[key] = self._chained(zero, rows).cost
+            return self._certain[key]
+        if (conditions := conditions_of(rows, self.program)) is None:
+            return self.market.layer(zero[0]).numpy().repeat(len(rows))
+        blocks = self.market.calendar.blocks(rows.times)
+        return by_block(
+            self._certain,
+            conditions.numpy(),
+            blocks,
+            lambda new: self.market.layer(zero[0], conditions[new]).numpy(),
+        )
+
+    def _with_replay(self, evaluation: Evaluation, rows: Intervals, outcome: Outcome) -> Evaluation:
+        replayed = outcome.intervals.assign(service_up=outcome.intervals["service"])
+        if evaluation.rules.tau_up is None:
+            replayed = replayed.drop(columns=["service_up", "service_down"])
+        shed = outcome.shed[outcome.shed.index.isin(rows.times)]
+        evaluation = replace(evaluation, intervals=evaluation.intervals.join(replayed), shed=shed)
+        if self.market.buys_margins:
             return evaluation
-        return self.replayer.judged(evaluation, rows, outcome)
+        # In place of the series' margins, the schedule: what was bought in each zone.
+        assert isinstance(self.program, UnitProgram)
+        awards, exposure = outcome.awards.loc[rows.times], self.program.transmission.system.exposure
+        ways, zones = (awards.columns.get_level_values(name) for name in ("direction", "zone"))
+        matrix = exposure.loc[zones].to_numpy() * np.where(ways == "up", 1.0, -1.0)[:, None]
+        means = awards.mean().unstack("direction").reindex(columns=["up", "down"]).fillna(0.0)
+        directions = Directions.of_zones(awards.columns, torch.tensor(matrix))
+        return replace(
+            evaluation,
+            intervals=evaluation.intervals.assign(reserve_mw=awards.sum(axis=1)),
+            margins=awards,
+            errors=pd.DataFrame(rows.errors.numpy() @ matrix.T, awards.index, awards.columns),
+            zones=evaluation.zones.assign(reserve_mw=means["up"], down_reserve_mw=means["down"]),
+            judge=Judge(directions, self._rules.trips),
+            procured=np.ones(len(zones), dtype=bool),
+        )
+
+    def _finer_adequacy(
+        self, judge: Judge, margins: Tensor, times: pd.DatetimeIndex
+    ) -> dict[str, Array]:
+        """The share of each interval's finer steps that its margins hold."""
+        if (finer := self._finer) is None:
+            return {}
+        errors, shares = finer.errors[list(self.program.series)], {}
+        for part in range(self.market.timing.step // finer.step):
+            own = torch.tensor(errors.reindex(times + part * finer.step).to_numpy())
+            held = judge.misses(margins, own.nan_to_num())["adequacy"]
+            shares[part] = np.where(own.isnan().any(1), np.nan, held)
+        return {"finer_adequacy": pd.DataFrame(shares).mean(axis=1).to_numpy()}
 
     def _procured(self, columns: pd.MultiIndex) -> list[bool]:
         """Every up margin is reserve; a down margin may only keep a transfer limit's headroom."""
@@ -262,18 +359,17 @@ class Evaluator:
 
 def _sets_in_parts(
     model: ReserveModel, rows: Intervals
-) -> Iterator[tuple[slice, Tensor, pd.DataFrame, Tensor, Tensor]]:
-    radii, targets = model.radii(rows), model.targets()
-    for part, shape, unfloored, spreads in model.unfloored(rows, radii):
-        margins = unfloored.clamp(min=model.directions.floor)
+) -> Iterator[tuple[slice, Reach, pd.DataFrame]]:
+    radii, targets, judge = model.radii(rows), model.targets(), Judge(model.directions, None)
+    for part, shape, reach in model.reaches(rows, radii):
         radius = radii_by_face(targets, torch.tensor(radii[part]).unbind(-1))
         errors = rows.errors[part].nan_to_num()
         if shape.faces_are_margins:
-            covered = Judge.exceedance(margins, errors, model.directions) == 0
+            covered = judge.room(reach.margins(0.0), errors).amin(-1) >= 0
         else:
             covered = shape.score(errors) <= radius.amin(-1)
         known = pd.DataFrame({"radius": radius.amax(-1), "covered": covered}, rows.times[part])
-        yield part, margins, known, unfloored, spreads.expand_as(margins)
+        yield part, reach, known
 
 
 def _cost_parts(solution: Solution) -> dict[str, np.ndarray]:

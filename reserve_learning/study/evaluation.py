@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from reserve_learning.calibration.inputs import Array
 from reserve_learning.model.model import ReserveModel
-from reserve_learning.model.rules import Rules
+from reserve_learning.model.rules import Rules, sized_by_replay
+from reserve_learning.settlement.arithmetic import AMPLE, TOLERANCE, Judge
 from reserve_learning.study.metrics import (
     Resamples,
     block_bootstrap,
@@ -18,7 +19,6 @@ from reserve_learning.study.metrics import (
     replay_summary,
     summarise,
 )
-from reserve_learning.study.misses import AMPLE, TOLERANCE, Judge
 from reserve_learning.study.rescaling import Growth, Rescaler
 
 INCUMBENT = "incumbent"
@@ -40,8 +40,10 @@ class Evaluation:
             left of them after shortfall). ``adequacy``, ``adequacy_up``, ``adequacy_down`` and
             ``delivered_adequacy`` are chances that count the trips too; with none, 0 or 1.
             A replay adds ``service``, ``unserved_mw``, ``realised_cost``, ``above_foresight``,
-            ``lost_load_cost``, ``excess_mw`` and ``surplus_mw``. A horizon adds
-            ``commitment_cost``, and integer commitment the ``mip_gap`` that was reached.
+            ``lost_load_cost``, ``excess_mw`` and ``surplus_mw``, as means over the trips; and with
+            levels by direction, ``service_up`` and ``service_down``. A horizon adds
+            ``commitment_cost``, and integer commitment the ``mip_gap`` that was reached. Actuals
+            at a finer step than the model's add ``finer_adequacy``, that of their intervals.
         margins: By time and ``(direction, zone)``, MW. NaN where an incumbent gives none. For the
             deliverable program, what it bought.
         errors: Likewise, the errors along those directions.
@@ -115,18 +117,31 @@ class Evaluation:
     def levels(self) -> dict[str, float]:
         """The levels that were asked for, by the column of ``intervals`` that must reach each."""
         rules = self.rules
-        if self.model.calibrated().on == "service":
-            return {"service": rules.tau}
+        of = "service" if self.on_service else "adequacy"
         if rules.tau_up is None or rules.tau_down is None:
-            return {"adequacy": rules.tau}
-        levels = {"adequacy_up": rules.tau_up, "adequacy_down": rules.tau_down}
-        held = {name: level for name, level in levels.items() if self.intervals[name].notna().all()}
-        return held or {"adequacy": rules.tau_up}  # no direction is a zone's
+            return {of: rules.tau}
+        held = {
+            f"{of}_{way}": level
+            for way, level in (("up", rules.tau_up), ("down", rules.tau_down))
+            if self.intervals[f"adequacy_{way}"].notna().all()
+        }
+        return held or {of: rules.tau_up}  # no direction is a zone's
+
+    @property
+    def on_service(self) -> bool:
+        """Whether its levels are of the replay."""
+        return self.model.calibrated().on == "service"
+
+    @property
+    def capped(self) -> str:
+        """The column of ``intervals`` whose mean ``max_uncovered_mw`` bounds."""
+        buyer, on = self.model.buyer, self.model.calibrated().on
+        return "unserved_mw" if buyer and sized_by_replay(on, buyer) else "uncovered_mw"
 
     @property
     def sized_by_margins(self) -> bool:
         """Whether its level is one of the zones' margins, so that others can be matched to it."""
-        return "service" not in self.levels and not self.model.buyer
+        return not self.on_service and not self.model.buyer
 
     @property
     def reserves(self) -> pd.DataFrame:
@@ -171,7 +186,7 @@ class Evaluation:
 
     def passes_cap(self, seed: int) -> bool:
         """Whether the uncovered MW are significantly above ``max_uncovered_mw``."""
-        cap, uncovered = self.rules.max_uncovered_mw, self.intervals["uncovered_mw"]
+        cap, uncovered = self.rules.max_uncovered_mw, self.intervals[self.capped]
         return cap is not None and block_bootstrap(uncovered, self.step, seed)[0] > cap
 
     @property
@@ -238,6 +253,22 @@ class Evaluation:
 def level_key(column: str) -> str:
     """The setting that a column must reach: ``tau_up`` for ``adequacy_up``, and else ``tau``."""
     return "tau" + "".join(column.partition("_")[1:])
+
+
+def imbalances(name: str, intervals: pd.DataFrame) -> list[str]:
+    """A sentence for each way in which the replay could not balance the grid."""
+    causes = {
+        "excess_mw": "power was still missing somewhere with all of the load there shed. It counts "
+        "as unserved",
+        "surplus_mw": "there was over-generation that neither down reserve nor curtailment could "
+        "absorb. It counts only against tau_down",
+    }
+    return [
+        f"{name}: in {count:,} of {len(intervals):,} replayed intervals, {cause}, and reaches "
+        f"{intervals[column].max():,.1f} MW; see {column}."
+        for column, cause in causes.items()
+        if column in intervals and (count := int((intervals[column] > 0).sum()))
+    ]
 
 
 def _mean(tables: Sequence[pd.DataFrame], sizes: np.ndarray) -> pd.DataFrame:

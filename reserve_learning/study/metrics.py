@@ -13,7 +13,7 @@ BLOCK = pd.Timedelta(hours=24)
 # The columns that a replay adds. The first four get intervals of confidence.
 _REPLAYED = (
     *("service", "unserved_mw", "realised_cost", "above_foresight"),
-    *("lost_load_cost", "excess_mw", "surplus_mw"),
+    *("lost_load_cost", "excess_mw", "surplus_mw", "service_up", "service_down"),
 )
 
 
@@ -99,8 +99,9 @@ def summarise(intervals: pd.DataFrame, step: pd.Timedelta, seed: int) -> dict[st
         for name, column in (("coverage", "covered"), ("adequacy", "adequacy")):
             weighted = np.average(intervals[column], weights=intervals["weight"])
             row[f"weighted_{name}"] = float(weighted)
-    if "commitment_cost" in intervals:
-        row["commitment_cost"] = float(means["commitment_cost"])
+    for name in ("commitment_cost", "finer_adequacy"):
+        if name in intervals:
+            row[name] = float(means[name])
     if "mip_gap" in intervals:
         row["mip_gap"], row["max_mip_gap"] = float(means["mip_gap"]), intervals["mip_gap"].max()
     misses = intervals.loc[~intervals["adequate"], "exceedance_mw"]

@@ -5,9 +5,9 @@ direction. The shift is found anew in each resample, so that an interval allows 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -16,11 +16,10 @@ from torch import Tensor
 
 from reserve_learning.calibration.inputs import Array
 from reserve_learning.history.calendar import Blocks
-from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.programs.horizon.days import interval_costs
+from reserve_learning.settlement.arithmetic import TOLERANCE, Judge
+from reserve_learning.settlement.directions import Directions, Reach
+from reserve_learning.settlement.market import Market
 from reserve_learning.study.metrics import Resamples
-from reserve_learning.study.misses import TOLERANCE, Judge
-from reserve_learning.targets.directions import Directions
 
 #: From a shift to a figure for each interval.
 Response = Callable[[float], Array]
@@ -36,42 +35,34 @@ class Dispatched:
     """n intervals whole, so that they can be dispatched again.
 
     Attributes:
-        unfloored, spreads, prices: (n, m) the margin before its floor, its MW for a unit of
-            radius, and the cost of one more MW.
-        blocks: Those of the intervals, if the layer has a horizon.
+        reach: (n, m), with the radius counted from that which was used.
+        prices: (n, m) the cost of one more MW.
         stands_for: How many intervals these were drawn from.
     """
 
-    layer: DispatchLayer
+    market: Market
     directions: Directions
     conditions: Tensor | None
-    unfloored: Tensor
-    spreads: Tensor
+    reach: Reach
     prices: Tensor
-    blocks: Blocks | None
+    blocks: Blocks
     stands_for: int
 
     def sample(self) -> Self:
         """Some of the intervals, at no fixed time of day."""
         count = min(_MOST_DISPATCHED, max(8, len(self.prices) // 8))
-        rows, blocks = np.random.default_rng(0).permutation(len(self.prices))[:count], self.blocks
-        if blocks is not None:
-            rows = blocks.spread(blocks.count_for(2 * _MOST_DISPATCHED))
-            blocks = blocks[rows]
-        whole = {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
-        chosen: dict[str, Any] = {name: each[rows] for name, each in whole.items()}
-        return replace(self, blocks=blocks, **chosen)
+        rows = np.random.default_rng(0).permutation(len(self.prices))[:count]
+        if self.market.program.horizon is not None:
+            rows = self.blocks.spread(self.blocks.count_for(2 * _MOST_DISPATCHED))
+        conditions = None if self.conditions is None else self.conditions[rows]
+        chosen = conditions, self.reach.take(rows), self.prices[rows], self.blocks[rows]
+        return type(self)(self.market, self.directions, *chosen, self.stands_for)
 
     def beyond_prices(self, up: float, down: float) -> float:
         """By how much the mean cost after these shifts passes what the prices foretell."""
         shift = torch.tensor(np.where(self.directions.of_kind("down"), down, up))
-        before, after = (
-            (self.unfloored + each * self.spreads).clamp(min=self.directions.floor)
-            for each in (0.0, shift)
-        )
-        costs = [
-            interval_costs(self.layer, it, self.conditions, self.blocks) for it in (before, after)
-        ]
+        before, after = self.reach.margins(0.0), self.reach.margins(shift)
+        costs = [self.market.cost(it, self.conditions, self.blocks) for it in (before, after)]
         return float((costs[1] - costs[0] - (self.prices * (after - before)).sum(1)).mean())
 
 
@@ -98,7 +89,7 @@ class Growth:
     def of(cls, errors: Tensor, whole: Dispatched) -> Self:
         """From the intervals and their (n, d) errors."""
         directions = whole.directions
-        tables = [errors @ directions.matrix.T, whole.unfloored, whole.spreads, whole.prices]
+        tables = [errors @ directions.matrix.T, *whole.reach[:2], whole.prices]
         lines = ~directions.of_kind("up", "down")
         along, unfloored, spreads, prices = (each.numpy()[:, lines] for each in tables)
         shifts = (along - unfloored) / spreads.clip(min=1e-30)
@@ -180,8 +171,8 @@ class Rescaler:
 
     def _margins(self, shift: float) -> Array:
         directions = self.judge.directions
-        margins = self.growth.unfloored + shift * self.growth.spreads
-        return np.asarray(np.maximum(margins, directions.floor.numpy()[directions.zonal]))
+        floor = directions.floor.numpy()[directions.zonal]
+        return np.asarray(Reach(self.growth.unfloored, self.growth.spreads, floor).margins(shift))
 
     def _room(self, shift: float) -> Array:
         return self._margins(shift + _SLACK) - self.growth.errors

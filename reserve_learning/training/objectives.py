@@ -1,20 +1,22 @@
 """What training minimises: the dispatch cost, or a baseline's statistical loss."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Self
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from reserve_learning.calibration.quantile import smoothed_quantile
 from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.model.pipeline import Pipeline
-from reserve_learning.programs.horizon.days import interval_costs
+from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.sets.ellipsoid import CholeskyEllipsoid
 from reserve_learning.sets.model import SetModel
-from reserve_learning.targets.base import Target, radii_by_face
-from reserve_learning.targets.level import Coverage
-from reserve_learning.training.profiled import ProfiledCost
+from reserve_learning.settlement.targets import Target, radii_by_face
+from reserve_learning.training.profiled import score_unit
 from reserve_learning.training.samples import Ranks, Sample
 from reserve_learning.training.whitening import FixedEllipsoids
 
@@ -22,15 +24,31 @@ _HELD_OUT_SOLVES = 512
 _MISS_SHARES = (1, 2, 5, 10)
 
 
+@dataclass(frozen=True, eq=False)
 class Objective(ABC):
-    """A loss on a batch, and the same loss on held-out rows."""
+    """A loss on a batch, and the same loss on held-out rows.
+
+    Attributes:
+        bandwidth, kernel, relative: Of the smoothed quantile, as for ``ProfiledCost``.
+    """
 
     #: Whether the loss is a cost in $/h.
-    is_cost = False
+    is_cost: ClassVar[bool] = False
 
-    def __init__(self, profiled: ProfiledCost, targets: Sequence[Target]) -> None:
-        self.profiled, self.targets = profiled, targets
-        self.layer, self.directions = profiled.layer, profiled.layer.directions
+    pipeline: Pipeline
+    bandwidth: float
+    kernel: str
+    relative: bool
+
+    @property
+    def layer(self) -> DispatchLayer:
+        """That which it dispatches with."""
+        return self.pipeline.layer
+
+    @property
+    def profiled(self) -> "Profiled":
+        """The cost with its exact gradient, under the same settings."""
+        return Profiled(self.pipeline, self.bandwidth, self.kernel, self.relative)
 
     @abstractmethod
     def loss(self, model: SetModel, batch: Sample, scored: Sample, ranks: Ranks) -> Tensor:
@@ -38,7 +56,7 @@ class Objective(ABC):
 
     def held_out(self, model: SetModel, sample: Sample) -> Tensor:
         """The mean loss on rows that take no gradient."""
-        parts = [sample[rows] for rows in model.slices(len(sample), self.directions)]
+        parts = self._parts(model, sample)
         losses = [len(part) * self.loss(model, part, part, Ranks()) for part in parts]
         return torch.stack(losses).sum() / len(sample)
 
@@ -48,7 +66,7 @@ class Objective(ABC):
 
     def held_out_cost(self, model: SetModel, sample: Sample) -> Tensor:
         """The mean cost of those rows in $/h, whatever the objective."""
-        return Profiled(self.profiled, self.targets).held_out(model, sample)
+        return self.profiled.held_out(model, sample)
 
     def for_static_stage(self, model: SetModel, sample: Sample) -> "Objective":
         """What trains ``model`` before it has an encoder."""
@@ -62,86 +80,106 @@ class Objective(ABC):
         """
         return 1.0
 
+    def _parts(self, model: SetModel, sample: Sample) -> list[Sample]:
+        return [sample[rows] for rows in self.pipeline.shapes(model).slices(sample.blocks.labels)]
+
 
 class Profiled(Objective):
-    """The profiled cost with its exact gradient: Algorithm 1, and its contextual form."""
+    """The profiled cost with its exact gradient: Algorithm 1, and its contextual form.
+
+    Its margins and radii are those of the rules that the model will be used under.
+    """
 
     is_cost = True
 
     def loss(self, model: SetModel, batch: Sample, scored: Sample, ranks: Ranks) -> Tensor:
-        share = ranks.share(scored)
-        measured = [ranks.pool(each, len(scored)) for each in self._measure(model, share)]
-        return self._cost(model, batch, self._radii(measured, scored))
+        measured = [ranks.pool(each, scored) for each in self._measure(model, ranks.share(scored))]
+        return self._costs(model, batch, self._radii(measured, scored)).mean()
 
     def held_out(self, model: SetModel, sample: Sample) -> Tensor:
-        parts = [sample[rows] for rows in model.slices(len(sample), self.directions)]
-        measured = zip(*(self._measure(model, part) for part in parts), strict=True)
-        radii = self._radii([torch.cat(each) for each in measured], sample)
+        return self.held_out_costs(model, sample)[1].mean()
+
+    def held_out_costs(self, model: SetModel, sample: Sample) -> tuple[Sample, Tensor]:
+        """Some of the rows, and the cost of each at the radii of all."""
+        parts = [self._measure(model, part) for part in self._parts(model, sample)]
+        radii = self._radii([torch.cat(each) for each in zip(*parts, strict=True)], sample)
         solved = sample.spaced(_HELD_OUT_SOLVES)
         if not model.varies and solved.conditions is None:
-            solved = solved[:1] if solved.blocks is None else solved.spaced(1)
-        if solved.blocks is not None:
-            return self._cost(model, solved, radii)
-        parts = [solved[rows] for rows in model.slices(len(solved), self.directions)]
-        costs = [len(part) * self._cost(model, part, radii) for part in parts]
-        return torch.stack(costs).sum() / len(solved)
+            solved = solved[solved.blocks.spread(1)]
+        costs = [self._costs(model, it, radii).expand(len(it)) for it in self._parts(model, solved)]
+        return solved, torch.cat(costs)
 
     def unit(self, start: float, sample: Sample) -> float:
         """A ten-thousandth of the uncertainty cost: about a dollar an hour in the paper."""
-        solved, zero = sample.spaced(_HELD_OUT_SOLVES), torch.zeros_like(self.directions[:, 0])
-        certain = self._dispatched(zero, solved)
+        zero = torch.zeros_like(self.pipeline.directions.floor)
+        certain = self._dispatched(zero, sample.spaced(_HELD_OUT_SOLVES)).mean()
         return 1e-4 * max(start - float(certain), 0.0) or 1.0
 
+    @cached_property
+    def _targets(self) -> list[Target]:
+        return self.pipeline.targets()
+
+    def _shape(self, model: SetModel, sample: Sample) -> UncertaintySet:
+        return self.pipeline.shapes(model)(sample.context, sample.periods.labels)
+
     def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
-        shape = model(sample.context)
-        return [target.measure(shape, sample.errors) for target in self.targets]
+        shape = self._shape(model, sample)
+        return [target.settlement.measure(shape, sample.errors) for target in self._targets]
 
     def _radii(self, measured: list[Tensor], sample: Sample) -> Tensor:
         """(m,) the radius of each direction."""
         radii = [
-            target.smooth_radius(each, sample.weights, self.profiled.radius)
-            for target, each in zip(self.targets, measured, strict=True)
+            target.smooth_radius(each, sample.weights, self._quantile)
+            for target, each in zip(self._targets, measured, strict=True)
         ]
-        return radii_by_face(self.targets, radii)
+        return radii_by_face(self._targets, radii)
 
-    def _cost(self, model: SetModel, sample: Sample, radii: Tensor) -> Tensor:
-        offsets, spreads = model(sample.context).support(self.directions)
-        floor = self.targets[0].directions.floor.to(spreads)
-        margins = (offsets + radii.to(spreads) * spreads).clamp(min=floor)
-        return self._dispatched(margins, sample)
+    def _quantile(self, scores: Tensor, weights: Tensor, tau: float) -> Tensor:
+        """Of (n, s) scores by scenario. Rare trips must not widen the bandwidth."""
+        unit = score_unit(scores[:, 0]) if self.relative else 1.0
+        return unit * smoothed_quantile(
+            scores / unit, tau, self.bandwidth, kernel=self.kernel, weights=weights
+        )
+
+    def _costs(self, model: SetModel, sample: Sample, radii: Tensor) -> Tensor:
+        reach = self.pipeline.directions.reach(self._shape(model, sample))
+        return self._dispatched(reach.margins(radii.to(reach.spreads)), sample)
 
     def _dispatched(self, margins: Tensor, sample: Sample) -> Tensor:
-        layer = self.profiled.layer
-        return interval_costs(layer, margins, sample.conditions, sample.blocks).mean()
+        return self.pipeline.market.cost(margins, sample.conditions, sample.blocks)
 
 
 class SharedSensitivity(Profiled):
     """Algorithm 2 as published: all contexts share one quantile sensitivity.
 
     Each factor L_i of the batch gets the boxed gradient, with ``grad rho`` replaced by the
-    kernel-weighted mean of the tuning scores' gradients, each at its own factor.
+    kernel-weighted mean of the tuning scores' gradients, each at its own factor. That is a
+    gradient of coverage alone. Under other rules, the encoder is only judged by them.
     """
 
     def loss(self, model: SetModel, batch: Sample, scored: Sample, ranks: Ranks) -> Tensor:
         shapes = _ellipsoids(model, batch, "shared")
         scores, white, back = FixedEllipsoids(model, scored.context).whiten(scored.errors)
         pooled = scores.requires_grad_()
-        radius = self.profiled.radius(pooled, scored.weights)
+        radius = self._quantile(pooled[:, None], scored.weights, self.pipeline.rules.tau)
         (kernel,) = torch.autograd.grad(radius, pooled)
         # A score's gradient is -back white' / score, and zero at a score of zero.
         shared = back.mul_(-kernel / pooled.detach().clamp(min=1e-300)) @ white.T
         moved = (shared * (shapes.factor - shapes.factor.detach())).sum((-2, -1))
-        return self._dispatched(self.profiled.margins(shapes, radius.detach() + moved), batch)
+        margins = self.pipeline.directions.reach(shapes).margins(
+            (radius.detach() + moved)[..., None]
+        )
+        return self._dispatched(margins, batch).mean()
 
     def for_static_stage(self, model: SetModel, sample: Sample) -> Objective:
-        """With one set for all contexts and one level of coverage, this is Algorithm 1."""
+        """With one set for all contexts, this is Algorithm 1."""
         _ellipsoids(model, sample[:1], "shared")
-        same = not model.varies and [*map(type, self.targets)] == [Coverage]
-        return Profiled(self.profiled, self.targets) if same else self
+        return self if model.varies else self.profiled
 
-    def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
-        shapes = FixedEllipsoids(model, sample.context)
-        return [target.measure(shapes, sample.errors) for target in self.targets]
+    def _shape(self, model: SetModel, sample: Sample) -> UncertaintySet:
+        return self.pipeline.shapes(model).ruled(
+            FixedEllipsoids(model, sample.context), sample.periods.labels
+        )
 
 
 class Likelihood(Objective):
@@ -153,27 +191,33 @@ class Likelihood(Objective):
         return (shapes.score(batch.errors).square() / 2 + volume).mean() / shapes.size
 
 
+@dataclass(frozen=True, eq=False)
 class Pinball(Objective):
-    """Quantile regression in each direction: the median at radius 0, and ``level`` at radius 1."""
+    """Quantile regression in each direction: the median at radius 0, and a level at radius 1.
 
-    def __init__(
-        self, profiled: ProfiledCost, targets: Sequence[Target], level: float | None = None
-    ) -> None:
-        super().__init__(profiled, targets)
-        self.level = max(profiled.tau if level is None else level, 0.75)
+    Attributes:
+        share: The level misses so many times less often than ``tau``.
+    """
+
+    share: int = 1
 
     def __str__(self) -> str:
         return f"the quantile level {self.level:.6g}"
 
+    @property
+    def level(self) -> float:
+        """That of each direction."""
+        return max(1 - (1 - self.pipeline.rules.tau) / self.share, 0.75)
+
     def variants(self) -> list[Self]:
         """All directions must hold together, so each may need a level far above ``tau``."""
-        shares = [each for each in _MISS_SHARES if each <= len(self.directions)][-3:]
-        levels = [1 - (1 - self.profiled.tau) / each for each in shares]
-        return [type(self)(self.profiled, self.targets, level) for level in levels]
+        shares = [each for each in _MISS_SHARES if each <= len(self.pipeline.directions.matrix)]
+        return [replace(self, share=each) for each in shares[-3:]]
 
     def loss(self, model: SetModel, batch: Sample, scored: Sample, ranks: Ranks) -> Tensor:
-        offsets, spreads = model(batch.context).support(self.directions)
-        above = batch.errors @ self.directions.to(offsets).T - offsets
+        directions = self.pipeline.directions.matrix
+        offsets, spreads = model(batch.context).support(directions)
+        above = batch.errors @ directions.to(offsets).T - offsets
         level = self.level
         # Each level's loss is weighted by how steep it is near its optimum, so both count.
         upper = torch.maximum(level * (above - spreads), (level - 1) * (above - spreads))
@@ -197,9 +241,7 @@ def objective_of(
     """That of a method, with the settings of its smoothed quantile."""
     if name not in OBJECTIVES:
         raise InputError(unknown_name("objective", name, OBJECTIVES))
-    layer, tau, floor = pipeline.layer, pipeline.rules.tau, pipeline.directions.floor
-    profiled = ProfiledCost(layer, tau, bandwidth, kernel=kernel, relative=relative, floor=floor)
-    return OBJECTIVES[name](profiled, pipeline.targets())
+    return OBJECTIVES[name](pipeline, bandwidth, kernel, relative)
 
 
 def _ellipsoids(model: SetModel, sample: Sample, objective: str) -> CholeskyEllipsoid:

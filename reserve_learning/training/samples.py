@@ -8,9 +8,7 @@ import torch
 from torch import Tensor, distributed
 
 from reserve_learning.history.calendar import Blocks
-from reserve_learning.model.fit_summary import spread_rows
-from reserve_learning.model.inputs.conditions import conditions_of
-from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.model.intervals import Intervals, conditions_of
 from reserve_learning.model.pipeline import Pipeline
 from reserve_learning.sets.family import Context, take_rows
 
@@ -24,70 +22,64 @@ class Sample:
         context: What was known ahead of them.
         weights: (n,) how much each counts in the quantile.
         conditions: (n, k) for the program, or None if it has none.
-        blocks: For a program with a horizon. The methods that choose rows then keep blocks whole.
+        blocks: The rows that a horizon or ``block_hours`` joins. They are chosen together.
+        periods: Those that ``block_hours`` joins.
     """
 
     errors: Tensor
     context: Context
     weights: Tensor
     conditions: Tensor | None
-    blocks: Blocks | None = None
+    blocks: Blocks
+    periods: Blocks
 
     @classmethod
     def of(cls, rows: Intervals, pipeline: Pipeline) -> Self:
         """From intervals that all have an error."""
         weights = pipeline.directions.weights(rows.errors, pipeline.rules.shortage_weight)
-        blocks = pipeline.calendar and pipeline.calendar.blocks(rows.times)
-        conditions = conditions_of(rows, pipeline.program)
-        return cls(rows.errors, rows.context, weights, conditions, blocks)
+        conditions, market = conditions_of(rows, pipeline.program), pipeline.market
+        blocks = (
+            it.blocks(rows.times) for it in (market.groups(with_periods=True), market.periods)
+        )
+        return cls(rows.errors, rows.context, weights, conditions, *blocks)
 
     def __len__(self) -> int:
         return self.errors.shape[0]
 
-    def __getitem__(self, rows: Tensor | slice) -> Self:
+    def __getitem__(self, rows: Tensor | np.ndarray | slice) -> Self:
+        places = rows.cpu().numpy() if isinstance(rows, Tensor) else rows
+        rows = torch.from_numpy(rows) if isinstance(rows, np.ndarray) else rows
         errors, weights = take_rows(self.errors, rows), take_rows(self.weights, rows)
         conditions = None if self.conditions is None else take_rows(self.conditions, rows)
-        blocks = self.blocks
-        if blocks is not None:
-            blocks = blocks[rows if isinstance(rows, slice) else rows.cpu().numpy()]
-        return type(self)(errors, self.context[rows], weights, conditions, blocks)
+        blocks = self.blocks[places], self.periods[places]
+        return type(self)(errors, self.context[rows], weights, conditions, *blocks)
 
     def to(self, device: torch.device, **_: Any) -> Self:
         """The same rows on another device."""
+        moved = self.errors.to(device), self.context.to(device), self.weights.to(device)
         conditions = None if self.conditions is None else self.conditions.to(device)
-        return type(self)(
-            self.errors.to(device),
-            self.context.to(device),
-            self.weights.to(device),
-            conditions,
-            self.blocks,
-        )
+        return type(self)(*moved, conditions, self.blocks, self.periods)
 
     def spaced(self, most: int) -> Self:
-        """At most ``most`` rows, spread over the whole sample and over the hours of the day."""
-        if len(self) <= most:
-            return self
-        if self.blocks is None or self.blocks.calendar.horizon == 1:
-            return self[spread_rows(len(self), most)]
-        return self[torch.from_numpy(self.blocks.spread(self.blocks.count_for(most)))]
+        """About ``most`` rows, spread over the whole sample and over the hours of the day."""
+        return self if len(self) <= most else self[self.blocks.sample(most)]
 
     def drawn(self, size: int | None, generator: np.random.Generator) -> Self:
-        """So many rows at random, or the number of blocks that comes nearest."""
+        """The number of blocks that comes nearest to so many rows, at random."""
         if size is None or size >= len(self):
             return self
-        if (blocks := self.blocks) is None:
-            return self[torch.from_numpy(generator.choice(len(self), size, replace=False))]
+        blocks = self.blocks
         chosen = generator.choice(len(blocks), blocks.count_for(size), replace=False)
-        return self[torch.from_numpy(blocks.rows(np.sort(chosen)))]
+        return self[blocks.rows(chosen if len(blocks) == len(self) else np.sort(chosen))]
 
     def single(self) -> Self:
-        """The same rows, each on its own, as sets and calibrators see them."""
-        return self if self.blocks is None else replace(self, blocks=None)
+        """The same rows as sets and calibrators see them, with no horizon."""
+        return replace(self, blocks=self.periods)
 
     @property
     def samples(self) -> int:
-        """How many samples of the program the rows make."""
-        return len(self if self.blocks is None else self.blocks)
+        """How many blocks the rows make."""
+        return len(self.blocks)
 
 
 @dataclass(frozen=True)
@@ -99,21 +91,22 @@ class Ranks:
 
     def share(self, sample: Sample) -> Sample:
         """This process's rows."""
-        if self.count == 1:
-            return sample
-        own = slice(self.rank, None, self.count)
-        return sample[own if sample.blocks is None else torch.from_numpy(sample.blocks.rows(own))]
+        return sample if self.count == 1 else sample[self._rows(sample)]
 
-    def pool(self, scores: Tensor, total: int) -> Tensor:
-        """The (total, ...) values of all rows, from each process's share. Gradients flow back."""
+    def pool(self, values: Tensor, sample: Sample) -> Tensor:
+        """The values of all of a sample's rows, from each process's share. Gradients flow back."""
         if self.count == 1:
-            return scores
-        rows = torch.arange(self.rank, total, self.count, device=scores.device)
-        return _Sum.apply(scores.new_zeros(total, *scores.shape[1:]).index_copy(0, rows, scores))
+            return values
+        rows = torch.from_numpy(self._rows(sample)).to(values.device)
+        whole = values.new_zeros(len(sample), *values.shape[1:])
+        return _Sum.apply(whole.index_copy(0, rows, values))
 
     def weight(self, share: int, total: int) -> float:
         """The factor that makes the processes' average of means the mean of all rows."""
         return share * self.count / total
+
+    def _rows(self, sample: Sample) -> np.ndarray:
+        return sample.blocks.rows(np.arange(self.rank, sample.samples, self.count))
 
 
 class _Sum(torch.autograd.Function):

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from reserve_learning.history.calendar import Calendar
+from reserve_learning.history.timing import Timing
 from reserve_learning.layer.coupling import Coupling
 from reserve_learning.layer.program import Ceilings, RobustProgram
 from reserve_learning.layer.readout import Readout
-from reserve_learning.programs.replay.day_replay import DayReplay
-from reserve_learning.programs.replay.dynamics import Dynamics
-from reserve_learning.programs.replay.real_time import Actuals
-from reserve_learning.programs.replay.replay import Replay
-from reserve_learning.targets.service_search import ServiceSearch
+from reserve_learning.dispatch.real_time import Actuals
+from reserve_learning.settlement.day_replay import DayReplay, Dynamics
+from reserve_learning.settlement.directions import Directions
+from reserve_learning.settlement.market import Market
+from reserve_learning.settlement.replay import Outages, Replay
+from reserve_learning.settlement.service import ServiceSearch
 
 _VECTORS = ("cost", "directions", "bounds", "lower", "upper", "lazy")
 _ROBUST_VECTORS = ("robust_bound", "robust_direction", "robust_lazy")
@@ -28,10 +29,14 @@ _PLAIN = ("constant", "shortage_cost", "series", "row_names")
 
 def write_search(search: ServiceSearch, arrays: dict[str, Any]) -> dict[str, Any]:
     """Add the arrays, under ``service.``, and return the header."""
-    replay = search.replay
-    own: dict[str, Any] = {}
-    for name, part in (("actuals", replay.actuals), ("ceilings", replay.ceilings)):
-        own |= {f"{name}.{key}": each for key, each in (asdict(part) if part else {}).items()}
+    replay, day_ahead = search.replay, search.replay.market.program
+    parts = {"actuals": asdict(replay.actuals), "outages": replay.outages._asdict()}
+    if day_ahead.ceilings is not None:
+        parts["ceilings"] = asdict(day_ahead.ceilings)
+    if isinstance(replay, DayReplay):
+        parts["dynamics"] = asdict(replay.dynamics)
+    own = {f"{name}.{key}": each for name, part in parts.items() for key, each in part.items()}
+    own["least"] = replay.market.least
     for name, table in search.earlier.items():
         own |= {f"{name}.times": table.index.as_unit("ns").asi8, f"{name}.rows": table.to_numpy()}
     header = {
@@ -39,40 +44,41 @@ def write_search(search: ServiceSearch, arrays: dict[str, Any]) -> dict[str, Any
         "unit": search.unit,
         "earlier": list(search.earlier),
         "value_of_lost_load": replay.value_of_lost_load,
-        "day_ahead": _write_program("day_ahead", replay.day_ahead, own),
+        "day_ahead": _write_program("day_ahead", day_ahead, own),
         "real_time": _write_program("real_time", replay.real_time, own),
     }
-    if isinstance(replay, DayReplay):
-        own |= {f"dynamics.{key}": each for key, each in asdict(replay.dynamics).items()}
-        header["calendar"] = asdict(replay.calendar) | {"step": replay.calendar.step.isoformat()}
     arrays |= {f"service.{name}": each for name, each in own.items()}
     return header
 
 
-def read_search(header: dict[str, Any], arrays: dict[str, np.ndarray], *_: Any) -> ServiceSearch:
+def read_search(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], directions: Directions, timing: Timing
+) -> ServiceSearch:
     """From that header, and the arrays under ``service.``."""
     day_ahead = _read_program("day_ahead", header["day_ahead"], arrays)
     if "ceilings.fixed" in arrays:
         day_ahead.ceilings = Ceilings(arrays["ceilings.fixed"], arrays["ceilings.shift"])
-    replay = Replay(
-        day_ahead,
+    outages = Outages.none()  # format 2 has no trips here, and no requirements
+    if "outages.chances" in arrays:
+        outages = Outages(*(arrays[f"outages.{name}"] for name in Outages._fields))
+    parts = (
+        Market(day_ahead, timing, arrays.get("least", np.zeros(0))),
         _read_program("real_time", header["real_time"], arrays),
         Actuals(*(arrays[f"actuals.{each.name}"] for each in fields(Actuals))),
         header["value_of_lost_load"],
+        outages,
     )
-    if calendar := header.get("calendar"):
-        replay = DayReplay(
-            **vars(replay),
-            dynamics=Dynamics(*(arrays[f"dynamics.{each.name}"] for each in fields(Dynamics))),
-            calendar=Calendar(**calendar | {"step": pd.Timedelta(calendar["step"])}),
-        )
+    replay = Replay(*parts)
+    if day_ahead.horizon is not None:
+        dynamics = Dynamics(*(arrays[f"dynamics.{each.name}"] for each in fields(Dynamics)))
+        replay = DayReplay(*parts, dynamics)
     earlier = {
         name: pd.DataFrame(
             arrays[f"{name}.rows"], pd.to_datetime(arrays[f"{name}.times"], utc=True)
         )
         for name in header["earlier"]
     }
-    return ServiceSearch(replay, header["start"], header["unit"], earlier)
+    return ServiceSearch(directions, replay, header["start"], header["unit"], earlier)
 
 
 def _write_program(name: str, program: RobustProgram, arrays: dict[str, Any]) -> dict[str, Any]:

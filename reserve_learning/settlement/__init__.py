@@ -1,0 +1,1 @@
+"""From margins to awards, and from awards and what happened to losses."""

@@ -1,0 +1,213 @@
+"""Settle by arithmetic: each margin is awarded as it stands, and holds the error or does not."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.risk import ExpectedMisses, Misses, RiskCurve
+from reserve_learning.sets.base import UncertaintySet, face_score
+from reserve_learning.settlement.base import Losses, Rows, Settlement
+from reserve_learning.settlement.directions import Directions, Reach
+from reserve_learning.settlement.trips import OutageTable, Trips
+
+#: Relative; an error that equals its margin but for rounding is held.
+TOLERANCE = 1e-9
+#: MW of room along a direction that is not judged.
+AMPLE = 1e15
+
+_MOST_ZONES = 256  # a program of one's own may call every direction a zone's
+
+
+@dataclass(frozen=True, eq=False)
+class Adequacy(Settlement):
+    """An interval misses if any margin of ``faces`` fails."""
+
+    def measure(self, shape: UncertaintySet, errors: Tensor) -> Tensor:
+        """(n, 2): the least radius that holds each error, and whether floors alone hold it."""
+        matrix, floor = self.directions.matrix.to(errors), self.directions.floor.to(errors)
+        if self.faces.all():
+            scores = shape.adequacy_score(errors, matrix, floor)
+        else:
+            own = torch.tensor(self.faces)
+            matrix, floor = matrix[own], floor[own]
+            scores = face_score(errors, matrix, *self.directions.reach(shape).along(own))
+        floored = (matrix @ errors.T - floor[:, None]).amax(0) <= 0
+        return torch.stack([scores, floored.to(scores)], dim=-1)
+
+    def losses(self, measured: Array, rows: Rows) -> Losses:
+        return Losses(measured[rows.known, 0], measured[rows.known, 1] > 0)
+
+    def scenario_scores(self, measured: Tensor) -> tuple[Tensor, Tensor]:
+        """For training: the (n, s) scores under each scenario of trips, and their (s,) chances."""
+        scores, floored = measured.unbind(-1)
+        return self._needed(scores, floored > 0)[:, None], scores.new_ones(1)
+
+    def _needed(self, scores: Tensor, floored: Tensor) -> Tensor:
+        """A narrow set leaves its floors only at a large radius, which no error has asked for."""
+        if self.directions.floor[torch.tensor(self.faces)].all():
+            return torch.where(floored, scores.min(), scores)
+        return scores
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage(Adequacy):
+    """An interval misses if its error lies outside the set, as in the paper."""
+
+    def measure(self, shape: UncertaintySet, errors: Tensor) -> Tensor:
+        if shape.faces_are_margins:
+            return super().measure(shape, errors)
+        scores = shape.score(errors)
+        return torch.stack([scores, torch.zeros_like(scores)], dim=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class ByZone(Adequacy):
+    """Adequacy that keeps each zone's own margin, and so can count trips and uncovered MW."""
+
+    trips: Trips
+
+    def measure(self, shape: UncertaintySet, errors: Tensor) -> Tensor:
+        """(n, 2 + 3 z): the lines as ``Adequacy`` measures them, then along the zones' directions
+        the errors, the offsets and the spreads.
+        """
+        directions, zonal = self.directions, self.directions.zonal
+        lines = self.faces & ~directions.of_kind("up", "down")
+        if lines.any():
+            others = Adequacy(directions, lines).measure(shape, errors)
+        else:
+            others = errors.new_tensor([-torch.inf, 1.0]).expand(len(errors), 2)
+        along = errors @ directions.matrix.to(errors)[zonal].T
+        reach = directions.reach(shape).along(zonal).repeated(len(errors))
+        return torch.cat([others, along, reach.offsets, reach.spreads], dim=-1)
+
+    def losses(self, measured: Array, rows: Rows) -> Losses:
+        parts = self._parts(torch.from_numpy(measured[rows.known]))
+        scores, floored = (each.numpy() for each in self._scores(*parts))
+        lines, along, reach = parts[0].numpy(), *_arrays(*parts[1:])
+
+        def room(radii: Array | float, some: slice) -> Array:
+            return np.asarray(reach.take(some).margins(np.reshape(radii, (-1, 1))) - along[some])
+
+        def missed(radii: Array | float, some: slice) -> Array:
+            return 1 - self.trips.held(room(radii, some), self._own) * (lines[some] <= radii)
+
+        def megawatts(radii: Array | float, some: slice) -> Array:
+            return np.asarray(self.trips.uncovered(room(radii, some)).sum(1))
+
+        return Losses(scores, floored, missed, megawatts)
+
+    def scenario_scores(self, measured: Tensor) -> tuple[Tensor, Tensor]:
+        lines, along, reach = self._parts(measured)
+        added, chances = (along.new_tensor(each) for each in self.trips.scenarios)
+        each = lines[:, None], along[:, None] + added, reach.take((slice(None), None))
+        return self._needed(*self._scores(*each)), chances
+
+    def root_with_gradient(self, measured: Tensor, root: float) -> Tensor:
+        """A radius that leaves some MW uncovered, as it must move to leave the same MW."""
+        _, along, reach = self._parts(measured)
+        margins = reach.margins(root)
+        missed = along.new_tensor(self.trips.missed((margins - along).numpy(force=True)))
+        missed = missed * (margins > reach.floor)
+        lifted = (margins * missed).sum()
+        slope = float((reach.spreads.detach() * missed).sum()) or 1.0
+        return root - (lifted - lifted.detach()) / slope  # one Newton step, of length zero
+
+    def tails(self, measured: Array, times: pd.DatetimeIndex) -> list[RiskCurve]:
+        """For each zone, the chance that it is short at each radius, floors apart."""
+        along, reach = _arrays(*self._parts(torch.from_numpy(measured))[1:])
+        ones, curves = np.ones(len(times)), []
+        for column in np.flatnonzero(self.directions.of_kind("up")[self.directions.zonal]).tolist():
+            gap = along[:, column] - reach.offsets[:, column]
+            spread = reach.spreads[:, column].clip(min=1e-9 * reach.spreads.max() + 1e-30)
+            parts = (times, pd.Timedelta(1), ones, gap / spread, ones < 0, 0.01, 1.0)
+            if (table := self.trips.tables.get(column)) is None:
+                curves.append(RiskCurve.of(Misses(*parts)))
+                continue
+            far = table.sizes[-1] / np.median(spread) + parts[3].max()
+            risk = ExpectedMisses(*parts, partial(_chance_beyond, table, gap, spread))
+            curves.append(RiskCurve.of(risk, np.linspace(np.median(parts[3]), far, 64)))
+        return curves
+
+    @property
+    def has_tails(self) -> bool:
+        """Whether there are zones, and few enough to keep a curve for each."""
+        return 0 < len(self.directions.zonal) <= _MOST_ZONES
+
+    @property
+    def _own(self) -> NDArray[np.bool_]:
+        return self.faces[self.directions.zonal]
+
+    def _parts(self, measured: Tensor) -> tuple[Tensor, Tensor, Reach]:
+        """The lines' score, or minus infinity; and the zones' errors and reach."""
+        along, offsets, spreads = measured[:, 2:].chunk(3, dim=-1)
+        floor = self.directions.floor[self.directions.zonal].to(along)
+        lines = measured[:, 0].masked_fill(measured[:, 1] > 0, -torch.inf)
+        return lines, along, Reach(offsets, spreads, floor)
+
+    def _scores(self, lines: Tensor, along: Tensor, reach: Reach) -> tuple[Tensor, Tensor]:
+        """As ``Adequacy`` measures them."""
+        own, least = torch.tensor(self._own), 1e-9 * reach.spreads.detach().max() + 1e-30
+        along, (offsets, spreads, floor) = along[..., own], reach.along(own)
+        spreads, below = spreads.clamp(min=least), along <= floor
+        worst = ((along - offsets) / spreads).masked_fill(below, -torch.inf).amax(-1)
+        floored = below.all(-1)
+        scores = torch.where(floored, ((floor - offsets) / spreads).amin(-1), worst)
+        return scores.maximum(lines), floored & lines.isinf()
+
+
+def _arrays(along: Tensor, reach: Reach) -> tuple[Array, Reach]:
+    first, *others = (each.contiguous().numpy() for each in (along, *reach))
+    return first, Reach(*others)
+
+
+def _chance_beyond(
+    table: OutageTable, gap: Array, spread: Array, radii: Array | float, rows: slice
+) -> Array:
+    return table.beyond(radii * spread[rows] - gap[rows])
+
+
+class Judge:
+    """Settles margins that are given in MW, for the columns of an evaluation.
+
+    Attributes:
+        judged: (m,) which directions count; by default all.
+    """
+
+    def __init__(
+        self,
+        directions: Directions,
+        trips: pd.DataFrame | None,
+        judged: NDArray[np.bool_] | None = None,
+    ) -> None:
+        self.directions, self.trips = directions, Trips(directions, trips)
+        self.judged = np.ones(len(directions.matrix), dtype=bool) if judged is None else judged
+
+    def misses(self, margins: Tensor, errors: Tensor) -> dict[str, np.ndarray]:
+        """From (n, m) margins and (n, d) errors, (n,) columns by name."""
+        directions = self.directions
+        room = np.where(self.judged, self.room(margins, errors).numpy(), AMPLE)
+        zonal, lines = room[:, directions.zonal], room[:, ~directions.of_kind("up", "down")]
+        exceedance = 0.0 - room.min(1).clip(max=0)
+        columns = {
+            "adequate": exceedance == 0,
+            "adequacy": self.trips.held(zonal) * (lines >= 0).all(1),
+            "exceedance_mw": exceedance,
+            "uncovered_mw": self.trips.uncovered(zonal).sum(1),
+        }
+        for kind in ("up", "down"):
+            own = (directions.of_kind(kind) & self.judged)[directions.zonal]
+            held = self.trips.held(zonal, own) if own.any() else np.full(len(room), np.nan)
+            columns[f"adequacy_{kind}"] = held
+        return columns
+
+    def room(self, margins: Tensor, errors: Tensor) -> Tensor:
+        """(n, m) margin less error, where a miss by rounding alone is none."""
+        room = margins - errors @ self.directions.matrix.T
+        rounding = TOLERANCE * errors.abs().amax(-1, keepdim=True)
+        return torch.where(room < -rounding, room, room.clamp(min=0))
