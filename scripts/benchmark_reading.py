@@ -18,7 +18,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from reserve_learning.history.files.read import read_history
+from reserve_learning.history.read import read_history
 
 CASES = {  # rows, series, step, style
     "usual": (35_040, 15, "1h", "clean"),

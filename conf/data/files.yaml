@@ -1,4 +1,4 @@
-_target_: reserve_learning.history.files.read.read_history
+_target_: reserve_learning.history.read.read_history
 forecast: null
 actual: null
 imbalance: null  # errors alone, in place of forecast and actual

@@ -9,8 +9,8 @@ import pandas as pd
 
 from reserve_learning.cli.console import Console
 from reserve_learning.errors import InputError, warn
-from reserve_learning.history.files.read import read_as_trained
 from reserve_learning.history.history import History
+from reserve_learning.history.read import read_as_trained
 from reserve_learning.instantiate import build
 from reserve_learning.model.model import ReserveModel
 

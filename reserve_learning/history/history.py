@@ -11,14 +11,14 @@ import pandas as pd
 
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history import alignment
-from reserve_learning.history.regrid import on_intervals
+from reserve_learning.history.alignment import on_intervals
 from reserve_learning.history.timing import Timing
 from reserve_learning.names import counted, listed, match_names, setting
 from reserve_learning.reading import steps
-from reserve_learning.reading.findings import warn_of_differences
 from reserve_learning.reading.gate import Gate, block_starts
-from reserve_learning.reading.series.totals import totals_in
+from reserve_learning.reading.options import warn_of_differences
 from reserve_learning.reading.timezones import HOUR, check_timezone, offsets_in, utc_index
+from reserve_learning.reading.totals import totals_in
 
 _MOST_AHEAD = pd.Timedelta(days=366)
 _BRIDGED = pd.Timedelta(days=7)  # of blank rows, between an imbalance and the period to come

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from reserve_learning.errors import InputError
-from reserve_learning.reading.series.read import read_series
+from reserve_learning.reading.read_series import read_series
 
 CHANGES = {
     "Europe/Berlin": ["2023-03-26", "2023-10-29"],

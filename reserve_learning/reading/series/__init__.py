@@ -1,1 +1,1 @@
-"""From timed tables to named series in MW."""
+# MOVED

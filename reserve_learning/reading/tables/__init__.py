@@ -1,1 +1,1 @@
-"""From a file's bytes to a table of cells under a header."""
+# MOVED

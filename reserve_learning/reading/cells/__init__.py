@@ -1,1 +1,0 @@
-"""What one cell says: a number, a timestamp, a time zone or a unit."""
