@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -31,10 +32,12 @@ def plate(ring):
 
 
 @pytest.fixture(scope="module")
-def history():
-    times = pd.date_range("2024-01-01", periods=240, freq="h", tz="UTC")
+def periods():
+    """To fit on, to calibrate on and to test on."""
+    times = pd.date_range("2024-01-01", periods=720, freq="h", tz="UTC")
     forecast = pd.DataFrame({"load": 200.0}, times)
-    return rl.History(forecast, forecast + np.random.default_rng(0).normal(0, 20, (240, 1)))
+    history = rl.History(forecast, forecast + np.random.default_rng(0).normal(0, 20, (720, 1)))
+    return [history.between(*ends) for ends in pairwise([None, times[400], times[696], None])]
 
 
 @pytest.mark.parametrize(
@@ -111,7 +114,7 @@ def test_ties_are_one_component(system):
 
 
 @pytest.mark.parametrize("horizon", [None, 4])
-def test_the_replay_keeps_rows_on_output_and_pays_for_energy(plate, history, horizon):
+def test_the_replay_keeps_rows_on_output_and_pays_for_energy(plate, periods, horizon):
     def own(dispatch):
         Cap()(dispatch)
         dispatch.require("held", dispatch.up["a"] >= 1)  # which real time could not meet
@@ -120,25 +123,29 @@ def test_the_replay_keeps_rows_on_output_and_pays_for_energy(plate, history, hor
 
     system = plate(ramp_mw_per_h=290.0)
     program = rl.zonal_program(system, horizon=horizon, components=own)
-    model = rl.fit(history, program, "percentile").calibrate(history)
-    found = rl.evaluate(model, program, history, replay=True)
-    error, held = history.errors["load"][found.intervals.index], found.margins.iloc[:, 0]
+    model = rl.fit(periods[0], program, "percentile").calibrate(periods[1])
+    found = rl.evaluate(model, program, periods[2], replay=True)
+    error, held = periods[2].errors["load"], found.margins.iloc[:, 0]
     # All reserve is at a, where the cap strands it.
     assert_allclose(found.intervals["unserved_mw"], error.clip(lower=0), atol=1e-6)
     paid = found.intervals["realised_cost"] - found.intervals["lost_load_cost"]
     assert_allclose(paid, 12 * 120 + 30 * (80 + error.clip(upper=0)) + 80 + held)
 
 
-def test_a_saved_model_replays_with_the_rows(plate, history, tmp_path):
+def test_a_saved_model_replays_with_the_rows(plate, periods, tmp_path):
     def fitted(*components):
         system = plate(reserve_max_mw=[10, np.nan, np.nan])
         program = rl.zonal_program(system, components=components)
-        return rl.fit(history, program, "percentile", calibrate_on="service")
+        return rl.fit(periods[0], program, "percentile").calibrate(
+            periods[1], calibrate_on="service"
+        )
 
     def up(model):
-        return model.calibrate(history).predict(history)["up_mw"].iloc[0]
+        return (
+            model.calibrate(periods[1], calibrate_on="service").predict(periods[2])["up_mw"].iloc[0]
+        )
 
-    fitted(Cap()).calibrate(history).save(tmp_path / "model.safetensors")
+    fitted(Cap()).save(tmp_path / "model.safetensors")
     # The 10 MW at a serve nothing, so as much again is needed.
     loaded = rl.load_model(tmp_path / "model.safetensors")
     assert up(loaded) == pytest.approx(up(fitted()) + 10, abs=1)
