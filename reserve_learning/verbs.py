@@ -266,6 +266,8 @@ def _floor(value: Any, system: System | None) -> Any:
     if system is None:
         raise InputError("The floor largest_unit needs a program with units. Give it in MW.")
     units = system.generators
+    if system.storage is not None:  # a program with a horizon lists it among the generators
+        units = units[~units.index.isin(system.storage.index)]
     if "dispatchable_load" in units:
         units = units[~units["dispatchable_load"].astype(bool)]
     largest = units.groupby("zone")["p_max_mw"].max()

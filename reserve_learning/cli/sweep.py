@@ -172,7 +172,7 @@ def records(out: Path, sweep: str) -> dict[Path, Record]:
 
 def conclude(out: Path, jobs: dict[Path, Record], tables: bool) -> int:
     """Combine any ``tables`` of results, name the failed jobs, and return the exit code."""
-    from reserve_learning.report.sweeps import over_seeds, sweep_table
+    from reserve_learning.report.terminal import over_seeds, sweep_table
 
     settings = pd.DataFrame([_settings(job) for job in jobs.values()], index=list(jobs))
     swept = settings.loc[:, settings.nunique() > 1]

@@ -1,14 +1,20 @@
-"""What the page is made of. Every string here is plain text, which the template escapes."""
+"""What a page is made of. Every string here is plain text, which the templates escape.
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
+A page holds all that it shows, and runs no script.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self, TypeAlias
+from pathlib import Path
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
-BLANK = "\N{EN DASH}"
+from reserve_learning.outputs import write_file
+from reserve_learning.report.words import BLANK, amounts
 
 INK, GREY, RULE, MISS = "#1c2530", "#7d8894", "#e3e7eb", "#d1261f"
 
@@ -46,6 +52,8 @@ class Cell:
 
 
 Entry: TypeAlias = str | Cell | Key
+#: By heading. A heading's second line, after a newline, is its unit.
+Columns: TypeAlias = dict[str, Iterable[Entry]]
 
 
 @dataclass(frozen=True)
@@ -60,10 +68,8 @@ class Table:
     style: str = ""
 
     @classmethod
-    def of(
-        cls, title: str, columns: Mapping[str, Iterable[Entry]], caption: str = "", style: str = ""
-    ) -> Self:
-        """From columns. A heading's second line, after a newline, is its unit."""
+    def of(cls, title: str, columns: Columns, caption: str = "", style: str = "") -> Self:
+        """From columns."""
         head = [Cell(text, unit) for text, _, unit in (name.partition("\n") for name in columns)]
         return cls(title, head, list(zip(*columns.values(), strict=True)), caption, style)
 
@@ -119,42 +125,6 @@ class Section:
     blocks: Sequence[Block]
 
 
-def amounts(values: Iterable[float], sign: str = "", least: int = 0) -> list[str]:
-    """Numbers with shared decimals: ``least``, or enough for three digits of the largest."""
-    numbers = np.fromiter(values, dtype=float)
-    largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
-    needed = 0 if largest < 1e-6 else 2 - math.floor(math.log10(largest))
-    decimals = min(6, max(least, needed))
-    return [
-        f"{number:{sign if number else ''}z,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
-        if math.isfinite(number)
-        else BLANK
-        for number in numbers
-    ]
-
-
-def amount(value: float) -> str:
-    """One number, to at least three digits."""
-    return amounts([value])[0]
-
-
-def percent(share: float) -> str:
-    """A share, with the decimals that keep it from passing for all or for none."""
-    if not math.isfinite(share):
-        return BLANK
-    if share in (0, 1):
-        return f"{share:.0%}"
-    decimals = 2 if 0.99 <= share < 1 else 1
-    while decimals < 6 and round(100 * share, decimals) in (0, 100):
-        decimals += 1
-    return f"{share:z.{decimals}%}".replace("-", "\N{MINUS SIGN}")
-
-
-def level(tau: float) -> str:
-    """A target, as it was set: ``97.5%``."""
-    return f"{100 * tau:.8g}%"
-
-
 def with_bars(values: Iterable[float], least: int = 0) -> list[Cell]:
     """Numbers, each underlined in proportion to its size."""
     numbers = np.fromiter(values, dtype=float)
@@ -171,8 +141,25 @@ def with_intervals(rows: pd.DataFrame, column: str, sign: str = "") -> list[Cell
     return [Cell(mean, f"{low} to {high}" * (low != BLANK)) for mean, low, high in texts]
 
 
-def zone_name(zone: str) -> str:
-    """``zone north``, but ``zone_3`` as it is, and ``the system``."""
-    if zone == "system":
-        return "the system"
-    return zone if zone.lower().startswith("zone") else f"zone {zone}"
+def write_page(path: str | Path, template: str, **values: Any) -> None:
+    """Save a template, filled in."""
+    page = render(template, **values)
+    write_file(path, page.encode(errors="replace"))  # a file's name may not be valid Unicode
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill in a template, escaping every value."""
+    environment = Environment(
+        loader=PackageLoader("reserve_learning.report", "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["breakable"] = _breakable
+    return environment.get_template(template).render(values)
+
+
+def _breakable(name: str) -> Markup:
+    """The name, escaped, with leave to wrap after each underscore."""
+    return Markup("_<wbr>").join(name.split("_"))

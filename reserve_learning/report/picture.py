@@ -18,12 +18,15 @@ from reserve_learning.report.blocks import (
     Key,
     Panel,
     Table,
-    amounts,
-    zone_name,
+    write_page,
 )
 from reserve_learning.report.canvas import address, as_days, new_axes, show_times
-from reserve_learning.report.rules import levels_in_words, rules_in_words
-from reserve_learning.report.templates import write_page
+from reserve_learning.report.words import (
+    amounts,
+    levels_in_words,
+    rules_in_words,
+    zone_name,
+)
 
 _COLOURS = {"up": COLOURS[5], "down": COLOURS[1]}
 _MOST_ZONES = 12

@@ -1,5 +1,6 @@
 """Which methods meet the target, and which one is put forward."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,11 +9,24 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.model.model import ReserveModel
-from reserve_learning.report.blocks import COLOURS, INK, Cell, Key, amount, percent
-from reserve_learning.report.rules import levels_in_words
+from reserve_learning.report.blocks import (
+    COLOURS,
+    INK,
+    Block,
+    Cell,
+    Columns,
+    Folded,
+    Key,
+    Table,
+)
+from reserve_learning.report.words import (
+    amount,
+    levels_in_words,
+    percent,
+)
 from reserve_learning.sets.oracle import TrueFactor
 from reserve_learning.sets.quantiles.learned import LearnedForecaster
-from reserve_learning.study.evaluation import INCUMBENT
+from reserve_learning.study.evaluation import INCUMBENT, Evaluation
 from reserve_learning.study.metrics import block_bootstrap, central
 from reserve_learning.study.results import ROUNDING_MW, Findings, is_unable
 
@@ -114,6 +128,11 @@ class Ranking:
         winners = [m for m in ranked if all(self.beats(m, rule) for rule in self.simple)]
         return (unbeaten or winners or sorted(self.simple, key=self.fair_cost))[0]
 
+    @property
+    def shown(self) -> Evaluation:
+        """The featured method's evaluation."""
+        return self.study.main[self.featured]
+
     def fair_cost(self, name: str) -> float:
         """The cost at the target, or as it stands for a radius that does not aim at adequacy."""
         row = self.main.loc[name]
@@ -148,6 +167,26 @@ class Ranking:
             name: Key(name, INK if name == INCUMBENT else COLOURS[at % len(COLOURS)], number=at + 1)
             for at, name in enumerate(self.study.judged)
         }
+
+    def named(self, names: Iterable[str]) -> Columns:
+        """The first column of a table of methods."""
+        return {"Method": [self.keys[name] for name in names]}
+
+    def status(self, row: Any) -> Cell:
+        """Whether a row of results meets the target, and why not."""
+        faults = ["below target"] * row.below + ["above cap"] * row.over
+        faults += ["shortfall"] * row.unable
+        if not self.study.judged[row.method].judge.judged.all():
+            return Cell("not judged", "lacks some margins")
+        if faults:
+            return Cell("not met", ", ".join(faults), "bad")
+        return Cell("met", "within sampling error" * row.near, "good")
+
+    def at_other_targets(self, table: Callable[[float], Table]) -> list[Block]:
+        """A table for each further level, folded away."""
+        others = sorted(set(self.results["tau"]) - {self.study.tau})
+        title = f"Results at other targets: {'; '.join(map(self.target, others))}"
+        return [Folded(title, [*map(table, others)])] if others else []
 
     def reliability(self, rows: pd.DataFrame) -> dict[str, list[Cell]]:
         """The columns of adequacy and shortfall, which go wherever a saving is shown."""

@@ -1,27 +1,46 @@
-"""Results as text, for a terminal."""
+"""A study's results, and a sweep's, as text for a terminal."""
 
 import textwrap
 from pathlib import Path
 
 import pandas as pd
 
-from reserve_learning.report.columns import aligned, formats, number
 from reserve_learning.report.ranking import Ranking
-from reserve_learning.report.rules import days_in_words, rules_in_words
 from reserve_learning.report.verdict import against_incumbent, choice, replay_cautions, runner_up
+from reserve_learning.report.words import days_in_words, rules_in_words
 from reserve_learning.study.evaluation import level_key
 
 _WIDTH = 100
+_RULES = ["tau_up", "tau_down", "max_uncovered_mw"]
+_FORMATS = {
+    "cost": ",.0f",
+    "uncertainty_cost": ",.0f",
+    "saving": ".2%",
+    "reserve_mw": ",.0f",
+    "shortfall_mw": ",.1f",
+    "coverage": ".3f",
+    "adequacy": ".3f",
+    "adequacy_up": ".3f",
+    "adequacy_down": ".3f",
+    "peak_adequacy": ".3f",
+    "uncovered_mw": ",.2f",
+    "matched_cost": ",.0f",
+    "needed_mw": ",.0f",
+    "service": ".3f",
+    "unserved_mw": ",.2f",
+    "realised_cost": ",.0f",
+    "above_foresight": ",.0f",
+}
 
 
 def results_table(ranking: Ranking) -> str:
     """A row for each method and for the incumbent, with only the columns that say something."""
     study, results = ranking.study, ranking.results
-    several, model = len(study.judged) > 1, study.main[ranking.featured].model
-    trips, styles = model.rules.trips is not None, formats(results)
+    several, model = len(study.judged) > 1, ranking.shown.model
+    trips, styles = model.rules.trips is not None, _formats(results)
 
     def shown(column: str, like: str | None = None) -> pd.Series:
-        return results[column].map(lambda value: number(value, styles[like or column]))
+        return results[column].map(lambda value: _number(value, styles[like or column]))
 
     def with_interval(column: str, like: str | None = None) -> pd.Series:
         if f"{column}_low" not in results:
@@ -87,7 +106,7 @@ def results_table(ranking: Ranking) -> str:
     note = f"{note.rstrip()} {days_in_words(study)}"
     if "service" in results:
         note = f"{note.rstrip()} {replay_cautions(ranking)}"
-    return "\n\n".join([*map(aligned, tables), textwrap.fill(note, _WIDTH)])
+    return "\n\n".join([*map(_aligned, tables), textwrap.fill(note, _WIDTH)])
 
 
 def answer(ranking: Ranking, models: Path | None) -> str:
@@ -101,3 +120,54 @@ def answer(ranking: Ranking, models: Path | None) -> str:
     name = ranking.featured
     model = f"model={models / f'{name}.safetensors'}" if models else f"models[{name!r}]"
     return f"{lines}\n{use} {model}"
+
+
+def over_seeds(results: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """The mean and standard deviation of each figure, for each method and swept setting."""
+    by = list(dict.fromkeys([*keys, "method", "tau", *results.columns.intersection(_RULES)]))
+    figures = [name for name in results.select_dtypes("number") if name not in (*by, "seed")]
+    groups = results.groupby(by, sort=False, dropna=False)
+    summary = groups[figures].agg(["mean", "std"])
+    summary.columns = [f"{name}_{statistic}" for name, statistic in summary.columns]
+    # A mean over only the runs without shortfall would flatter a method.
+    summary.loc[groups["saving"].count() < groups.size(), ["saving_mean", "saving_std"]] = None
+    summary.insert(0, "runs", groups.size())
+    return summary.reset_index()
+
+
+def sweep_table(summary: pd.DataFrame) -> str:
+    """The main figures of ``over_seeds``, each as mean +- standard deviation."""
+    settings = summary.loc[:, :"runs"]
+    if "tau_up" in settings:  # then tau is only the joint level that follows
+        settings = settings.assign(tau=settings["tau"].where(settings["tau_up"].isna()))
+    table = {name: cells.astype(str).where(cells.notna(), "") for name, cells in settings.items()}
+    for name, style in _formats(summary).items():
+        if f"{name}_mean" not in summary:
+            continue
+        table[name] = pd.Series(
+            _number(mean, style) + ("" if pd.isna(spread) else f" +- {spread:{style}}")
+            for mean, spread in zip(summary[f"{name}_mean"], summary[f"{name}_std"], strict=True)
+        )
+    return _aligned(table)
+
+
+def _formats(results: pd.DataFrame) -> dict[str, str]:
+    """The format of each figure. Shares get a digit more where a level is near one."""
+    high = results.filter(["tau", "tau_up", "tau_down"]).max(axis=None) > 0.98
+    return {name: ".4f" if high and style == ".3f" else style for name, style in _FORMATS.items()}
+
+
+def _number(value: float, style: str) -> str:
+    """The value in that format, or nothing for a blank."""
+    return "" if pd.isna(value) else format(value, "z" + style)
+
+
+def _aligned(table: dict[str, pd.Series]) -> str:
+    """Columns of text, padded under their headings. One with no text is left out."""
+    columns = []
+    for name, cells in table.items():
+        texts = [name, *cells]
+        width = max(map(len, texts))
+        padded = [text.ljust(width) if name == "method" else text.rjust(width) for text in texts]
+        columns += [padded] * any(cells)
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))

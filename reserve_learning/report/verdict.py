@@ -4,8 +4,8 @@ import pandas as pd
 
 from reserve_learning.model.method import RECOMMENDED
 from reserve_learning.names import counted
-from reserve_learning.report.blocks import amount, amounts, percent
 from reserve_learning.report.ranking import Ranking, shortfall, span, way_of
+from reserve_learning.report.words import amount, amounts, percent
 from reserve_learning.study.evaluation import INCUMBENT, Evaluation
 
 _FEW_DAYS = 30  # with fewer blocks than this, a bootstrap's interval tends to be too narrow
@@ -15,47 +15,52 @@ _PARTIAL = "Where your schedule gives no margin, it is replayed with no reserve.
 
 def verdict(ranking: Ranking) -> tuple[str, list[str]]:
     """The headline, and the paragraphs that support it."""
-    study, name = ranking.study, ranking.featured
-    headline, said = choice(ranking), [_figures(ranking)]
-    if ranking.passing and name != study.reference:
-        said.append(_against_reference(ranking))
-    said += filter(None, [runner_up(ranking), _outright(ranking)])
-    if study.incumbent is not None:
+    headline, said = choice(ranking), (_by_replay if ranking.by_replay else _by_margins)(ranking)
+    if ranking.study.incumbent is not None:
         said[0] = f"{headline} {said[0]}"
         headline, support = against_incumbent(ranking)
         said.insert(0, support)
-    return headline, said + few_days(ranking)
+    days = len(ranking.shown.intervals) * ranking.study.history.step / pd.Timedelta(days=1)
+    if days < _FEW_DAYS:
+        said.append(
+            f"The test period holds only {counted(max(1, round(days)), 'day')} of data, so all "
+            "confidence intervals here are rough, and probably too narrow."
+        )
+    return headline, said
 
 
-def service_verdict(ranking: Ranking) -> tuple[str, list[str]]:
-    """Likewise, for a study that is judged by its replay."""
+service_verdict = verdict
+
+
+def _by_margins(ranking: Ranking) -> list[str]:
+    said = [_figures(ranking)]
+    if ranking.passing and ranking.featured != ranking.study.reference:
+        said.append(_against_reference(ranking))
+    return [*said, *filter(None, [runner_up(ranking), _outright(ranking)])]
+
+
+def _by_replay(ranking: Ranking) -> list[str]:
     name = ranking.featured
     row = ranking.main.loc[name]
     sure = f" (95% confidence interval: {span(row, 'service')})" * bool(row["service"] < 1)
-    headline, figures = (
-        choice(ranking),
+    said = [
         f"{name} holds {amount(row['reserve_mw'])} MW of reserve on average, and served all load "
         f"in {percent(row['service'])} of the test intervals{sure}. Its realised cost includes "
         f"{amount(row['lost_load_cost'])} $/h of lost load, and is "
-        f"{amount(row['above_foresight'])} $/h above perfect foresight.",
-    )
-    said = [figures]
-    for other in sorted(set(ranking.passing) - {name}, key=ranking.fair_cost)[:1]:
+        f"{amount(row['above_foresight'])} $/h above perfect foresight."
+    ]
+    if (other := _next_best(ranking)) is not None:
         theirs = ranking.main.loc[other]
         said.append(
             f"{other} holds {amount(theirs['reserve_mw'])} MW and served "
             f"{percent(theirs['service'])}. {_realised(ranking, other, name)}"
         )
-    if ranking.study.incumbent is not None:
-        said[0] = f"{headline} {figures}"
-        headline, support = against_incumbent(ranking)
-        said.insert(0, support)
-    return headline, said + few_days(ranking)
+    return said
 
 
 def replay_cautions(ranking: Ranking) -> str:
     """What a table of the replay might be misread for, if anything."""
-    each, incumbent = ranking.study.main[ranking.featured], ranking.study.incumbent
+    each, incumbent = ranking.shown, ranking.study.incumbent
     said = ["The replay has no trips."] * (each.rules.trips is not None)
     if each.model.buyer and "service" not in ranking.levels:
         theirs = ", and the incumbent's of the zones'" * (incumbent is not None)
@@ -63,16 +68,6 @@ def replay_cautions(ranking: Ranking) -> str:
     if incumbent is not None and incumbent.margins.isna().any(axis=None):
         said.append(_PARTIAL)
     return " ".join(said)
-
-
-def few_days(ranking: Ranking) -> list[str]:
-    """A caution, if the test period is short."""
-    rows = ranking.main.at[ranking.featured, "test_rows"]
-    days = rows * ranking.study.history.step / pd.Timedelta(days=1)
-    return [
-        f"The test period holds only {counted(max(1, round(days)), 'day')} of data, so all "
-        "confidence intervals here are rough, and probably too narrow."
-    ] * bool(days < _FEW_DAYS)
 
 
 def choice(ranking: Ranking) -> str:

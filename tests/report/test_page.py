@@ -19,11 +19,11 @@ from reserve_learning.model.method import Method
 from reserve_learning.model.rules import Rules
 from reserve_learning.programs.network import network_program
 from reserve_learning.programs.zonal import zonal_program
-from reserve_learning.report.blocks import amounts, percent
 from reserve_learning.report.page import write_report
 from reserve_learning.report.ranking import Ranking
-from reserve_learning.report.sections.sets import _scene
+from reserve_learning.report.sets import _scene
 from reserve_learning.report.verdict import verdict
+from reserve_learning.report.words import amounts, percent
 from reserve_learning.study.protocol import Plan, run_study
 
 SHARES = [0.3, 0.1, 0.3, 0.3]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from reserve_learning.report.projections import Plane
+from reserve_learning.report.sets import Plane
 from reserve_learning.sets.budget import Budget
 from reserve_learning.sets.ellipsoid import Ellipsoid
 from reserve_learning.sets.polytope import Polytope

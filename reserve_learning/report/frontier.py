@@ -7,23 +7,25 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from reserve_learning.report.blocks import (
-    BLANK,
     INK,
     MISS,
-    Entry,
+    Columns,
     Folded,
     Gallery,
     Key,
     Panel,
     Section,
     Table,
-    amounts,
-    level,
-    percent,
 )
 from reserve_learning.report.canvas import address, new_axes, tick
 from reserve_learning.report.ranking import Ranking, shortfall, way_of
-from reserve_learning.report.rules import sampled_in_words
+from reserve_learning.report.words import (
+    BLANK,
+    amounts,
+    level,
+    percent,
+    sampled_in_words,
+)
 from reserve_learning.study.results import ROUNDING_MW
 
 _TICKS = (0.0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999, 0.9999, 0.99999)
@@ -32,7 +34,7 @@ _WIDE = 20  # values that span a larger ratio get a logarithmic axis
 
 def frontier_section(ranking: Ranking) -> Section:
     """Cost and MW against achieved adequacy; by direction, where the levels are."""
-    study, each = ranking.study, ranking.study.main[ranking.featured]
+    study, each = ranking.study, ranking.shown
     panels = [
         frontier_panel(ranking, share, f"{way}_mw", f"{way.capitalize()} reserve", "MW")
         if (way := way_of(share))
@@ -138,8 +140,8 @@ def _number(axes: Axes, marked: list[tuple[Key, tuple[float, float]]]) -> None:
 
 def _points(ranking: Ranking) -> Table:
     points, shares = ranking.study.frontier, list(ranking.levels)
-    columns: dict[str, Iterable[Entry]] = {
-        "Method": [ranking.keys[name] for name in points["method"]],
+    columns: Columns = {
+        **ranking.named(points["method"]),
         "Calibrated to": [ranking.target(tau) if tau > 0 else BLANK for tau in points["tau"]],
         **{
             share.replace("_", " ").capitalize(): map(percent, points[share])

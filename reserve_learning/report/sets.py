@@ -1,4 +1,4 @@
-"""Each method's sets, drawn over the actual errors."""
+"""Each method's sets, seen in a plane or on a line, over the actual errors."""
 
 from dataclasses import dataclass, replace
 
@@ -8,28 +8,20 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from reserve_learning.errors import InputError
 from reserve_learning.names import counted
-from reserve_learning.report.blocks import (
-    GREY,
-    INK,
-    MISS,
-    Gallery,
-    Key,
-    Panel,
-    Paragraph,
-    Section,
-    zone_name,
-)
+from reserve_learning.report.blocks import GREY, INK, MISS, Gallery, Key, Panel, Paragraph, Section
 from reserve_learning.report.canvas import address, new_axes
-from reserve_learning.report.projections import Plane
+from reserve_learning.report.misses import zones_by_spread
 from reserve_learning.report.ranking import Ranking
-from reserve_learning.report.sections.requirements import zones_by_spread
+from reserve_learning.report.words import zone_name
 from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.results import Findings
 
 _SIZE = (3.4, 3.1)
 _DOT = "#a3adb8"
+_ANGLES = 180
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +48,7 @@ class _Scene:
 @torch.no_grad()
 def sets_section(ranking: Ranking) -> Section:
     """A panel for each method, all on the same axes."""
-    study, each = ranking.study, ranking.study.main[ranking.featured]
+    study, each = ranking.study, ranking.shown
     if not zones_by_spread(each):
         return Section("sets", "", [])
     scenes = {name: _scene(study, own) for name, own in study.main.items()}
@@ -163,7 +155,7 @@ def _in_plane(
 ) -> dict[str, Axes]:
     spread = (scenes[ranking.featured].errors @ along.T).std(0, correction=0)
     plane = Plane(along, spread.clamp(min=1e-3 * float(spread.max()) or 1.0))
-    directions = ranking.study.main[ranking.featured].model.directions
+    directions = ranking.shown.model.directions
     found, normals = plane.normals(directions.matrix[directions.zonal])
     drawn = {}
     for name, scene in scenes.items():
@@ -190,7 +182,7 @@ def _in_plane(
 def _on_line(
     ranking: Ranking, scenes: dict[str, _Scene], along: Tensor, labels: tuple[str, str]
 ) -> dict[str, Axes]:
-    each = ranking.study.main[ranking.featured]
+    each = ranking.shown
     directions, zone = each.model.directions, zones_by_spread(each)[0]
     rows = pd.Series(range(len(directions.zonal)), directions.zonal_columns).xs(zone, level="zone")
     drawn = {}
@@ -214,3 +206,53 @@ def _share_limits(panels: list[Axes]) -> None:
     low, high = limits[..., 0].min(0), limits[..., 1].max(0)
     for axes in panels:
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """The plane in which an error u stands at ``axes @ u``.
+
+    Attributes:
+        axes: (2, d), independent.
+        spread: (2,) the errors' size along each, so that outlines are equally smooth all round.
+    """
+
+    axes: Tensor
+    spread: Tensor
+
+    def normals(self, directions: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Which of (m, d) directions lie in the plane, and their (k, 2) coordinates in it."""
+        weights = directions @ torch.linalg.pinv(self.axes)
+        size = directions.norm(dim=-1)
+        inside = ((weights @ self.axes - directions).norm(dim=-1) <= 1e-9 * size) & (size > 0)
+        return np.flatnonzero(inside.numpy()), weights[inside].numpy()
+
+    def outline(
+        self, shape: UncertaintySet, radius: float, directions: Tensor
+    ) -> np.ndarray | None:
+        """The (k, 2) corners of one set's shadow, from its support all round the plane.
+
+        None for a set that has margins only along the program's ``directions``, or that is
+        unbounded in the plane.
+        """
+        angles = torch.arange(_ANGLES).to(self.axes) * (2 * torch.pi / _ANGLES)
+        normals = torch.stack([angles.cos(), angles.sin()], dim=-1) / self.spread
+        try:
+            reach = shape.margins(normals @ self.axes, radius).reshape(-1)
+        except InputError:
+            return None
+        if not reach.isfinite().all() or self._unbounded(shape, radius, directions):
+            return None
+        # Each corner is where two neighbouring tangents meet.
+        pairs = torch.stack([normals, normals.roll(-1, 0)], dim=1)
+        return np.asarray(torch.linalg.solve(pairs, torch.stack([reach, reach.roll(-1)], dim=1)))
+
+    def _unbounded(self, shape: UncertaintySet, radius: float, directions: Tensor) -> bool:
+        """Whether the set holds a huge error that the plane shows and the program cannot see."""
+        unseen = self.axes - self.axes @ torch.linalg.pinv(directions) @ directions
+        for error, axis in zip(unseen, self.axes, strict=True):
+            if error.norm() > 1e-6 * axis.norm():
+                far = error / error.norm() * 1e6 * self.spread.max()
+                if shape.score(far[None]).item() <= radius:
+                    return True
+        return False

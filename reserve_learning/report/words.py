@@ -1,15 +1,66 @@
-"""An operator's rules in words."""
+"""Numbers, levels and an operator's rules, as the reader is told them."""
 
+import math
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 
 from reserve_learning.history.features import local_times
 from reserve_learning.model.model import ReserveModel
 from reserve_learning.model.rules import Rules
 from reserve_learning.names import counted
-from reserve_learning.report.blocks import amount, level
 from reserve_learning.study.results import Findings
+
+BLANK = "\N{EN DASH}"
+
+
+def amounts(values: Iterable[float], sign: str = "", least: int = 0) -> list[str]:
+    """Numbers with shared decimals: ``least``, or enough for three digits of the largest."""
+    numbers = np.fromiter(values, dtype=float)
+    largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+    needed = 0 if largest < 1e-6 else 2 - math.floor(math.log10(largest))
+    decimals = min(6, max(least, needed))
+    return [
+        f"{number:{sign if number else ''}z,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+        if math.isfinite(number)
+        else BLANK
+        for number in numbers
+    ]
+
+
+def amount(value: float) -> str:
+    """One number, to at least three digits."""
+    return amounts([value])[0]
+
+
+def percent(share: float) -> str:
+    """A share, with the decimals that keep it from passing for all or for none."""
+    if not math.isfinite(share):
+        return BLANK
+    if share in (0, 1):
+        return f"{share:.0%}"
+    decimals = 2 if 0.99 <= share < 1 else 1
+    while decimals < 6 and round(100 * share, decimals) in (0, 100):
+        decimals += 1
+    return f"{share:z.{decimals}%}".replace("-", "\N{MINUS SIGN}")
+
+
+def level(tau: float) -> str:
+    """A target, as it was set: ``97.5%``."""
+    return f"{100 * tau:.8g}%"
+
+
+def zone_name(zone: str) -> str:
+    """``zone north``, but ``zone_3`` as it is, and ``the system``."""
+    if zone == "system":
+        return "the system"
+    return zone if zone.lower().startswith("zone") else f"zone {zone}"
+
+
+def only(count: int, total: int, which: str, file: str) -> str:
+    """What to add to a caption if a table has room for ``count`` rows, and there are more."""
+    return f" These are the {which} {count} of {total:,}; {file} has all." * (total > count)
 
 
 def levels_in_words(rules: Rules, ways: Iterable[str]) -> str:

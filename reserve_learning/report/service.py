@@ -1,7 +1,5 @@
 """What the replay found: realised cost against service, and where and when load was shed."""
 
-from collections.abc import Iterable
-
 import pandas as pd
 
 from reserve_learning.history.features import local_times
@@ -12,7 +10,7 @@ from reserve_learning.report.blocks import (
     MISS,
     Block,
     Cell,
-    Entry,
+    Columns,
     Folded,
     Gallery,
     Key,
@@ -20,18 +18,14 @@ from reserve_learning.report.blocks import (
     Paragraph,
     Section,
     Table,
-    amounts,
-    level,
-    percent,
     with_bars,
     with_intervals,
 )
 from reserve_learning.report.canvas import address, as_days, new_axes, show_times
+from reserve_learning.report.frontier import frontier_panel
 from reserve_learning.report.ranking import Ranking, shortfall, span
-from reserve_learning.report.rules import sampled_in_words
-from reserve_learning.report.sections.answer import status
-from reserve_learning.report.sections.frontier import frontier_panel
 from reserve_learning.report.verdict import replay_cautions
+from reserve_learning.report.words import amounts, level, only, percent, sampled_in_words
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.results import ROUNDING_MW
 
@@ -50,10 +44,8 @@ def service_summary(ranking: Ranking) -> list[Block]:
         f"{value:,g} $/MWh. Perfect foresight knows the actuals and buys no reserve, but may lose "
         f"load too. {replay_cautions(ranking)}"
     ).strip()
-    others = sorted(set(ranking.results["tau"]) - {study.tau})
-    title = f"Results at other targets: {'; '.join(map(ranking.target, others))}"
-    folded = Folded(title, [_results(ranking, tau, "") for tau in others])
-    return [_results(ranking, study.tau, caption), *[folded] * bool(others)]
+    others = ranking.at_other_targets(lambda tau: _results(ranking, tau, ""))
+    return [_results(ranking, study.tau, caption), *others]
 
 
 def service_section(ranking: Ranking) -> Section:
@@ -96,8 +88,8 @@ def service_section(ranking: Ranking) -> Section:
 
 def _results(ranking: Ranking, tau: float, caption: str) -> Table:
     rows = ranking.results[ranking.results["tau"] == tau].sort_values("realised_cost")
-    columns: dict[str, Iterable[Entry]] = {
-        "Method": [ranking.keys[name] for name in rows["method"]],
+    columns: Columns = {
+        **ranking.named(rows["method"]),
         "Reserve\nmean MW": [
             Cell(text, f"{shortfall(row.shortfall_mw)} short" * row.short, "bad" * row.short)
             for text, row in zip(amounts(rows["reserve_mw"]), rows.itertuples(), strict=True)
@@ -113,7 +105,7 @@ def _results(ranking: Ranking, tau: float, caption: str) -> Table:
     if ranking.by_replay:
         if "service" not in ranking.levels:
             columns |= ranking.reliability(rows)
-        columns[f"Target\n{ranking.target(tau)}"] = [status(ranking, r) for r in rows.itertuples()]
+        columns[f"Target\n{ranking.target(tau)}"] = [ranking.status(r) for r in rows.itertuples()]
     return Table.of(f"The replay at a target of {ranking.target(tau)}", columns, caption, "results")
 
 
@@ -121,8 +113,8 @@ def _least_cost(ranking: Ranking) -> Table:
     points = ranking.study.frontier.dropna(subset="tau")
     best = points.loc[points.groupby("method", sort=False)["above_foresight"].idxmin()]
     ends = {points["tau"].min(): "the lowest tried", points["tau"].max(): "the highest tried"}
-    columns: dict[str, Iterable[Entry]] = {
-        "Method": [ranking.keys[name] for name in best["method"]],
+    columns: Columns = {
+        **ranking.named(best["method"]),
         "Calibrated to": [Cell(level(tau), ends.get(tau, "")) for tau in best["tau"]],
         "Service": map(percent, best["service"]),
         "Reserve\nmean MW": amounts(best["reserve_mw"]),
@@ -178,7 +170,7 @@ def _course(ranking: Ranking, each: Evaluation) -> Panel:
 def _places(shed: pd.DataFrame) -> Table:
     groups = shed.groupby("place")
     energy = groups["mwh"].sum().nlargest(_MOST_ROWS)
-    columns: dict[str, Iterable[Entry]] = {
+    columns: Columns = {
         "Bus or zone": map(str, energy.index),
         "Intervals": [f"{count:,}" for count in groups.size()[energy.index]],
         "Unserved\nMWh": with_bars(energy),
@@ -188,7 +180,11 @@ def _places(shed: pd.DataFrame) -> Table:
         "Where no line or transfer limit bound, too little reserve could be had, and the load "
         "could be shed anywhere. Behind a limit, several buses may do equally well."
     )
-    return Table.of("Where load was shed", columns, caption + _rest(len(groups)))
+    return Table.of(
+        "Where load was shed",
+        columns,
+        caption + only(_MOST_ROWS, len(groups), "largest", "shed.csv"),
+    )
 
 
 def _spells(shed: pd.DataFrame, step: pd.Timedelta, timezone: str) -> Table:
@@ -196,7 +192,7 @@ def _spells(shed: pd.DataFrame, step: pd.Timedelta, timezone: str) -> Table:
     groups = shed.assign(spell=numbers).groupby("spell")
     energy = groups["mwh"].sum().nlargest(_MOST_ROWS)
     spells = [groups.get_group(number) for number in energy.index]
-    columns: dict[str, Iterable[Entry]] = {
+    columns: Columns = {
         f"From\n{timezone}": [
             f"{local_times(spell.index, timezone)[0]:%Y-%m-%d %H:%M}" for spell in spells
         ],
@@ -205,15 +201,11 @@ def _spells(shed: pd.DataFrame, step: pd.Timedelta, timezone: str) -> Table:
         "Unserved\nMWh": with_bars(energy),
         "At their limit": map(_limits, spells),
     }
-    return Table.of("The worst spells", columns, _rest(len(groups)).strip())
+    return Table.of(
+        "The worst spells", columns, only(_MOST_ROWS, len(groups), "largest", "shed.csv").strip()
+    )
 
 
 def _limits(shed: pd.DataFrame) -> str:
     names = shed["limits"].explode().value_counts().index
     return listed(names, most=4) if len(names) else "none"
-
-
-def _rest(count: int) -> str:
-    return f" These are the largest {_MOST_ROWS} of {count:,}; shed.csv has all." * (
-        count > _MOST_ROWS
-    )
