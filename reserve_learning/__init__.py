@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from reserve_learning.layer.program import RobustProgram
     from reserve_learning.layer.readout import Readout
     from reserve_learning.layer.solution import Solution
-    from reserve_learning.model.fit import fit
-    from reserve_learning.model.method import Method
     from reserve_learning.model.model import ReserveModel, load_model
     from reserve_learning.programs.deliverable import deliverable_program
     from reserve_learning.programs.network import network_program
@@ -41,7 +39,12 @@ if TYPE_CHECKING:
     from reserve_learning.sets.family import SetFamily
     from reserve_learning.sets.polytope import Polytope
     from reserve_learning.study.evaluate import evaluate
+    from reserve_learning.training.data_module import ReserveDataModule
+    from reserve_learning.training.fit import fit
+    from reserve_learning.training.method import Method
+    from reserve_learning.training.module import ReserveModule
     from reserve_learning.training.profiled import ProfiledCost
+    from reserve_learning.verbs import Study, backtest, compare, with_paper_limits
 
 _HOMES = {
     "Calibrator": "calibration.calibrator",
@@ -50,22 +53,27 @@ _HOMES = {
     "History": "history.history",
     "InfeasibleError": "errors",
     "InputError": "errors",
-    "Method": "model.method",
+    "Method": "training.method",
     "Polytope": "sets.polytope",
     "ProfiledCost": "training.profiled",
     "Readout": "layer.readout",
+    "ReserveDataModule": "training.data_module",
     "ReserveModel": "model.model",
+    "ReserveModule": "training.module",
     "ReserveWarning": "errors",
     "RobustProgram": "layer.program",
     "SetFamily": "sets.family",
     "Solution": "layer.solution",
     "SolverError": "errors",
+    "Study": "verbs",
     "System": "grid.system",
     "UncertaintySet": "sets.base",
+    "backtest": "verbs",
+    "compare": "verbs",
     "conformal_radius": "calibration.conformal",
     "deliverable_program": "programs.deliverable",
     "evaluate": "study.evaluate",
-    "fit": "model.fit",
+    "fit": "training.fit",
     "ieee118_system": "grid.ieee118",
     "load_model": "model.model",
     "megawatts_system": "grid.megawatts",
@@ -79,6 +87,7 @@ _HOMES = {
     "rts_gmlc_system": "grid.rts_gmlc",
     "smoothed_quantile": "calibration.quantile",
     "synthetic_history": "history.synthetic",
+    "with_paper_limits": "verbs",
     "zonal_program": "programs.zonal",
 }
 
@@ -93,14 +102,19 @@ __all__ = [
     "Polytope",
     "ProfiledCost",
     "Readout",
+    "ReserveDataModule",
     "ReserveModel",
+    "ReserveModule",
     "ReserveWarning",
     "RobustProgram",
     "SetFamily",
     "Solution",
     "SolverError",
+    "Study",
     "System",
     "UncertaintySet",
+    "backtest",
+    "compare",
     "conformal_radius",
     "deliverable_program",
     "evaluate",
@@ -118,6 +132,7 @@ __all__ = [
     "rts_gmlc_system",
     "smoothed_quantile",
     "synthetic_history",
+    "with_paper_limits",
     "zonal_program",
 ]
 

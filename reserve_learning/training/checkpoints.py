@@ -1,26 +1,31 @@
-"""The checkpoint that a stage resumes from."""
+"""What a checkpoint holds, and which one a stage of ``fit`` resumes from."""
 
 import inspect
+import io
 import logging
-import os
+import math
 import re
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
+from lightning.pytorch import Callback, Trainer, callbacks
+from lightning.pytorch.plugins import TorchCheckpointIO
+from torch import Tensor, nn
 
-from reserve_learning.errors import InputError, ReserveWarning
+from reserve_learning.errors import InputError, warn
+from reserve_learning.model.model import ReserveModel, load_model
 from reserve_learning.outputs import write_file
-from reserve_learning.training.data_module import ErrorsDataModule
 from reserve_learning.training.fingerprint import NoFingerprintError, fingerprint
-from reserve_learning.training.module import ShapeModule
+from reserve_learning.training.method import STEPS_PER_EPOCH
 
 log = logging.getLogger(__name__)
 
+# The keys of the first release's checkpoints, and of the second's.
+_EARLIER_KEY = r"-([0-9a-f]{12}(-[0-9a-f]{8})?|[0-9a-f]{20})\.ckpt"
 # Arguments of the trainer, and callbacks, that do not change what is learned.
 _PASSIVE_OPTIONS = (
     "callbacks",
@@ -43,131 +48,159 @@ _PASSIVE_CALLBACKS = (
 )
 
 
-class EpochCheckpoint(callbacks.Checkpoint):
-    """Replaces one checkpoint after each epoch, atomically."""
+class StageCheckpoint(callbacks.ModelCheckpoint):
+    """Replaces one file after each epoch of a stage that takes at most ``steps``."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, steps: int) -> None:
+        self.steps = steps
+        options: dict[str, Any] = {"save_on_train_epoch_end": True, "enable_version_counter": False}
+        super().__init__(path.parent, path.stem, auto_insert_metric_name=False, **options)
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # Under max_steps, Lightning would end the saved epoch a second time, with no metrics.
-        # EarlyStopping fails on that. So count the epoch as complete, and start the next.
-        loop = trainer.fit_loop
-        if loop.restarted_on_epoch_end:
-            loop.epoch_progress.increment_completed()
-            for each in (loop, loop.epoch_loop, loop.epoch_loop.val_loop):
-                each.on_iteration_done()
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         # A checkpoint does not hold a callback's wish to stop, so a rerun would train on. From
         # the epoch before, the callback comes to the same decision again.
-        finished = pl_module.out_of_patience or trainer.global_step == trainer.max_steps
-        if trainer.should_stop and not finished:
-            return
-        draft = self.path.with_suffix(f".{os.getpid()}.part")
-        try:
-            trainer.save_checkpoint(draft, weights_only=False)
-            if trainer.is_global_zero:
-                draft.replace(self.path)
-        except OSError as error:
-            raise InputError(
-                f"{self.path}: cannot be written ({error.strerror}). Choose another folder."
-            ) from error
-        finally:
-            if trainer.is_global_zero and draft.exists():
-                draft.unlink()
+        finished = pl_module.out_of_patience or trainer.global_step == self.steps
+        if finished or not trainer.should_stop:
+            super().on_train_epoch_end(trainer, pl_module)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}  # with the path in it, a copied folder would lose its original's file
+
+
+class AtomicIO(TorchCheckpointIO):
+    """Lightning writes by way of the temporary folder, which is not atomic from another disk."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        write_file(path, content.getvalue())
+
+
+def out_of_patience(curve: Mapping[int, float], patience: int | None) -> bool:
+    """Whether a held-out loss, by step, has gone too long without a gain."""
+    return patience is not None and max(curve) - min(curve, key=curve.__getitem__) >= patience
+
+
+def packed(model: Callable[[], ReserveModel]) -> Tensor | str:
+    """A model's file as a tensor, which ``weights_only`` allows; or why there is none."""
+    try:
+        with TemporaryDirectory() as folder:
+            model().save(path := Path(folder, "model"))
+            return torch.frombuffer(bytearray(path.read_bytes()), dtype=torch.uint8)
+    except InputError as error:
+        return str(error)
+
+
+def unpacked(
+    checkpoint: Mapping[str, Any], encoder: nn.Module | None, plugins: Iterable[str]
+) -> ReserveModel:
+    """The model of a checkpoint. As with a model file, nothing that it names is imported."""
+    content = checkpoint.get("reserve_learning", {}).get("model")
+    if isinstance(content, str):
+        raise InputError(f"The checkpoint holds no model. {content}")
+    if content is None:
+        raise InputError(
+            "The checkpoint holds no model. If fit or a verb wrote it, repeat that call with the "
+            "same folder to resume from it."
+        )
+    with TemporaryDirectory() as folder:
+        write_file(path := Path(folder, "model"), content.cpu().numpy().tobytes())
+        return load_model(path, encoder=encoder, plugins=plugins)
 
 
 def checkpoint_path(
-    stem: Path,
-    module: ShapeModule,
-    data: ErrorsDataModule,
-    options: Mapping[str, Any],
-    given: Sequence[Callback],
+    stem: Path, module: Any, options: Mapping[str, Any], given: Sequence[Callback]
 ) -> Path | None:
     """``STEM-KEY.ckpt``, where the key is a hash of all that the result depends on.
 
     None, with a warning, if some of that cannot be hashed.
 
     Args:
-        module: Not yet trained.
+        module: A ``ReserveModule`` that is not yet trained.
         options, given: The caller's arguments of the trainer, and callbacks.
     """
+    method, rows = module.method, module.rows
     inputs = (
         version("reserve-learning"),
-        type(module),
-        (module.model, module.objective, module.stage, module.seed),
-        data,
+        (type(module), module.model, module.stage, type(module.objective), module.variant),
+        (method.bandwidth, method.kernel, method.relative_bandwidth, method.quantile_on),
+        (module.key, rows.pipeline.program, rows.train, rows.tune),
         {name: options[name] for name in sorted(options) if name not in _PASSIVE_OPTIONS},
         [_arguments(each) for each in given if not isinstance(each, _PASSIVE_CALLBACKS)],
     )
     try:
-        key = fingerprint(inputs)[:20]
+        return stem.with_name(f"{stem.name}-{fingerprint(inputs)[:16]}.ckpt")
     except NoFingerprintError as error:
-        warnings.warn(
+        warn(
             f"{stem.name} trains with no checkpoint: its model, objective or trainer holds "
-            f"{error}, so a later run could not be shown to match. To resume, take that out.",
-            ReserveWarning,
-            stacklevel=2,
+            f"{error}, so a later run could not be shown to match. To resume, take that out."
         )
         return None
-    path = stem.with_name(f"{stem.name}-{key}.ckpt")
-    if not path.exists():
-        _note_earlier_format(stem)
-    return path
 
 
-def checkpoint_to_resume(path: Path | None, name: str, logs: Path | None) -> Path | None:
-    """``path``, if there is a checkpoint to resume from.
-
-    Args:
-        logs: ``logs/METHOD/STAGE``, if the stage may be taken over from another method.
-    """
-    if path is None:
-        return None
-    twin = None if logs is None or logs.exists() or path.exists() else _copy_twin(path, logs)
-    if not path.exists():
-        return None
-    if (step := _step(path)) is None:
+def saved_steps(path: Path) -> int:
+    """How many steps a checkpoint has taken."""
+    if (checkpoint := _loaded(path)) is None:
         raise InputError(
             f"{path}: the checkpoint is damaged, or a callback's state in it is more than tensors "
             "and plain values. Delete it to train this stage anew."
         )
-    source = f", which {twin} has reached with the same settings" if twin else ""
-    log.info("Resuming %s from step %d%s.", name, step, source, extra={"progress": True})
-    return path
+    return int(checkpoint["global_step"])
 
 
-def _step(path: Path) -> int | None:
-    """The number of steps that a checkpoint has taken, if it can be read."""
+def adopt_earlier(path: Path, module: Any, most: float, replay: Callable[[int], float]) -> None:
+    """Copy to ``path`` a checkpoint of an earlier release, if one is of this very stage.
+
+    Their keys hash code that is gone. So the test is that training from the start, as far as the
+    checkpoint's first validation, gives its held-out losses.
+
+    Args:
+        most: The steps that the stage may take.
+        replay: From a number of steps to the module's held-out loss after them.
+    """
+    pattern = re.compile(re.escape(path.stem.rpartition("-")[0]) + _EARLIER_KEY)
+    earlier = [each for each in sorted(path.parent.glob("*.ckpt")) if pattern.fullmatch(each.name)]
+    for file in earlier:
+        if (checkpoint := _loaded(file)) is not None and _matches(checkpoint, module, most, replay):
+            AtomicIO().save_checkpoint(checkpoint, path)
+            return
+    for file in earlier:
+        log.info(
+            f"{file}: this checkpoint is from an earlier version, and cannot be shown to "
+            "match this run. It is left in place, and the stage is trained afresh."
+        )
+
+
+def _matches(
+    checkpoint: dict[str, Any], module: Any, most: float, replay: Callable[[int], float]
+) -> bool:
+    state, steps = checkpoint["state_dict"], checkpoint["global_step"]
+    if "curve" in state:  # the first release kept a loss for each epoch
+        losses = enumerate(state.pop("curve").tolist())
+        curve = {min(at * STEPS_PER_EPOCH, steps): loss for at, loss in losses if loss < math.inf}
+        state["_extra_state"] = {"curve": curve, "steps": steps}
+    curve = state["_extra_state"]["curve"]
+    shapes = [
+        {name: each.shape for name, each in tensors.items() if isinstance(each, Tensor)}
+        for tensors in (state, module.state_dict())
+    ]
+    pairs = list(curve.items())
+    stops = (
+        out_of_patience(dict(pairs[:at]), module.stage.patience) for at in range(1, len(pairs))
+    )
+    if shapes[0] != shapes[1] or len(pairs) < 2 or steps > most or any(stops):
+        return False
+    (_, start), (first, loss) = pairs[:2]
+    rounding = 1e-4 * abs(loss - start)
+    return abs(module.curve[0] - start) <= rounding and abs(replay(first) - loss) <= rounding
+
+
+def _loaded(path: Path) -> dict[str, Any] | None:
     try:
-        return int(torch.load(path, weights_only=True, map_location="cpu")["global_step"])
+        checkpoint = torch.load(path, weights_only=True, map_location="cpu")
+        return checkpoint if "global_step" in checkpoint else None
     except Exception:  # unpickling a damaged file can raise nearly anything
         return None
-
-
-def _copy_twin(path: Path, logs: Path) -> str | None:
-    """Copy the checkpoint and log of a method whose stage has the same key, and name it."""
-    ending = path.name.removeprefix(logs.parent.name)
-    for twin in sorted(path.parent.glob(f"*{ending}")):
-        method = twin.name.removesuffix(ending)
-        its_logs = list((logs.parents[1] / method / logs.name).glob("version_*/metrics.csv"))
-        if len(its_logs) <= 1 and _step(twin):  # of several logs, some are of other settings
-            write_file(path, twin.read_bytes())
-            for file in its_logs:
-                write_file(logs / "version_0" / file.name, file.read_bytes())
-            return method
-    return None
-
-
-def _note_earlier_format(stem: Path) -> None:
-    pattern = re.compile(re.escape(stem.name) + r"-[0-9a-f]{12}(-[0-9a-f]{8})?\.ckpt")
-    for path in sorted(stem.parent.glob("*.ckpt")):
-        if pattern.fullmatch(path.name):
-            log.info(
-                f"{path}: this checkpoint is from an earlier version, and cannot be shown to "
-                "match this run. It is left in place, and the stage is trained afresh."
-            )
 
 
 def _arguments(callback: Callback) -> object:

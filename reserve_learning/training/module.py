@@ -1,166 +1,545 @@
-"""The Lightning module that trains a set model, static or contextual."""
+"""The Lightning module that trains a method's sets, static or contextual."""
 
 import copy
+import logging
 import math
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from lightning.pytorch.callbacks import LearningRateFinder
+from torch import Tensor, nn
+from torch.optim import LBFGS, SGD, AdamW, Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from reserve_learning.errors import InputError
+from reserve_learning.errors import InputError, SolverError, unknown_name
 from reserve_learning.layer.layer import clear_all_but_days
+from reserve_learning.model.model import ReserveModel
+from reserve_learning.model.pipeline import Pipeline
+from reserve_learning.sets.base import UncertaintySet
+from reserve_learning.sets.family import Context
 from reserve_learning.sets.model import SetModel
+from reserve_learning.training.checkpoints import out_of_patience, packed, unpacked
+from reserve_learning.training.data_module import Batch, ReserveDataModule
+from reserve_learning.training.dataset import Curves, Dataset, Rows, frozen, seeded
+from reserve_learning.training.method import RECOMMENDED, Method, Stage
 from reserve_learning.training.objectives import Objective
+from reserve_learning.training.run import Run, check_precision
 from reserve_learning.training.samples import Ranks, Sample
-from reserve_learning.training.stage import Stage
+
+log = logging.getLogger(__name__)
+
+_MOST_ENCODER_OUTPUTS = 20_000
+_KEPT_START = {
+    "static": "training did not beat its start on held-out data, so that is kept.",
+    "contextual": "the encoder did not beat the set that it started from on held-out data, so "
+    "that set is kept.",
+}
 
 
-class ShapeModule(LightningModule):
-    """Minimises an objective over a model's trainable parameters.
+class ReserveModule(LightningModule):
+    """One stage of a method, for any Lightning ``Trainer``. Build it with ``from_data``.
 
-    It logs ``train_loss`` and ``val_loss``, in $/h where the objective is the cost. The best
-    state and the attributes below are part of the module's state, so they survive a checkpoint
-    and come back from spawned processes.
+    It logs ``train_loss``, ``val_loss`` and ``test_loss``, in $/h where the objective is the cost.
+    If the stage has a ``patience``, the module stops the Trainer when that runs out, and
+    ``to_model`` gives the best state on held-out rows. An ``optimizer`` or ``scheduler`` of your
+    own turns that off, and leaves both to your callbacks.
 
     Args:
-        held_out: The rows on which the starting state is scored, as the first to beat.
+        plugins: For ``load_from_checkpoint``, as for ``load_model``.
 
     Attributes:
+        model: The family, its static parameters and the encoder, as they stand.
         curve: The held-out loss, by the number of steps before it was taken.
         steps: How many steps have been taken.
+        learning_rate: The Tuner sets it. None leaves that of your own optimiser.
     """
 
+    model: SetModel
+    objective: Objective
+
     def __init__(
-        self, model: SetModel, objective: Objective, stage: Stage, held_out: Sample, seed: int
+        self,
+        method: str | Method | Mapping[str, Any] = RECOMMENDED,
+        *,
+        encoder: nn.Module | Mapping[str, Any] | None = None,
+        optimizer: Callable[..., Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], Any] | None = None,
+        stage: str | None = None,
+        variant: int | None = None,
+        plugins: Iterable[str] = (),
     ) -> None:
         super().__init__()
-        self.model, self.objective, self.stage, self.seed = model.eval(), objective, stage, seed
-        self.best = copy.deepcopy(model).requires_grad_(False)
-        with torch.no_grad():
-            self.curve = {0: float(objective.held_out(model, held_out))}
-            self.unit = objective.unit(self.curve[0], held_out)
-        self.steps = 0
-        #: Whether a callback may read ``train_loss`` at steps that no logger writes.
-        self.watched = True
-        self.train()
+        method = Method.from_settings(method) if isinstance(method, Mapping) else Method.of(method)
+        method = method if encoder is None else replace(method, encoder=encoder)
+        if method.objective is None:
+            raise InputError(f"The method {method.name} trains nothing. Use rl.fit for it.")
+        stages = ("static",) if method.encoder is None else ("static", "contextual")
+        if stage is not None and stage not in stages:
+            raise InputError(unknown_name(f"stage of {method.name}", stage, stages))
+        self.stage_name = stage or stages[-1]
+        _check_factory("optimizer", optimizer, "torch.optim.AdamW, lr=1e-3")
+        _check_factory("scheduler", scheduler, "CosineAnnealingLR, T_max=500")
+        self.new_optimizer, self.new_scheduler = optimizer, scheduler
+        self.variant, self.plugins = variant, plugins
+        self._follow(method)
+        self.own_encoder = isinstance(encoder, nn.Module)
+        self.curve: dict[int, float] = {}
+        self.steps, self.unit, self.key = 0, 1.0, ""
+        self.rows: Rows | None = None
+        #: The curves of earlier stages, and the span of the rows that those have seen.
+        self.earlier: Curves = {}
+        self.seen: tuple[pd.Timestamp, ...] = ()
+        #: The model of a checkpoint, which serves until the module is given its data again.
+        self.saved: ReserveModel | None = None
+        #: Whether a checkpoint holds that model.
+        self.saves_model = True
+        self.had_finder = False
+
+    @classmethod
+    def from_data(
+        cls,
+        data: ReserveDataModule,
+        method: str | Method | None = None,
+        *,
+        encoder: nn.Module | Mapping[str, Any] | None = None,
+        optimizer: Callable[..., Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], Any] | None = None,
+        start: "ReserveModule | None" = None,
+        stage: str | None = None,
+        variant: int | None = None,
+    ) -> Self:
+        """A module for the method's last stage. What comes before that stage is done here.
+
+        That is the forecast of quantiles, and the static parameters that an encoder starts from.
+
+        Args:
+            method: By default that of ``start``, or else ``contextual_polytope``.
+            encoder: From ``data.feature_names``, ``(n, c)`` or ``(n, window, c)``, to ``(n, h)``.
+                It is trained in place, in float32.
+            optimizer: Makes one from the parameters, as ``partial(AdamW, lr=1e-3)`` does.
+            scheduler: Makes one from the optimiser, or Lightning's dictionary for one. It moves
+                with each step; ``ReduceLROnPlateau`` with each ``val_loss``.
+            start: A trained module to go on from, on these data or on others. It is not changed.
+            stage: ``"static"``, to train that stage of a method with an encoder yourself.
+            variant: Which of the objective's settings to train, where ``fit`` tries several:
+                pinball's quantile levels, from the lowest. By default the middle one.
+        """
+        if start is not None and not (isinstance(start, ReserveModule) and start.curve):
+            raise InputError(
+                f"start is a {type(start).__name__} with no trained sets. Give a ReserveModule "
+                "that came from from_data or load_from_checkpoint."
+            )
+        if method is None:
+            method = RECOMMENDED if start is None else start.method
+        if start is not None and variant is None:
+            variant = start.variant
+        parts: dict[str, Any] = {"encoder": encoder, "optimizer": optimizer, "scheduler": scheduler}
+        module = cls(method, **parts, stage=stage, variant=variant)
+        module._begin(_checked(data), start)
+        return module
 
     @property
-    def best_step(self) -> int:
-        """The step with the lowest held-out loss; 0 if training never beat the start."""
-        return min(self.curve, key=self.curve.__getitem__)
-
-    @property
-    def kept_start(self) -> bool:
-        """Whether the state to use is the one that training began with."""
-        return self.best_step == 0 and self.stage.patience is not None
+    def stage(self) -> Stage:
+        """The method's settings for this stage."""
+        return getattr(self.method, self.stage_name)
 
     @property
     def out_of_patience(self) -> bool:
         """Whether the held-out loss has gone too long without a gain."""
-        waited = max(self.curve) - self.best_step
-        return self.stage.patience is not None and waited >= self.stage.patience
+        return out_of_patience(self.curve, self.stage.patience)
+
+    def forward(self, inputs: Batch | Context | Tensor) -> UncertaintySet:
+        """The sets in MW, with no radius yet, for a batch of the data module.
+
+        If the family reads nothing else, the features alone will do.
+        """
+        self._require_sets()
+        if isinstance(inputs, Tensor):
+            inputs = self._context(inputs)
+        elif isinstance(inputs, Batch):
+            inputs = inputs.rows.context
+        elif not isinstance(inputs, Context):
+            raise InputError(
+                f"The module takes a batch of its data, or features, not a {type(inputs).__name__}."
+                " For the sets of a history, use to_model().shape(history)."
+            )
+        return self.model(inputs)
+
+    def to_model(self) -> ReserveModel:
+        """A copy of what has been learned, to calibrate on later data. See ``fit``."""
+        model = self._model()
+        for name, curve in model.provenance["curves"].items():
+            if curve["kept_start"] and len(curve["steps"]) > 1:
+                log.info(f"{self.method.name}: {_KEPT_START[name]}")
+        return model
+
+    # What follows is internal, or is called by Lightning.
 
     @torch.no_grad()
-    def finish(self, held_out: Sample) -> None:
-        """Leave the model in the state to use: the best one, if the stage stops early."""
-        self.model.eval()
-        if self.steps not in self.curve:  # many settings end training between two validations
+    def outcome(self) -> tuple[SetModel, Curves]:
+        """A copy of the sets to use, and the curves of all stages so far."""
+        self._require_sets()
+        if self.rows is None:
+            assert self.saved is not None
+            return copy.deepcopy(self.saved.sets), self.saved.provenance["curves"]
+        sets, curve, kept_start = copy.deepcopy(self.model).cpu().eval(), dict(self.curve), False
+        if self.steps not in curve:  # many settings end training between two validations
             clear_all_but_days(self.objective.layer)
-            self._record(float(self.objective.held_out(self.model, held_out)))
+            curve[self.steps] = self._held_out_loss(sets)
         if self.stage.patience is not None:
-            self.model.load_state_dict(self.best.state_dict())
-        elif math.isinf(self.curve[self.steps]):
+            best = min(curve, key=curve.__getitem__)
+            sets = sets if best == self.steps else copy.deepcopy(self.best).cpu().eval()
+            kept_start = best == 0
+        elif math.isinf(curve[self.steps]):
             raise self._diverged()
-
-    def summary(self) -> dict[str, Any]:
-        """The held-out curve in plain values, for a model's provenance."""
-        finite = {step: loss for step, loss in self.curve.items() if math.isfinite(loss)}
-        return {
+        finite = {step: loss for step, loss in curve.items() if math.isfinite(loss)}
+        summary = {
             "steps": list(finite),
             "held_out_loss": list(finite.values()),
             "is_cost": self.objective.is_cost,
-            "kept_start": self.kept_start,
+            "kept_start": kept_start,
         }
+        return sets, self.earlier | {self.stage_name: summary}
+
+    @torch.no_grad()
+    def held_out_cost(self) -> float:
+        """That of the sets to use, in $/h, whatever the objective."""
+        assert self.rows is not None
+        sample = self.rows.held_out(self.method)
+        return float(self.objective.held_out_cost(self.outcome()[0], sample))
+
+    def judged_on(self, dataset: Dataset) -> tuple[Sample, Objective]:
+        """The held-out rows of the module's own data, or all the rows of any other."""
+        if self.rows is not None and dataset.key == self.key:
+            return self.rows.held_out(self.method), self.objective
+        model = self._model()
+        if not model.directions.matrix.equal(dataset.pipeline.directions.matrix):
+            raise InputError("The module was trained for another program. Give the data its own.")
+        rows = model.preprocessor.intervals(model.preprocessor.conform(dataset.history))
+        rows = rows[rows.known]
+        pipeline = dataset.pipeline.fitted(rows)
+        return Sample.of(rows, pipeline), self._objective(pipeline)
+
+    def setup(self, stage: str) -> None:
+        check_precision(self.trainer.precision)
+        if self.trainer.overfit_batches:  # type: ignore[attr-defined]
+            raise InputError(
+                "overfit_batches cannot hold a batch fixed, since each step draws its own. "
+                "Fit on a short history instead."
+            )
+        self.had_finder = self._has_finder()
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if data is None and self.rows is not None:  # it was given the loaders
+            return
+        if not self.curve:
+            self._begin(_checked(data), None)
+        elif _checked(data).dataset.key == self.key:
+            self._attach(data.dataset)
+        data.module = self
+
+    def configure_optimizers(self) -> Any:
+        parameters = [each for each in self.model.parameters() if each.requires_grad]
+        if self.new_optimizer is not None:
+            optimizer = _made("optimizer", self.new_optimizer, parameters, Optimizer)
+        elif self.stage.optimizer == "adam":
+            optimizer = AdamW(parameters, weight_decay=self.stage.weight_decay, fused=True)
+        else:
+            optimizer = SGD(parameters, weight_decay=self.stage.weight_decay)
+        optimizer.register_step_post_hook(self._after_step)
+        if self.learning_rate is not None:
+            for group in optimizer.param_groups:
+                group["lr"] = self.learning_rate
+        if self.new_scheduler is None:
+            return optimizer
+        made = _made("scheduler", self.new_scheduler, optimizer, LRScheduler | Mapping)
+        given = made if isinstance(made, Mapping) else {"scheduler": made}
+        usual: dict[str, Any] = {"interval": "step"}
+        if isinstance(given.get("scheduler"), ReduceLROnPlateau):
+            epochs = self.trainer.check_val_every_n_epoch or 1
+            usual = {"interval": "epoch", "frequency": epochs, "monitor": "val_loss"}
+        return {"optimizer": optimizer, "lr_scheduler": {**usual, **given}}
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        # A clipped gradient would mislead a line search.
+        if gradient_clip_val is None and not isinstance(optimizer, LBFGS):
+            gradient_clip_val = self.stage.clip
+        if gradient_clip_val:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+
+    def on_train_start(self) -> None:
+        trainer = self.trainer
+        if trainer.global_step:  # it has resumed
+            trainer.should_stop |= self.out_of_patience
+            if self.steps in self.curve:
+                # Under max_steps Lightning ends the saved epoch again, and callbacks look for this.
+                trainer.callback_metrics["val_loss"] = torch.tensor(self.curve[self.steps])
+
+    def training_step(self, batch: Batch, index: int) -> Tensor | None:
+        try:
+            return self._training_loss(batch, index)
+        except (InputError, SolverError):
+            if not (self._finding_rate() and self.global_step):
+                raise
+        self.trainer.should_stop = True  # the search has reached a rate that diverges
+        return None
+
+    def on_train_batch_end(self, *args: Any) -> None:
+        if self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = True  # so Lightning validates an epoch that is cut short
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        if self._finding_rate():
+            return
+        loss = self._judge(batch, "val_loss")
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            if loss < min(self.curve.values()):
+                self.best.load_state_dict(self.model.state_dict())
+            self.curve[self.steps] = loss if math.isfinite(loss) else math.inf
+            self.trainer.should_stop |= self.out_of_patience
+
+    def test_step(self, batch: Batch, index: int) -> None:
+        self._judge(batch, "test_loss")
 
     def get_extra_state(self) -> dict[str, Any]:
+        # As state, these also come back from spawned processes.
         return {"curve": dict(self.curve), "steps": self.steps}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.curve, self.steps = dict(state["curve"]), state["steps"]
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        kind = torch.optim.AdamW if self.stage.optimizer == "adam" else torch.optim.SGD
-        return kind(
-            [parameter for parameter in self.model.parameters() if parameter.requires_grad],
-            lr=self.stage.learning_rate,
-            weight_decay=self.stage.weight_decay,
-            fused=self.stage.optimizer == "adam",
-        )
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["reserve_learning"] = {
+            "model": packed(self._model) if self.saves_model else None,
+            "trained": [name for name, each in self.model.named_parameters() if each.requires_grad],
+            **{name: getattr(self, name) for name in ("stage_name", "variant", "unit", "key")},
+        }
 
-    def on_train_start(self) -> None:
-        self._stop_if_out_of_patience()
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.curve:  # it has its sets, and resumes
+            return
+        own = self.method.encoder if self.own_encoder else None
+        model = unpacked(checkpoint, own, self.plugins)
+        saved = checkpoint["reserve_learning"]
+        for name in ("stage_name", "variant", "unit", "key"):
+            setattr(self, name, saved[name])
+        self._restore(model, checkpoint["state_dict"], saved["trained"])
 
-    def training_step(self, rows: tuple[Sample, Sample], index: int) -> Tensor:
-        batch, scored = rows
+    def _follow(self, method: Method) -> None:
+        self.method = method
+        if self.new_optimizer or self.new_scheduler:  # the patience was chosen for the method's
+            changes: dict[str, Any] = {self.stage_name: replace(self.stage, patience=None)}
+            self.method = replace(method, **changes)
+        self.learning_rate = None if self.new_optimizer else self.stage.learning_rate
+
+    def _begin(self, data: ReserveDataModule, start: "ReserveModule | None") -> None:
+        """Measure the data, and build the sets that this stage starts from."""
+        dataset = data.dataset
+        self.method = self._adapted(dataset, start)
+        if start is None and self.stage_name == "contextual":
+            start = ReserveModule.from_data(data, self.method, stage="static", variant=self.variant)
+            Run().train(start, copy.copy(data))  # the data may be in use by another Trainer
+        rows = dataset.rows(self.method)
+        self.model, self.key = rows.start(self.method), dataset.key
+        _check_trainable(self.method, self.model)
+        if self.stage_name == "contextual":
+            features = rows.train.context[:2].features
+            with seeded(dataset.seed):
+                encoder: Any = self.method.encoder
+                if not self.own_encoder:
+                    encoder = self.method.new_encoder(features.shape[-1])
+                self.model.attach(encoder, features)
+        if start is not None:
+            self._go_on_from(start)
+        self._attach(dataset)
+        self.best = copy.deepcopy(self.model.eval()).requires_grad_(False)
+        clear_all_but_days(self.objective.layer)
+        with torch.no_grad(), rows.pipeline.naming_the_interval(rows.intervals):
+            self.curve = {0: self._held_out_loss(self.model)}
+            self.unit = self.objective.unit(self.curve[0], rows.held_out(self.method))
+        self.train()
+        data.module = self
+
+    def _adapted(self, dataset: Dataset, start: "ReserveModule | None") -> Method:
+        method = self.method
+        if self.own_encoder:
+            return replace(method, recent_errors=dataset.recent_errors, window=dataset.window)
+        if start is not None and start.model.encoder is not None and method.encoder is not None:
+            names = "encoder", "recent_errors", "window"
+            method = replace(method, **{name: getattr(start.method, name) for name in names})
+        return dataset.adapted(method)
+
+    def _attach(self, dataset: Dataset) -> None:
+        if self.rows is None or self.rows.dataset is not dataset:
+            self.rows = dataset.rows(self.method)
+            self.objective = self._objective(self.rows.pipeline)
+            if self.stage_name == "static":
+                self.objective = self.objective.for_static_stage(self.model, self.rows.train)
+
+    def _objective(self, pipeline: Pipeline) -> Objective:
+        variants = self.method.objectives(pipeline)
+        variant = len(variants) // 2 if self.variant is None else self.variant
+        if type(variant) is not int or not 0 <= variant < len(variants):
+            raise InputError(unknown_name("variant", variant, range(len(variants))))
+        return variants[variant]
+
+    def _go_on_from(self, start: "ReserveModule") -> None:
+        """Take over its parameters. What the family has measured stays that of the new rows."""
+        sets, curves = start.outcome()
+        measured = {f"family.{name}" for name, _ in sets.family.named_buffers()}
+        state = {
+            name: each
+            for name, each in sets.state_dict().items()
+            if name not in measured
+            and (self.stage_name != "static" or not name.startswith("encoder."))
+        }
+        own = self.model.state_dict()
+        if type(sets.family) is not type(self.model.family) or any(
+            name not in own or own[name].shape != each.shape for name, each in state.items()
+        ):
+            raise InputError(
+                f"The weights of start, a {start.method.name}, do not fit {self.method.name} on "
+                "these data. Give it the same family, program, features and encoder; for a new "
+                "encoder, start from a module that has none."
+            )
+        self.model.load_state_dict(state, strict=False)
+        self.earlier = {name: curves[name] for name in curves if name == "static"}
+        self.seen = start.seen
+        if start.rows is not None:
+            self.seen += (start.rows.dataset.times[0], start.rows.dataset.times[-1])
+
+    def _restore(self, model: ReserveModel, state: dict[str, Any], trained: list[str]) -> None:
+        """Make sets like those of a checkpoint's model, for Lightning to load its state into."""
+        method = Method.from_settings(model.method)
+        self._follow(replace(method, encoder=self.method.encoder) if self.own_encoder else method)
+        self.saved, self.model = replace(model, sets=frozen(model.sets)), model.sets
+        self.earlier, self.seen = model.provenance["curves"], model.fitted
+        if self.model.encoder is not None:
+            self.model.encoder.to(state["model.encoder.1.weight"].dtype)
+        self.best = copy.deepcopy(self.model)
+        for name, each in self.model.named_parameters():
+            each.requires_grad_(name in trained)
+        self.train()
+
+    def _model(self) -> ReserveModel:
+        if self.rows is None and self.saved is not None:
+            return self.saved
+        sets, curves = self.outcome()
+        assert self.rows is not None
+        method = self.method
+        if sets.encoder is None:
+            method = replace(method, encoder=None)
+        return self.rows.model(method, sets, curves, self.seen)
+
+    def _training_loss(self, batch: Batch, index: int) -> Tensor:
+        assert self.rows is not None and batch.scored is not None
         ranks = Ranks(self.global_rank, self.trainer.world_size)
+        if ranks.count > 1:
+            batch.check_shared_among(ranks.count)
         if index == 0:
             # A degenerate dual depends on the solver's past; a resumed run must have the same.
             clear_all_but_days(self.objective.layer)
-        entropy = np.random.SeedSequence([self.seed, self.global_step, ranks.rank])
-        torch.default_generator.manual_seed(int(entropy.generate_state(1)[0]))  # for dropout
-        share = ranks.share(batch)
-        loss = self.objective.loss(self.model, share, scored, ranks)
+        share = ranks.share(batch.rows)
+        entropy = [self.rows.dataset.seed, self.steps, ranks.rank, batch.number]
+        dropout = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+        with seeded(dropout), self.rows.pipeline.naming_the_interval(self.rows.intervals):
+            loss = self.objective.loss(self.model, share, batch.scored, ranks)
         if not math.isfinite(loss.item()):
             raise self._diverged()
         weight = ranks.weight(len(share), len(batch))
-        if self.watched or self._loggers_write():
-            self.log("train_loss", loss.detach() * weight, batch_size=len(batch), sync_dist=True)
+        self.log("train_loss", loss.detach() * weight, batch_size=len(batch), sync_dist=True)
         return loss * (weight / self.unit)
 
-    def optimizer_zero_grad(self, epoch: int, index: int, optimizer: torch.optim.Optimizer) -> None:
-        for group in optimizer.param_groups:  # as zero_grad does, but without its costly wrappers
-            for parameter in group["params"]:
-                parameter.grad = None
-
-    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        super().optimizer_step(*args, **kwargs)
+    @torch.no_grad()
+    def _after_step(self, *args: Any) -> None:
+        self.steps += 1
         if self.model.static.requires_grad:
-            with torch.no_grad():
-                self.model.static.copy_(self.model.family.project(self.model.static))
+            self.model.static.copy_(self.model.family.project(self.model.static))
 
-    def on_train_batch_end(self, *args: Any) -> None:
-        self.steps = self.global_step
-        if self.steps == self.trainer.max_steps:
-            self.trainer.should_stop = True  # so Lightning validates an epoch that is cut short
+    def _held_out_loss(self, sets: SetModel) -> float:
+        assert self.rows is not None
+        loss = float(self.objective.held_out(sets, self.rows.held_out(self.method)))
+        return loss if math.isfinite(loss) else math.inf
 
-    def validation_step(self, sample: Sample, index: int) -> None:
+    def _judge(self, batch: Batch, name: str) -> float:
+        assert batch.objective is not None
         # Solvers with different pasts round differently, and all processes must stop together.
-        loss = self.trainer.strategy.broadcast(self.objective.held_out(self.model, sample).cpu())
-        loss = loss.to(self.device)
-        self.log("val_loss", loss, prog_bar=True, batch_size=len(sample))
-        if self.trainer.sanity_checking:
-            return
-        self._record(float(loss))
-        self._stop_if_out_of_patience()
+        loss = self.trainer.strategy.broadcast(
+            float(batch.objective.held_out(self.model, batch.rows))
+        )
+        self.log(name, loss, prog_bar=True, batch_size=len(batch), sync_dist=True)
+        return loss
 
-    def _loggers_write(self) -> bool:
-        """Whether this step's metrics are kept. To log the others takes a tenth of a small step."""
-        trainer, step = self.trainer, self.global_step + 1
-        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
-        return trainer.should_stop or step == trainer.max_steps or step % (every or 1) == 0
+    def _has_finder(self) -> bool:
+        return any(isinstance(each, LearningRateFinder) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
 
-    def _record(self, loss: float) -> None:
-        if loss < min(self.curve.values()):
-            self.best.load_state_dict(self.model.state_dict())
-        self.curve[self.steps] = loss if math.isfinite(loss) else math.inf
+    def _finding_rate(self) -> bool:
+        """While it searches, the finder sets the Trainer's callbacks aside, itself included."""
+        return self.had_finder and not self._has_finder()
+
+    def _context(self, features: Tensor) -> Context:
+        if self.model.family.reads_context:
+            raise InputError(
+                f"The sets of {self.method.name} depend on more than the features. Give a batch of "
+                "the data module, or use to_model().shape(history)."
+            )
+        hours = features.new_zeros(len(features), dtype=torch.long)
+        return Context(features, features.new_empty(len(features), 0), hours)
+
+    def _require_sets(self) -> None:
+        if not self.curve:
+            raise InputError("The module has seen no data yet. Build it with from_data.")
 
     def _diverged(self) -> InputError:
         return InputError(
             f"Training diverged at step {self.steps}. Lower the method's learning_rate."
         )
 
-    def _stop_if_out_of_patience(self) -> None:
-        if self.out_of_patience:
-            self.trainer.should_stop = True
+
+def _checked(data: object) -> ReserveDataModule:
+    if not isinstance(data, ReserveDataModule):
+        raise InputError(
+            f"The data are a {type(data).__name__}. Give rl.ReserveDataModule(history, program)."
+        )
+    return data
+
+
+def _check_factory(name: str, factory: object, example: str) -> None:
+    if factory is not None and not callable(factory):
+        raise InputError(
+            f"{name} is a {type(factory).__name__}. Give a function that makes one, such as "
+            f"functools.partial({example})."
+        )
+
+
+def _made(name: str, factory: Callable[..., Any], argument: Any, kind: Any) -> Any:
+    try:
+        made = factory(argument)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {name} cannot be made ({error}). Check its arguments.") from error
+    if not isinstance(made, kind):
+        raise InputError(f"{name} gave a {type(made).__name__}. It must make a torch {name}.")
+    return made
+
+
+def _check_trainable(method: Method, sets: SetModel) -> None:
+    if not len(sets.static):
+        raise InputError(
+            f"The family of {method.name} has no parameters to train. Set method.objective=null."
+        )
+    outputs = sets.family.change_size(sets.static)
+    if method.encoder is not None and outputs > _MOST_ENCODER_OUTPUTS:
+        raise InputError(
+            f"The encoder of {method.name} would have to give {outputs:,} parameters for each "
+            f"interval; the limit is {_MOST_ENCODER_OUTPUTS:,}. Use contextual_polytope, whose "
+            "encoder does not grow with the program."
+        )

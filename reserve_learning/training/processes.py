@@ -1,30 +1,89 @@
-"""Which processes train a stage: this one, some that it spawns, or those of ``torchrun``."""
+"""Which processes train a stage of ``fit``, and how the caller's is kept as it was."""
 
 import logging
+import multiprocessing
 import os
 import pickle
+import signal
 import socket
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import (
     ClusterEnvironment,
     LightningEnvironment,
     TorchElasticEnvironment,
 )
-from lightning.pytorch.strategies import DDPStrategy, launchers
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch import distributed
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
 
 from reserve_learning import errors
 from reserve_learning.errors import InputError
-from reserve_learning.training.isolation import silence_lightning
 
 log = logging.getLogger(__name__)
+
+_LOGGERS = ("lightning.pytorch", "lightning.fabric")
+_VARIABLES = ("MASTER_ADDR", "MASTER_PORT", "WORLD_SIZE", "CUBLAS_WORKSPACE_CONFIG")
+# Advice that does not apply, or that the caller has no way to follow.
+_NOTICES = (
+    ".*LeafSpec",
+    "(GPU|TPU) available but not used",
+    "It is recommended to use.*sync_dist",
+    "The number of training batches .* is smaller than the logging interval",
+    "The `srun` command is available",
+    "Checkpoint directory .* exists and is not empty",  # the static stage has written there
+    "The dirpath has changed from",  # each run has a log folder of its own
+    "Be aware that when using `ckpt_path`",  # only callbacks that do not steer can differ
+)
+
+
+def silence_lightning() -> None:
+    """Drop Lightning's notices about hardware and add-ons, for the rest of the process."""
+    for name in _LOGGERS:
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for notice in _NOTICES:
+        warnings.filterwarnings("ignore", notice)
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Silence Lightning and turn autocast off, then put back all that a trainer changes."""
+    levels = {name: logging.getLogger(name).level for name in _LOGGERS}
+    variables = {name: os.environ.get(name) for name in _VARIABLES}
+    interrupt = signal.getsignal(signal.SIGINT)
+    strict = torch.are_deterministic_algorithms_enabled()
+    lenient = torch.is_deterministic_algorithms_warn_only_enabled()
+    benchmark = torch.backends.cudnn.benchmark
+    try:
+        with (
+            warnings.catch_warnings(),
+            isolate_rng(include_cuda=False),
+            torch.autocast("cpu", enabled=False),
+            torch.autocast("cuda", enabled=False),
+        ):
+            silence_lightning()
+            yield
+    finally:
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(level)
+        for name, value in variables.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+        if signal.getsignal(signal.SIGINT) is signal.SIG_IGN is not interrupt:
+            signal.signal(signal.SIGINT, interrupt)
+        if torch.are_deterministic_algorithms_enabled() != strict:
+            torch.use_deterministic_algorithms(strict, warn_only=lenient)
+        torch.backends.cudnn.benchmark = benchmark
 
 
 def device_options(options: Mapping[str, Any], shareable: bool) -> dict[str, Any]:
@@ -60,10 +119,8 @@ def managed_processes(trainer: Trainer, *sent: object) -> Iterator[None]:
         sent: What spawned processes will be handed that may be the user's own.
     """
     strategy = trainer.strategy
-    launcher: Any = strategy.launcher
-    if isinstance(launcher, launchers._SubprocessScriptLauncher) and not (
-        launcher.cluster_environment.creates_processes_externally
-    ):
+    cluster = getattr(strategy.launcher, "cluster_environment", None)  # if it starts scripts
+    if cluster is not None and not cluster.creates_processes_externally:
         raise InputError(
             "This strategy would run the whole program again for each process. Leave the strategy "
             "out, and devices=N spawns them for training alone; or start the program with torchrun."
@@ -79,6 +136,7 @@ def managed_processes(trainer: Trainer, *sent: object) -> Iterator[None]:
             f"pickled ({error}). Define them at the top level of a module."
         ) from error
     with TemporaryDirectory(prefix="reserve-learning-") as folder:
+        others = set(multiprocessing.active_children())
         strategy.init_method = Path(folder, "store").as_uri()
         try:
             yield
@@ -94,7 +152,8 @@ def managed_processes(trainer: Trainer, *sent: object) -> Iterator[None]:
                 'script calls fit under `if __name__ == "__main__":`.'
             ) from error
         finally:
-            for process in launcher.procs:  # after an interrupt, Lightning leaves them running
+            # After an interrupt, Lightning leaves its processes running.
+            for process in set(multiprocessing.active_children()) - others:
                 process.kill()
                 process.join()
 

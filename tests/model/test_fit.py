@@ -6,8 +6,8 @@ from lightning.pytorch import Callback
 
 import reserve_learning as rl
 from reserve_learning.history.synthetic import true_factor
-from reserve_learning.model.stages import Stages
 from reserve_learning.training.objectives import Profiled
+from reserve_learning.training.run import Run
 
 
 def outcome(model, program, parts, **options):
@@ -251,11 +251,10 @@ def test_left_out_rows_that_could_change_the_verdict_get_a_warning(parts, progra
 def test_quantile_regression_takes_the_level_that_is_cheapest_held_out(
     parts, program, quick, monkeypatch, caplog
 ):
-    def train(self, sets, objective):  # only the higher level leaves the margins in balance
-        sets.static.data[0] = 0 if objective.level == pytest.approx(0.975) else 5
-        return sets, {}
+    def train(self, module, data):  # only the higher level leaves the margins in balance
+        module.model.static.data[0] = 0 if module.objective.level == pytest.approx(0.975) else 5
 
-    monkeypatch.setattr(Stages, "_train", train)
+    monkeypatch.setattr(Run, "train", train)
     caplog.set_level("INFO", "reserve_learning")
     model = rl.fit(parts[0], program, quick("quantile_regression", encoder=None))
     assert not model.sets.static.any()

@@ -1,10 +1,7 @@
 """A checkpoint is found again by the same inputs, and by no others."""
 
-import copy
 import logging
-import shutil
 import threading
-from dataclasses import replace
 
 import pytest
 import torch
@@ -30,8 +27,8 @@ class Renamed(Callback):
 
 @pytest.fixture
 def fit(small_history, program, quick, tmp_path):
-    def fit(rows=400, program=program, method=None, **options):
-        history = small_history.between(None, small_history.forecast.index[rows])
+    def fit(rows=400, program=program, method=None, history=small_history, **options):
+        history = history.between(None, small_history.forecast.index[rows])
         return rl.fit(history, program, method or quick("polytope"), folder=tmp_path, **options)
 
     return fit
@@ -39,12 +36,14 @@ def fit(small_history, program, quick, tmp_path):
 
 @pytest.fixture
 def inputs(fit, monkeypatch):
-    """What the last stage of a fit would be keyed by. Nothing is trained."""
+    """The checkpoint that the last stage of a fit would have. Nothing is trained."""
 
     def inputs(**changes):
         calls = []
         with monkeypatch.context() as patch:
-            patch.setattr(run, "checkpoint_path", lambda *arguments: calls.append(arguments))
+            patch.setattr(
+                run, "checkpoint_path", lambda *given: calls.append(checkpoint_path(*given))
+            )
             patch.setattr(run, "_fit", lambda _, module, *rest: setattr(module, "steps", 1))
             fit(**changes)
         return calls[-1]
@@ -60,7 +59,7 @@ def with_offer(system, unit, price):
 
 def test_every_setting_has_a_checkpoint_of_its_own(inputs, quick, small_system):
     def encoded(activation):
-        return {"method": quick("contextual_polytope", encoder=activation)}
+        return {"method": quick("polytope", encoder=activation)}
 
     changes = [
         {},
@@ -79,37 +78,23 @@ def test_every_setting_has_a_checkpoint_of_its_own(inputs, quick, small_system):
         {"method": quick("polytope", 50)},
         encoded(nn.LeakyReLU(0.1)),
         encoded(nn.LeakyReLU(0.2)),
+        {**encoded(nn.Flatten()), "window": 2},
+        {**encoded(nn.Flatten()), "window": 3},
         {"trainer": {"gradient_clip_val": 0.01}},
         *({"trainer": {"callbacks": EarlyStopping("val_loss", patience=n)}} for n in (1, 2)),
         *({"trainer": {"callbacks": kind([n])}} for kind in (Named, Renamed) for n in (1, 2)),
     ]
-    paths = [checkpoint_path(*inputs(**each)) for each in changes]
+    paths = [inputs(**each) for each in changes]
     assert len(set(paths)) == len(changes)
 
     passive = {"callbacks": LearningRateMonitor(), "enable_progress_bar": False, "devices": 1}
-    assert checkpoint_path(*inputs(trainer=passive)) == paths[0]
+    assert inputs(trainer=passive) == paths[0]
 
 
-@pytest.mark.parametrize("part", ["train", "scored", "held_out"])
-def test_every_field_of_every_sample_counts(inputs, part):
-    stem, module, data, *rest = inputs()
-    sample = getattr(data, part)
-    last = torch.arange(len(sample)) == len(sample) - 1
-    samples = [
-        sample,
-        replace(sample, weights=sample.weights + last),
-        replace(sample, conditions=last[:, None] * 1.0),
-        replace(sample, conditions=last[:, None] * 2.0),
-        replace(sample, context=replace(sample.context, hour=sample.context.hour + last)),
-    ]
-    paths = set()
-    for each in samples:
-        changed = copy.copy(data)
-        setattr(changed, part, each)
-        paths.add(checkpoint_path(stem, module, changed, *rest))
-    module.objective.profiled.added_later = 1
-    paths.add(checkpoint_path(stem, module, data, *rest))
-    assert len(paths) == len(samples) + 1
+@pytest.mark.parametrize("side", ["forecast", "actual"])
+def test_every_value_of_the_history_counts(inputs, small_history, changed, side):
+    other = changed(small_history, 399, getattr(small_history, side).iloc[399] + 1e-6, side)
+    assert inputs(history=other) != inputs()
 
 
 def test_a_rerun_resumes_only_with_the_same_floor(fit, tmp_path, caplog):
@@ -123,7 +108,7 @@ def test_a_rerun_resumes_only_with_the_same_floor(fit, tmp_path, caplog):
     assert len(list((tmp_path / "checkpoints").iterdir())) == 2
 
 
-def test_a_checkpoint_of_the_first_release_is_left_in_place(fit, write, caplog):
+def test_a_damaged_checkpoint_of_an_earlier_release_is_left_in_place(fit, write, caplog):
     names = ["polytope-static-0123456789ab.ckpt", "polytope-static-0123456789ab-01234567.ckpt"]
     old = [write(b"old", f"checkpoints/{name}") for name in names]
     write(b"old", "checkpoints/other_polytope-static-0123456789ab.ckpt")
@@ -140,65 +125,34 @@ def test_what_cannot_be_keyed_trains_with_no_checkpoint_and_says_so(fit, tmp_pat
     assert not (tmp_path / "checkpoints").exists()
 
 
-def test_contextual_takes_over_the_stage_that_static_has_trained(fit, quick, tmp_path, caplog):
-    caplog.set_level(logging.INFO, "reserve_learning")
-    alone = fit(method=quick("contextual"), trainer={"enable_checkpointing": False})
-    shutil.rmtree(tmp_path / "logs")
-    fit(method=quick("static"))
-    shared = fit(method=quick("contextual"))
-    assert "(static stage) from step 25, which static has reached" in caplog.text
-    assert shared.provenance["curves"] == alone.provenance["curves"]
-    torch.testing.assert_close(shared.sets.state_dict(), alone.sets.state_dict(), rtol=0, atol=0)
-    own, other = (
-        (tmp_path / "logs" / name / "static/version_0/metrics.csv").read_text()
-        for name in ("contextual", "static")
-    )
-    assert own == other
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"seed": 1},
-        {"rows": 399},
-        {"trainer": {"callbacks": LearningRateMonitor()}},
-        {"trainer": {"profiler": "simple"}},
-    ],
-)
-def test_a_stage_that_differs_or_is_watched_is_not_taken_over(fit, quick, caplog, change):
-    caplog.set_level(logging.INFO, "reserve_learning")
-    fit(method=quick("static"))
-    fit(method=quick("contextual"), **change)
-    assert "Resuming" not in caplog.text
-
-
-def test_a_twin_that_is_damaged_or_has_logs_of_other_runs_is_left_alone(
-    fit, quick, tmp_path, caplog
+@pytest.mark.parametrize("release", [1, 2])
+def test_a_checkpoint_of_an_earlier_release_resumes_only_the_run_that_wrote_it(
+    fit, tmp_path, caplog, release
 ):
+    def encoded(steps, seed=0, **stage):
+        stage = {"steps": steps, "patience": None, "batch_size": 4, **stage}
+        method = rl.Method.named("contextual_exact", static={"steps": 0}, contextual=stage)
+        return fit(method=method, seed=seed)
+
+    whole = encoded(30)
+    (tmp_path / "checkpoints").rename(tmp_path / "aside")
+    encoded(25)
+    (new,) = (tmp_path / "checkpoints").iterdir()
+    checkpoint = torch.load(new)
+    del checkpoint["reserve_learning"]
+    if release == 1:
+        curve = checkpoint["state_dict"].pop("_extra_state")["curve"]
+        checkpoint["state_dict"]["curve"] = torch.tensor([*curve.values(), torch.inf], dtype=float)
+    key = "0123456789ab-01234567" if release == 1 else "0123456789abcdef0123"
+    torch.save(checkpoint, old := new.with_name(f"contextual_exact-contextual-{key}.ckpt"))
+    new.unlink()
+    before = old.read_bytes()
+
     caplog.set_level(logging.INFO, "reserve_learning")
-    fit(method=quick("static"))
-    (twin,) = (tmp_path / "checkpoints").iterdir()
-    twin.write_bytes(b"junk")
-    with pytest.raises(rl.InputError, match=f"{twin.name}: the checkpoint is damaged"):
-        fit(method=quick("static"))
-    fit(method=quick("contextual"))
-    shutil.rmtree(tmp_path / "logs/contextual")
-    for name in ("static", "contextual"):
-        fit(method=quick(name), seed=1)
+    encoded(25, seed=1)
+    encoded(2)
     assert "Resuming" not in caplog.text
-
-
-def test_with_a_level_for_each_direction_contextual_keeps_its_own_objective(fit, quick, caplog):
-    caplog.set_level(logging.INFO, "reserve_learning")
-    for name in ("static", "contextual"):
-        fit(method=quick(name), tau_up=0.9, tau_down=0.8)
-    assert "Resuming" not in caplog.text
-
-
-def test_taking_over_a_stage_never_replaces_an_earlier_log(fit, quick, tmp_path):
-    fit(300, method=quick("contextual"))
-    log = tmp_path / "logs/contextual/static/version_0/metrics.csv"
-    earlier = log.read_text()
-    for name in ("static", "contextual"):
-        fit(method=quick(name))
-    assert log.read_text() == earlier
+    resumed = encoded(30)
+    assert "(contextual stage) from step 25" in caplog.text
+    torch.testing.assert_close(resumed.sets.state_dict(), whole.sets.state_dict(), rtol=0, atol=0)
+    assert old.read_bytes() == before

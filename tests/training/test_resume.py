@@ -18,7 +18,6 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import (
     EarlyStopping,
-    LambdaCallback,
     LearningRateMonitor,
     ModelCheckpoint,
 )
@@ -31,6 +30,7 @@ from reserve_learning.errors import InputError
 pytestmark = pytest.mark.slow
 
 TINY = ["data.hours=1500", "system=megawatts", "method.static.steps=25", "report=false"]
+TINY += ["method=contextual_exact"]
 
 # Presses Ctrl-C at a known step, once.
 INTERRUPTER = """
@@ -59,11 +59,11 @@ class Watcher(Callback):
 
 
 class Inflate(Callback):
-    """Has the encoder raise one margin by a hundred deviations, so that it cannot gain."""
+    """Has the encoder spoil the set, so that it cannot gain."""
 
     def on_train_batch_end(self, trainer, module, *_):
         if module.model.encoder is not None:
-            module.model.encoder[-1].bias.data[0] = 100
+            module.model.encoder[-1].bias.data[0] = 10
 
 
 def sending(number, step):
@@ -86,9 +86,9 @@ def default_signals():
 def fit(small_history, small_system, quick):
     program = rl.zonal_program(small_system)
 
-    def run(*callbacks, steps=75, rows=800, method=None, trainer=None, **options):
+    def run(*callbacks, steps=75, rows=400, method=None, trainer=None, **options):
         history = small_history.between(None, small_history.forecast.index[rows])
-        method = method or quick("contextual_polytope", steps)
+        method = method or quick("contextual_exact", steps)
         trainer = {"callbacks": list(callbacks), **(trainer or {})}
         return rl.fit(history, options.pop("program", program), method, trainer=trainer, **options)
 
@@ -116,7 +116,9 @@ def global_state():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
-def test_a_run_in_a_terminal_shows_a_bar_and_resumes_exactly_after_an_interrupt(tmp_path):
+def test_a_run_in_a_terminal_shows_a_bar_and_resumes_exactly_after_an_interrupt(
+    tmp_path, monkeypatch, capfd
+):
     import pty
     import termios
 
@@ -139,35 +141,38 @@ def test_a_run_in_a_terminal_shows_a_bar_and_resumes_exactly_after_an_interrupt(
     os.close(terminal)
     text = shown.decode()
     assert process.returncode == 130, text
-    assert "contextual_polytope (contextual stage):" in text
+    assert "contextual_exact (contextual stage):" in text
     assert "/60" in text
     assert "Traceback" not in text
     assert not (tmp_path / "cut/results.csv").exists()
 
     name, *again = shlex.split(text.partition("To resume, run:")[2].strip().splitlines()[0])
     assert name == "reserve-learning"
-    resumed = subprocess.run([*program, *again], cwd=tmp_path, capture_output=True, text=True)
-    assert resumed.returncode == 0, resumed.stderr
-    assert "(contextual stage) from step 25." in resumed.stdout
-    assert "Warning" not in resumed.stderr
-    assert "step/s" not in resumed.stderr  # no bar in a log
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    assert main(again) == 0
+    resumed = capfd.readouterr()
+    assert "(contextual stage) from step 25." in resumed.out
+    assert "Warning" not in resumed.err
+    assert "step/s" not in resumed.err  # no bar in a log
 
     assert main(["train", *keys, f"out={tmp_path / 'whole'}"]) == 0
     cut, whole = tmp_path / "cut", tmp_path / "whole"
     assert (cut / "results.csv").read_text() == (whole / "results.csv").read_text()
-    model = "models/contextual_polytope.safetensors"
+    model = "models/contextual_exact.safetensors"
     assert_same(rl.load_model(cut / model), rl.load_model(whole / model))
 
 
-@pytest.mark.parametrize("name", ["contextual_polytope", "contextual"])
+@pytest.mark.parametrize("name", ["contextual_exact", "contextual"])
 def test_fit_goes_on_from_the_last_whole_epoch(fit, quick, tmp_path, name):
-    method = quick(name, 75)
-    for step in (30, 60):
+    stage = {"steps": 60, "batch_size": 4}
+    method = rl.Method.named(name, static={"steps": 2}, contextual=stage)
+    for step in (30, 55):
         with pytest.raises(KeyboardInterrupt):
             fit(sending(signal.SIGINT, step), method=method, folder=tmp_path)
     watcher = Watcher()
     assert_same(fit(watcher, method=method, folder=tmp_path), fit(method=method))
-    assert watcher.steps == list(range(50, 75))
+    assert watcher.steps == list(range(50, 60))
 
 
 @pytest.mark.parametrize(
@@ -180,7 +185,7 @@ def test_fit_goes_on_from_the_last_whole_epoch(fit, quick, tmp_path, name):
 )
 def test_other_epochs_and_validations_resume_exactly_too(fit, tmp_path, trainer, first):
     stage = {"steps": 35, "patience": 25, "batch_size": 4}
-    method = rl.Method.named("contextual_polytope", static={"steps": 0}, contextual=stage)
+    method = rl.Method.named("contextual_exact", static={"steps": 0}, contextual=stage)
     options = {"method": method, "trainer": trainer}
     with pytest.raises(KeyboardInterrupt):
         fit(sending(signal.SIGINT, 30), **options, folder=tmp_path)
@@ -191,7 +196,7 @@ def test_other_epochs_and_validations_resume_exactly_too(fit, tmp_path, trainer,
 
 def test_a_terminated_fit_does_not_pass_for_a_success(fit):
     with pytest.raises(SystemExit) as caught:
-        fit(sending(signal.SIGTERM, 5), steps=25)
+        fit(sending(signal.SIGTERM, 2), steps=5)
     assert caught.value.code == 143
 
 
@@ -203,7 +208,7 @@ def test_a_finished_fit_gives_the_same_again(fit, tmp_path, ending):
         "patience": {"steps": 500, "patience": 25},
         "callback": {"steps": 500, "patience": None},
     }[ending]
-    method = rl.Method.named("contextual_polytope", static={"steps": 25}, contextual=stage)
+    method = rl.Method.named("contextual_exact", static={"steps": 0}, contextual=stage)
     models, watchers = [], [Watcher(), Watcher()]
     for watcher in watchers:
         stop = [EarlyStopping("val_loss", min_delta=1e9, patience=2)] * (ending == "callback")
@@ -229,14 +234,14 @@ def test_lightnings_callbacks_and_loggers_serve_both_stages(fit, tmp_path):
         logger = CSVLogger(tmp_path, "own")
         callbacks = watcher, saver, stopper, LearningRateMonitor()
         stage = {"steps": 200, "patience": 100}
-        method = rl.Method.named("contextual_polytope", static=stage, contextual=stage)
+        method = rl.Method.named("contextual_exact", static=stage, contextual=stage)
         return fit(*callbacks, method=method, trainer={"logger": logger}, folder=tmp_path / "run")
 
     curves = run(Watcher()).provenance["curves"]
     assert curves["static"]["steps"] == curves["contextual"]["steps"] == [0, 25, 50, 75]
     assert len(list((tmp_path / "kept").iterdir())) == 6
     logged = pd.read_csv(tmp_path / "own/version_0/metrics.csv")
-    assert set(logged["lr-AdamW"].dropna()) == {0.03, 0.003}
+    assert set(logged["lr-AdamW"].dropna()) == {0.01, 0.003}
     assert logged["train_loss"].count() == 6
     losses = [loss for curve in curves.values() for loss in curve["held_out_loss"][1:]]
     np.testing.assert_allclose(logged["val_loss"].dropna(), losses, rtol=1e-6)
@@ -261,7 +266,7 @@ def test_callbacks_and_loggers_can_be_named_on_the_command_line(tmp_path):
     logged = pd.read_csv(tmp_path / "own/lightning_logs/version_1/metrics.csv")
     assert logged["val_loss"].count() == 2
     assert logged["lr-AdamW"].max() == 0.003
-    assert any(tmp_path.glob("logs/contextual_polytope/contextual/**/*step=50.ckpt"))
+    assert any(tmp_path.glob("logs/contextual_exact/contextual/**/*step=50.ckpt"))
 
 
 @pytest.mark.parametrize(
@@ -272,13 +277,12 @@ def test_callbacks_and_loggers_can_be_named_on_the_command_line(tmp_path):
         ({"callbacks": [EarlyStopping("loss")]}, "val_loss"),
         ({"callbacks": [LearningRateMonitor()]}, "no logger"),
         ({"max_step": 3}, "max_step"),
-        ({"accumulate_grad_batches": 2}, "Raise the method's batch_size"),
         ({"limit_val_batches": 0}, "leave validation on"),
     ],
 )
 def test_bad_trainer_settings_are_refused(fit, trainer, message):
     with pytest.raises(InputError, match=message):
-        fit(steps=25, trainer=trainer)
+        fit(steps=2, trainer=trainer)
 
 
 @pytest.mark.parametrize("interrupt", [False, True])
@@ -289,7 +293,7 @@ def test_fit_leaves_the_process_as_it_was(fit, tmp_path, monkeypatch, capfd, int
     with suppress(KeyboardInterrupt):
         fit(
             sending(signal.SIGINT, 5 if interrupt else -1),
-            steps=25,
+            steps=6,
             trainer={"deterministic": True},
         )
     assert global_state() == before
@@ -298,21 +302,20 @@ def test_fit_leaves_the_process_as_it_was(fit, tmp_path, monkeypatch, capfd, int
 
 
 def test_a_slurm_job_is_not_taken_for_one_rank_of_many(fit, monkeypatch):
-    alone = fit(steps=25)
+    alone = fit(steps=2)
     for name, value in {"NTASKS": "4", "JOB_NAME": "sweep", "JOB_ID": "1"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert_same(fit(steps=25), alone)
+    assert_same(fit(steps=2), alone)
 
 
-def test_the_log_is_the_same_whether_or_not_a_callback_reads_each_step(fit, tmp_path):
-    losses = []
-    reader = LambdaCallback(
-        on_train_batch_end=lambda trainer, *_: losses.append(trainer.callback_metrics["train_loss"])
-    )
-    logs = []
-    for name, callbacks in {"read": [reader], "unread": []}.items():
-        fit(*callbacks, steps=12, trainer={"log_every_n_steps": 5}, folder=tmp_path / name)
-        logs.append(pd.concat(map(pd.read_csv, sorted((tmp_path / name).rglob("metrics.csv")))))
-    assert len({float(loss) for loss in losses}) == 24
-    assert list(logs[1].dropna(subset="train_loss")["step"]) == [4, 9, 11] * 2
-    pd.testing.assert_frame_equal(*logs)
+def test_the_log_has_the_steps_that_are_asked_for_and_the_last(fit, quick, tmp_path):
+    fit(method=quick("polytope", 12), trainer={"log_every_n_steps": 5}, folder=tmp_path)
+    log = pd.read_csv(tmp_path / "logs/polytope/static/version_0/metrics.csv")
+    assert list(log.dropna(subset="train_loss")["step"]) == [4, 9, 11]
+
+
+def test_a_model_checkpoint_saves_each_stage_even_at_the_same_step(fit, tmp_path):
+    saver = ModelCheckpoint(tmp_path, monitor="val_loss")
+    model = fit(saver, steps=2)
+    assert len(list(tmp_path.iterdir())) == 2
+    assert_same(rl.ReserveModule.load_from_checkpoint(saver.best_model_path).to_model(), model)

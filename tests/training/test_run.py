@@ -4,8 +4,8 @@ import logging
 
 import pytest
 import torch
-from lightning.pytorch import Callback
-from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, GradientAccumulationScheduler
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
@@ -48,6 +48,12 @@ def fit(small_history, program):
     return fit
 
 
+@pytest.fixture(scope="module")
+def losses(fit):
+    """The held-out loss after each step."""
+    return fit({"val_check_interval": 1}, 30).provenance["curves"]["static"]["held_out_loss"]
+
+
 @pytest.mark.parametrize(
     ("trainer", "steps", "judged"),
     [
@@ -67,15 +73,13 @@ def fit(small_history, program):
         ({"callbacks": EarlyStopping("val_loss")}, 5, [5]),
     ],
 )
-def test_the_last_step_is_judged_however_training_ends(fit, caplog, trainer, steps, judged):
+def test_the_last_step_is_judged_however_training_ends(fit, losses, caplog, trainer, steps, judged):
     with caplog.at_level(logging.INFO, "reserve_learning"):
         model = fit(trainer, steps)
     curve = model.provenance["curves"]["static"]
     assert curve["steps"] == [0, *judged]
     assert (f"stopped after {judged[-1]} of {steps} steps" in caplog.text) == (judged[-1] < steps)
-    plain = fit(steps=judged[-1], patience=None)
-    last = plain.provenance["curves"]["static"]["held_out_loss"][-1]
-    assert curve["held_out_loss"][-1] == pytest.approx(last, rel=1e-9)
+    assert curve["held_out_loss"][-1] == pytest.approx(losses[judged[-1]], rel=1e-9)
     # The errors are biased and the costs uneven, so the first steps gain.
     assert not curve["kept_start"]
     assert model.sets.static.any()
@@ -127,6 +131,35 @@ def test_what_would_not_do_as_it_says_is_refused_in_one_line(fit, trainer, messa
     assert "\n" not in str(caught.value)
 
 
+def test_a_trainer_is_refused_in_one_line(fit):
+    with pytest.raises(rl.InputError, match=r"^trainer is a Trainer.*ReserveModule in your own.$"):
+        fit(Trainer(logger=False))
+
+
+@pytest.mark.parametrize(
+    "trainer",
+    [{"callbacks": GradientAccumulationScheduler({0: 4})}, {"accumulate_grad_batches": 4}],
+)
+def test_an_accumulated_step_has_four_batches_and_their_mean_gradient(fit, trainer):
+    class Spy(Callback):
+        def __init__(self):
+            self.gradients = []
+
+        def on_train_start(self, trainer, module):
+            (parameter,) = (each for each in module.parameters() if each.requires_grad)
+            self.hook = parameter.register_hook(lambda each: self.gradients.append(each.clone()))
+
+        def on_train_end(self, *_):
+            self.hook.remove()
+
+    spy = Spy()
+    trainer = trainer | {"callbacks": [spy, *filter(None, [trainer.get("callbacks")])]}
+    stage = {"optimizer": "sgd", "learning_rate": 1e-6, "quantile_size": 100, "patience": None}
+    model = fit(trainer, 1, **stage)
+    assert len({tuple(each.tolist()) for each in spy.gradients}) == 4
+    torch.testing.assert_close(model.sets.static, -1e-6 * sum(spy.gradients))
+
+
 @pytest.mark.parametrize(
     ("precision", "dtype"), [("32-true", torch.float32), ("64-true", torch.float64)]
 )
@@ -150,7 +183,7 @@ def test_the_encoder_trains_in_the_precision_asked_even_under_autocast(
     torch.set_default_dtype(default)
     try:
         with torch.autocast("cpu", torch.bfloat16):
-            fit({"precision": precision, "callbacks": Spy()}, 2, "contextual_polytope")
+            fit({"precision": precision, "callbacks": Spy()}, 2, "contextual_exact")
     finally:
         torch.set_default_dtype(torch.float32)
     assert seen == {dtype}
