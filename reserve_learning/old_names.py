@@ -16,6 +16,7 @@ _PACKAGE = "reserve_learning"
 #: the package exports, and so may move freely. A module that exists must hold its old names itself.
 OLD_NAMES = {
     # Configs
+    "calibration.block.Block": "calibration.split:Block",
     "data.files.read_history": "read_history",
     "data.rts_gmlc.rts_gmlc_history": "rts_gmlc_history",
     "data.synthetic.synthetic_history": "synthetic_history",
@@ -51,6 +52,14 @@ OLD_NAMES = {
     "layer.program.RobustProgram": "RobustProgram",
     "layer.readout.Readout": "Readout",
     "layer.solution.Solution": "Solution",
+    "programs.horizon.options.Horizon": "dispatch.horizon:Horizon",
+    "programs.horizon.options.JoinedSystem": "dispatch.horizon:JoinedSystem",
+    "programs.parts.demand.Demand": "dispatch.released:Unused",
+    "programs.parts.fleet.Fleet": "dispatch.released:Unused",
+    "programs.parts.operation.Operation": "dispatch.released:Unused",
+    "programs.parts.transmission.Links": "dispatch.transmission:Links",
+    "programs.parts.transmission.Transmission": "dispatch.transmission:Transmission",
+    "programs.unit_program.UnitProgram": "dispatch.released:ReleasedProgram",
     "training.profiled.ProfiledCost": "ProfiledCost",
 }
 

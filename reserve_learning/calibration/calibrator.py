@@ -1,16 +1,16 @@
 """What every calibrator can do."""
 
-import importlib
-import pkgutil
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning import registry
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.calibration.risk import Risk, RiskCurve
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.instantiate import build
@@ -36,17 +36,19 @@ class _ByKind(type):
         if len(placed) < len(arguments) or placed.keys() & settings.keys():
             raise TypeError("Calibrator takes kind, block_hours, gain and memory_days, once each.")
         settings |= placed
-        kinds = {each.kind: each for each in known_calibrators().values() if each.offered}
+        kinds = _kinds()
         if not isinstance(kind := settings.pop("kind", "split"), str) or kind not in kinds:
             raise InputError(unknown_name("calibration", kind, kinds))
-        own = [each.name for each in fields(kinds[kind])]
+        # A user's class stays theirs, though it shares a built-in's kind.
+        chosen = cls if cls is not Calibrator and cls.kind == kind and cls.offered else kinds[kind]
+        own = [each.name for each in fields(chosen)]
         for name in settings.keys() - {*own, *_SHARED_KEYS}:
             raise InputError(unknown_name("key of calibration", name, ["kind", *own]))
 
         def given(names: list[str]) -> dict[str, Any]:
             return {name: settings[name] for name in names if name in settings}
 
-        made = kinds[kind](**given(own))
+        made = chosen(**given(own))
         for name in _SHARED_KEYS.keys() - own:  # unused, but checked, and there to be read
             object.__setattr__(made, name, vars(kinds[_SHARED_KEYS[name]](**given([name])))[name])
         return made
@@ -71,15 +73,12 @@ class Calibrator(metaclass=_ByKind):
     #: False for a rule that only saved models still use.
     offered: ClassVar[bool] = True
 
-    _known: ClassVar[dict[str, type["Calibrator"]]] = {}
-
     def __init__(self, kind: str = "split", *arguments: float, **settings: Any) -> None:
         """Only a subclass without settings gets here."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         cls.kind = cls.__dict__.get("kind", cls.__name__.lower())
-        Calibrator._known[cls.__name__] = cls
 
     def radius(self, risk: Risk) -> float:
         """The radius, from intervals that the shape has not seen."""
@@ -113,9 +112,13 @@ class Calibrator(metaclass=_ByKind):
         """What to add to the radius of intervals that may use the actuals up to ``known``."""
         return np.zeros(len(known))
 
+    def deferred(self, state: State) -> float:
+        """The hours of misses that it has set aside, to make up for later."""
+        return 0.0
+
     def settings(self) -> dict[str, Any]:
-        """As plain values."""
-        return asdict(self)
+        """The arguments that make it again."""
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.init}
 
     def renewed(self) -> "Calibrator":
         """The calibrator to use when a model that has this one is calibrated again."""
@@ -125,7 +128,7 @@ class Calibrator(metaclass=_ByKind):
         for name, value in self.settings().items():
             if value is None and getattr(type(self), name) is None:
                 continue
-            if not isinstance(value, int | float) or not 0 < value < np.inf:
+            if not isinstance(value, Real) or not 0 < float(value) < np.inf:
                 raise InputError(f"calibration.{name} is {value!r}, but must be above 0.")
 
 
@@ -137,9 +140,8 @@ def calibrator_from(settings: Mapping[str, Any]) -> Calibrator:
     return made
 
 
-def known_calibrators() -> dict[str, type[Calibrator]]:
-    """By class name: this package's, and every other one whose module has been imported."""
-    package = importlib.import_module(__package__)
-    for module in pkgutil.iter_modules(package.__path__):
-        importlib.import_module(f"{__package__}.{module.name}")
-    return dict(Calibrator._known)
+def _kinds() -> dict[str, type[Calibrator]]:
+    """By kind. A user's class cannot take a built-in's."""
+    built_in = map(registry.built_in, registry.BUILT_IN["calibrator"])
+    known = [*registry.own_subclasses(Calibrator), *built_in]
+    return {each.kind: each for each in known if each.offered}

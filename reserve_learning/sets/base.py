@@ -73,12 +73,12 @@ def face_score(
             part = slice(start, start + size)
             offset, spread = (offsets, widths) if shared else (offsets[part], widths[part])
             along = matmul(rows[part], directions.T)
-            ratios = (along - offset).div_(spread)
+            ratios = (along - offset) / spread
             if floor is not None:
-                ratios.masked_fill_(along <= floor, -torch.inf)
+                ratios = ratios.masked_fill(along <= floor, -torch.inf)
             worst, face = ratios.max(-1)
             held.append(worst.isneginf())
-            if floor is not None and held[-1].any():
+            if floor is not None:
                 face = torch.where(held[-1], ((floor - offset) / spread).min(-1).indices, face)
             faces.append(face)
     face = torch.cat(faces)

@@ -1,16 +1,13 @@
 """A family turns a vector of free parameters into a set, so that any optimiser can shape it."""
 
-import importlib
-import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from reserve_learning import sets
 from reserve_learning.sets.base import UncertaintySet
 
 
@@ -73,20 +70,14 @@ class Evidence:
 class SetFamily(nn.Module, ABC):
     """A parametrised family of sets.
 
-    A subclass takes plain values as keyword arguments, and keeps what it measures in buffers.
-    Both are saved with the model, so that it needs no code for saving or loading.
+    A subclass takes its settings as keyword arguments, and keeps what it measures in buffers,
+    torch modules or plain attributes. All are saved with the model, so it needs no code for that.
     """
 
     #: Whether ``forward`` reads its context, and so gives a batch of sets with no encoder.
     reads_context: ClassVar[bool] = False
     #: Whether it stands on the quantiles that ``method.quantiles`` forecasts.
     reads_quantiles: ClassVar[bool] = False
-
-    _known: ClassVar[dict[str, type["SetFamily"]]] = {}
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        SetFamily._known[cls.__name__] = cls
 
     @abstractmethod
     def start(self, evidence: Evidence) -> Tensor:
@@ -107,13 +98,6 @@ class SetFamily(nn.Module, ABC):
     def adapt(self, parameters: Tensor, change: Tensor) -> Tensor:
         """Move (p,) static parameters by an encoder's (n, c) output. Zero must change nothing."""
         return parameters + change
-
-
-def known_families() -> dict[str, type[SetFamily]]:
-    """Every family of this package, and every other one whose module has been imported."""
-    for module in pkgutil.iter_modules(sets.__path__):
-        importlib.import_module(f"{sets.__name__}.{module.name}")
-    return dict(SetFamily._known)
 
 
 def take_rows(values: Tensor, rows: Tensor | slice) -> Tensor:

@@ -1,11 +1,45 @@
 """A family, its static parameters and an optional encoder: context in, sets out."""
 
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 
 from reserve_learning.errors import InputError
 from reserve_learning.sets.base import UncertaintySet
-from reserve_learning.sets.family import Context, SetFamily
+from reserve_learning.sets.family import Context, Evidence, SetFamily
+from reserve_learning.sets.polytope import Polytope
+
+_ENCODED_ROWS = 4096  # at a time, since each may bring a window of features
+
+
+class Network(SetFamily):
+    """A user's trained module from features to sets, as a family with no parameters."""
+
+    reads_context = True
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def start(self, evidence: Evidence) -> Tensor:
+        return evidence.errors.new_zeros(0)
+
+    def forward(self, parameters: Tensor, context: Context) -> UncertaintySet:
+        held = (each for each in (*self.parameters(), *self.buffers()) if each.is_floating_point())
+        shape = self.module(context.features.to(next(held, parameters)))
+        name = type(self.module).__name__
+        if not isinstance(shape, UncertaintySet):
+            raise InputError(
+                f"{name} returns a {type(shape).__name__}. Return an UncertaintySet in MW, such as "
+                "an Ellipsoid or a Polytope."
+            )
+        if isinstance(shape, Polytope) and not (shape.scales >= 0).all():
+            raise InputError(
+                f"{name} returns a polytope with a scale that is negative or NaN, so a larger "
+                "radius would not widen it. Pass the scales through softplus or exp."
+            )
+        return shape
 
 
 class SetModel(nn.Module):
@@ -16,6 +50,11 @@ class SetModel(nn.Module):
         self.family = family
         self.static = nn.Parameter(parameters.clone())
         self.encoder: nn.Sequential | None = None
+
+    @classmethod
+    def of_module(cls, module: nn.Module) -> Self:
+        """The sets that a module gives for a context's features."""
+        return cls(Network(module), torch.zeros(0, dtype=torch.float64))
 
     @property
     def varies(self) -> bool:
@@ -30,7 +69,7 @@ class SetModel(nn.Module):
         requirement does not depend on which other rows were in its batch.
 
         Args:
-            features: (n, c) rows to find the encoder's width with.
+            features: (n, c) or (n, window, c) rows to find the encoder's width with.
         """
         encoder = encoder.float().eval()
         shape = tuple(features.shape)
@@ -40,7 +79,7 @@ class SetModel(nn.Module):
         except RuntimeError as error:
             raise InputError(
                 f"The encoder fails on features of shape {shape}: {error}. "
-                f"Build it for {shape[1]} inputs."
+                f"Build it for {shape[-1]} inputs."
             ) from error
         if not isinstance(encoded, Tensor) or encoded.ndim != 2 or len(encoded) != len(features):
             raise InputError(
@@ -68,4 +107,6 @@ class SetModel(nn.Module):
         count, size = directions.shape
         width = (count + size) * size if self.varies else count
         step = max(1, 2_000_000 // width)
+        if self.encoder is not None or isinstance(self.family, Network):
+            step = min(step, _ENCODED_ROWS)
         return [slice(start, start + step) for start in range(0, rows, step)]

@@ -7,6 +7,12 @@ from reserve_learning.errors import InputError
 from reserve_learning.sets.base import UncertaintySet, face_score, floating, like, precise
 from reserve_learning.sets.family import Context, Evidence, SetFamily, deviations
 
+_FEW = 64  # with no more directions than this, each is forecast
+_OTHER_DIRECTIONS = (
+    "A polytope has margins only along its own directions. "
+    "Build it from the directions of the layer that you use it with."
+)
+
 
 class Polytope(UncertaintySet):
     """The set ``{u : directions @ u <= offsets + radius * scales}``.
@@ -31,15 +37,13 @@ class Polytope(UncertaintySet):
         return face_score(errors, self.directions, self.offsets, self.scales, None)
 
     def support(self, directions: Tensor) -> tuple[Tensor, Tensor]:
-        directions = like(directions, self.scales)
-        own = self.directions
-        if not (
-            directions.equal(own) or (directions.shape == own.shape and directions.allclose(own))
-        ):
-            raise InputError(
-                "A polytope has margins only along its own directions. "
-                "Build it from the directions of the layer that you use it with."
-            )
+        directions, own = like(directions, self.scales), self.directions
+        if directions.shape != own.shape:
+            raise InputError(_OTHER_DIRECTIONS)
+        if torch.compiler.is_compiling():  # a graph cannot branch on its values
+            torch._assert_async(directions.isclose(own).all(), _OTHER_DIRECTIONS)
+        elif not (directions.equal(own) or directions.allclose(own)):
+            raise InputError(_OTHER_DIRECTIONS)
         return like(self.offsets, self.scales), precise(self.scales)
 
 
@@ -74,9 +78,6 @@ def direction_deviations(errors: Tensor, directions: Tensor) -> Tensor:
     deviation = (root @ directions.T).norm(dim=0) / (len(errors) - 1) ** 0.5
     least = 1e-3 * (directions.abs() @ deviations(errors))
     return deviation.clamp(min=least + 1e-6 * least.max())
-
-
-_FEW = 64  # with no more directions than this, each is forecast
 
 
 def forecast_directions(directions: Tensor, first: Tensor) -> Tensor:

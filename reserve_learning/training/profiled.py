@@ -1,12 +1,13 @@
 """The dispatch cost as a function of the shape alone, with the radius profiled out."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from reserve_learning.calibration.inputs import check_tau
-from reserve_learning.calibration.quantile import smoothed_quantile
-from reserve_learning.errors import InputError
+from reserve_learning.calibration.quantile import check_tau, smoothed_quantile
+from reserve_learning.errors import InputError, warn
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.sets.base import UncertaintySet
 
@@ -61,7 +62,7 @@ class ProfiledCost(nn.Module):
 
         Args:
             shape: One set, or a batch of n.
-            errors: (n, d) tuning errors.
+            errors: (n, d) tuning errors. Fewer than ``tau / (1 - tau)`` give a warning.
             weights: (n,) for the cost-weighted quantile.
             conditions: (k,) or (n, k) hourly conditions, if the program has them. With a horizon,
                 rows in turn make its blocks.
@@ -75,6 +76,8 @@ class ProfiledCost(nn.Module):
                 f"A batch of {batch} shapes does not fit {rows} errors. Give one shape, or one "
                 "for each error; to compare shapes, call the cost once for each."
             )
+        if (math.prod(rows) + 1) * (1 - self.tau) < 1 - 1e-9:
+            _warn_of_few_errors(self)
         return self.cost(shape, self.radius(self.scores(shape, errors), weights), conditions)
 
     def scores(self, shape: UncertaintySet, errors: Tensor) -> Tensor:
@@ -87,10 +90,7 @@ class ProfiledCost(nn.Module):
         self, scores: Tensor, weights: Tensor | None = None, tau: float | None = None
     ) -> Tensor:
         """The smoothed quantile of the scores, at ``tau`` if another level is wanted."""
-        unit: Tensor | float = 1.0
-        if self.relative:
-            spread = (scores - scores.mean()).abs().mean()
-            unit = spread if spread > 1e-9 * scores.abs().max() else 1.0
+        unit = score_unit(scores) if self.relative else 1.0
         return unit * smoothed_quantile(
             scores / unit, tau or self.tau, self.bandwidth, kernel=self.kernel, weights=weights
         )
@@ -109,6 +109,25 @@ class ProfiledCost(nn.Module):
         """Those of the shapes at a given radius, floors included."""
         margins = shape.margins(self.layer.directions, radius)
         return margins if self.floor is None else margins.clamp(min=self.floor.to(margins))
+
+
+def score_unit(scores: Tensor) -> Tensor:
+    """The scores' mean absolute deviation, or 1 if they are all equal."""
+    spread = (scores - scores.mean()).abs().mean()
+    return torch.where(spread > 1e-9 * scores.abs().max(), spread, 1.0)
+
+
+def _warn_of_few_errors(cost: ProfiledCost) -> None:
+    least = math.ceil(cost.tau / (1 - cost.tau) - 1e-6)
+    warn(
+        f"A batch of fewer than {least} errors cannot show the level {cost.tau:g}, so the radius "
+        "covers less, and the shape is trained for a lower level. Give several times that many."
+    )
+
+
+# So it warns once, in tracing. torch.compiler.assume_constant_result sets this same mark, but
+# spends seconds importing the compiler.
+_warn_of_few_errors._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _in_blocks(rows: Tensor, horizon: int) -> Tensor:

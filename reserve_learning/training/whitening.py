@@ -76,7 +76,7 @@ class FixedEllipsoids(UncertaintySet):
         given, scale = errors.double().contiguous().numpy(), float(self.model.family.scale)  # type: ignore[arg-type]
         scores, (white, back) = np.empty(len(given)), np.empty((2, *given.T.shape))
         for first in range(0, len(given), _ROWS):
-            encoded = encoder(self.context.features[first : first + _ROWS].float())
+            encoded = encoder(self.context[first : first + _ROWS].features.float())
             change = (head.weight @ encoded.T).numpy()
             with np.errstate(over="ignore"):  # training reports that it has diverged
                 change[where] = np.exp(change[where])

@@ -1,8 +1,5 @@
-import json
 import os
 import pickle
-import sys
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -59,29 +56,13 @@ def test_holds_its_provenance(path):
         (lambda raw: pickle.dumps({"a": 1}), "not a model"),
         (lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]), "checksum"),
         (lambda raw: safetensors.torch.save({"w": torch.ones(1)}), "not a reserve-learning model"),
-        (lambda raw: raw.replace(b'"format_version":"2"', b'"format_version":"3"'), "Upgrade"),
+        (lambda raw: raw.replace(b'"format_version":"3"', b'"format_version":"4"'), "Upgrade"),
     ],
 )
 def test_a_bad_file_gets_a_clear_error(path, spoil, complaint):
     path.write_bytes(spoil(path.read_bytes()))
     with pytest.raises(rl.InputError, match=f"model.safetensors: .*{complaint}"):
         rl.load_model(path)
-
-
-def test_loading_imports_nothing_that_the_file_names(contextual, tmp_path, monkeypatch):
-    (tmp_path / "own_encoder.py").write_text(
-        "from reserve_learning.sets.encoders import MLP\nclass Net(MLP): pass\n"
-    )
-    monkeypatch.syspath_prepend(tmp_path)
-    encoder = contextual.method["encoder"] | {"_target_": "own_encoder.Net"}
-    path = tmp_path / "model.safetensors"
-    replace(contextual, method=contextual.method | {"encoder": encoder}).save(path)
-    with pytest.raises(rl.InputError, match=r"plugins=\[own_encoder\]"):
-        rl.load_model(path)
-    assert "own_encoder" not in sys.modules
-    assert type(rl.load_model(path, plugins=["own_encoder"]).sets.encoder[0]).__name__ == "Net"
-    with safetensors.safe_open(path, "pt") as file:
-        assert json.loads(file.metadata()["model"])["method"]["encoder"] == encoder
 
 
 def test_an_interrupted_write_leaves_the_old_file(path, contextual, monkeypatch):

@@ -189,3 +189,51 @@ def test_takes_arrays_and_tables(layer):
     expected = cost(rl.Ellipsoid(torch.tensor(FACTOR)), torch.tensor(errors))
     for given in (errors[::-1], pd.DataFrame(errors), errors.tolist()):
         torch.testing.assert_close(cost(rl.Ellipsoid(FACTOR.tolist()), given), expected)
+
+
+def test_a_batch_too_small_for_the_level_warns(layer):
+    cost, shape = rl.ProfiledCost(layer, 0.99), rl.Ellipsoid(FACTOR)
+    for count in (8, 98):
+        with pytest.warns(rl.ReserveWarning, match=r"fewer than 99 errors .* level 0\.99"):
+            cost(shape, draw(count))
+    cost(shape, draw(99))
+
+
+def test_training_does_not_warn_of_its_own_small_batches(parts, program):
+    stage = {"steps": 1, "batch_size": 8, "quantile_size": 8}
+    model = rl.fit(parts[1], program, rl.Method.named("polytope", static=stage), tau=0.99)
+    assert model.provenance["curves"]["static"]
+
+
+@pytest.mark.parametrize("kind", ["ellipsoid", "polytope"])
+@pytest.mark.parametrize("transform", ["vmap", "compile"])
+def test_a_relative_bandwidth_works_under_transforms(layer, kind, transform):
+    errors, factor, faces = torch.tensor(draw(40)), torch.tensor(FACTOR), layer.directions.clone()
+    profiled = rl.ProfiledCost(layer, 0.9, relative=True, floor=torch.tensor([0.0, 90, 10, 0]))
+
+    def cost(scales):
+        if kind == "ellipsoid":
+            return profiled(rl.Ellipsoid(scales[:3, None] * factor), errors)
+        return profiled(rl.Polytope(faces, torch.zeros(4), 20 * scales), errors)
+
+    scales = torch.linspace(0.5, 2, 8, dtype=torch.float64).reshape(2, 4).requires_grad_()
+    expected = torch.stack([cost(each) for each in scales])
+    if transform == "vmap":
+        found = torch.vmap(cost)(scales)
+    else:
+        found = torch.compile(
+            lambda rows: torch.stack([cost(rows[0]), cost(rows[1])]),
+            fullgraph=True,
+            backend="eager",
+        )(scales)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(it.sum(), scales) for it in (found, expected)))
+
+
+def test_a_compiled_cost_warns_of_a_small_batch_too(layer):
+    cost, factor = rl.ProfiledCost(layer, 0.99), torch.tensor(FACTOR)
+    compiled = torch.compile(
+        lambda errors: cost(rl.Ellipsoid(factor), errors), fullgraph=True, backend="eager"
+    )
+    with pytest.warns(rl.ReserveWarning, match="fewer than 99"):
+        compiled(torch.tensor(draw(8)))

@@ -2,171 +2,162 @@
 
 import importlib
 import json
-import sys
+import re
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import safetensors
+import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from reserve_learning.calibration.calibrator import known_calibrators
+from reserve_learning.calibration.calibrator import Calibrator
 from reserve_learning.calibration.risk import RiskCurve
 from reserve_learning.errors import InputError
-from reserve_learning.history.features import Scales
-from reserve_learning.history.timing import Timing
 from reserve_learning.model.calibration import Calibration, Radius
-from reserve_learning.model.file import format_1
-from reserve_learning.model.file.digest import checksum
+from reserve_learning.model.file.modules import Node, Packer, Unpacker
 from reserve_learning.model.file.service import read_search
-from reserve_learning.model.file.write import FORMAT, FORMAT_VERSION
+from reserve_learning.model.file.write import FORMAT, FORMAT_VERSION, checksum
 from reserve_learning.model.fit_summary import FitSummary
-from reserve_learning.model.inputs.preprocessor import Preprocessor
 from reserve_learning.model.parts import ModelParts
+from reserve_learning.model.preprocessor import Preprocessor
 from reserve_learning.model.rules import Rules
-from reserve_learning.sets.encoders import MLP
-from reserve_learning.sets.family import known_families
+from reserve_learning.registry import HOMES, is_within
+from reserve_learning.sets.family import SetFamily
 from reserve_learning.sets.model import SetModel
-from reserve_learning.sets.quantiles.base import known_forecasters
+from reserve_learning.sets.quantiles.base import QuantileForecaster
 from reserve_learning.targets.directions import Directions
 
 _REMEDY = "Copy it again from its source, or train a new model."
-_MIGRATIONS = {"1": [format_1.migrate], str(FORMAT_VERSION): []}
 
 
 def read_model(path: Path, encoder: nn.Module | None, plugins: Iterable[str]) -> ModelParts:
     """See ``load_model``."""
-    version, text, tensors = _read(path)
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file. A run's models are in OUT/models.")
+    try:
+        return model_from_bytes(path.read_bytes(), encoder, plugins)
+    except OSError as error:
+        raise InputError(f"{path}: the file is unreadable ({error}). {_REMEDY}") from error
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def model_from_bytes(
+    content: bytes, encoder: nn.Module | None = None, plugins: Iterable[str] = ()
+) -> ModelParts:
+    """From the content of a model's file."""
+    version, text, tensors = _opened(content)
     plugins = [plugins] if isinstance(plugins, str) else list(plugins or ())
     for name in plugins:
         try:
             importlib.import_module(name)
         except ImportError as error:
             raise InputError(
-                f"The plugin '{name}' cannot be imported ({error}). Put its folder on PYTHONPATH."
+                f"the plugin '{name}' cannot be imported ({error}). Put its folder on PYTHONPATH."
             ) from error
     try:
         header = json.loads(text)
-        for migrate in _MIGRATIONS[version]:
+        for migrate in (_from_format_1, _from_format_2)[version - 1 :]:
             migrate(header, tensors)
-        return _model(header, tensors, encoder, plugins)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-        raise InputError(f"{path}: the model is not whole ({error!r}). {_REMEDY}") from error
+        return _model(header, tensors, encoder, Unpacker(tensors, plugins))
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(f"the model is not whole ({error!r}). {_REMEDY}") from error
 
 
-def _read(path: Path) -> tuple[str, str, dict[str, Tensor]]:
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file. A run's models are in OUT/models.")
+def _opened(content: bytes) -> tuple[int, str, dict[str, Tensor]]:
+    """The version of the format, the header's text and the tensors."""
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            if metadata.get("format") != FORMAT:
-                raise InputError(
-                    f"{path}: this is a safetensors file, but not a reserve-learning model. "
-                    "Give a file from a run's models folder."
-                )
-            version = metadata.get("format_version")
-            if version not in _MIGRATIONS:
-                raise InputError(
-                    f"{path}: the model has format version {version}, newer than the "
-                    f"{FORMAT_VERSION} that this release reads. Upgrade reserve-learning."
-                )
-            # Copies, so that the model outlives its file.
-            tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
-    except (safetensors.SafetensorError, OSError) as error:
+        tensors = safetensors.torch.load(content)
+    except safetensors.SafetensorError as error:
+        raise InputError(f"the file is truncated, or not a model ({error}). {_REMEDY}") from error
+    # The library gives the metadata only of a file on disk. They follow their length of 8 bytes.
+    length = int.from_bytes(content[:8], "little")
+    metadata = json.loads(content[8 : 8 + length]).get("__metadata__") or {}
+    if metadata.get("format") != FORMAT:
         raise InputError(
-            f"{path}: the file is truncated, unreadable or not a model ({error}). {_REMEDY}"
-        ) from error
-    text = metadata.get("model", "")
+            "this is a safetensors file, but not a reserve-learning model. "
+            "Give a file from a run's models folder."
+        )
+    version, text = metadata.get("format_version"), metadata.get("model", "")
+    if version not in map(str, range(1, FORMAT_VERSION + 1)):
+        raise InputError(
+            f"the model has format version {version}, newer than the {FORMAT_VERSION} that this "
+            "release reads. Upgrade reserve-learning."
+        )
     if metadata.get("sha256") != checksum(text, tensors):
-        raise InputError(f"{path}: the file is damaged; its checksum does not match. {_REMEDY}")
-    return version, text, tensors
+        raise InputError(f"the file is damaged; its checksum does not match. {_REMEDY}")
+    return int(version), text, tensors
 
 
 def _model(
-    header: dict[str, Any],
-    tensors: dict[str, Tensor],
-    encoder: nn.Module | None,
-    plugins: list[str],
+    header: dict[str, Any], tensors: dict[str, Tensor], given: nn.Module | None, unpacker: Unpacker
 ) -> ModelParts:
-    method, rules = header["method"], Rules(**header["rules"])
-    preprocessor = _preprocessor(header, tensors, rules)
-    state = _under("sets.", tensors)
-    buffers = _under("family.", state)
-    family = _restored("set family", known_families(), header["family"], method["family"], buffers)
-    sets = SetModel(family, state["static"])
-    if (spec := method["encoder"]) is not None:
-        with torch.random.fork_rng(devices=[]):
-            outputs, width = state["encoder.1.weight"].shape
-            head = nn.Linear(width, outputs)
-            inputs = preprocessor.encoder_inputs
-            body = _encoder(spec, inputs, plugins) if encoder is None else encoder
-        sets.encoder = nn.Sequential(body, head)
-    try:
-        sets.double().load_state_dict(state)
-    except RuntimeError as error:
-        raise InputError(f"the saved weights do not fit this encoder or family: {error}") from error
+    code, rules = header["code"], Rules(**header["rules"])
+    sets, forecaster, calibration = _sets(code, given, unpacker), None, None
+    if "forecaster" in code:
+        forecaster = unpacker.part(code["forecaster"], QuantileForecaster)
+    if "calibrator" in code:
+        calibrator = unpacker.part(code["calibrator"], Calibrator)
+        states = unpacker.value(code["states"])
+        calibration = _calibration(header["calibration"], tensors, rules, calibrator, states)
     labels = pd.DataFrame(header["labels"]).set_index("name")
+    directions = Directions(tensors["directions"], labels, tensors["floor"])
+    preprocessor, service = Preprocessor.restored(header, tensors, rules, forecaster), None
+    if "service" in header:
+        arrays = {name: each.numpy() for name, each in _under("service.", tensors).items()}
+        service = read_search(header["service"], arrays, directions, preprocessor.timing)
     curves = zip(header["curve_names"], _curves("curves", header["curves"], tensors), strict=True)
-    arrays = {name: each.numpy() for name, each in _under("service.", tensors).items()}
     summary = FitSummary(
         tensors.get("trip_allowance"),
         header["largest_miss_mw"],
         dict(curves),
         _curves("tails", header["tails"], tensors),
-        read_search(header["service"], arrays) if "service" in header else None,
+        service,
     )
     first, last = map(pd.Timestamp, header["fitted"])
     return ModelParts(
-        method,
+        header["method"],
         sets.eval().requires_grad_(False),
-        Directions(tensors["directions"], labels, tensors["floor"]),
+        directions,
         preprocessor,
         rules,
         summary,
         (first, last),
         header["provenance"],
-        header["calibration"] and _calibration(header["calibration"], tensors, rules),
+        calibration,
     )
 
 
-def _preprocessor(header: dict[str, Any], tensors: dict[str, Tensor], rules: Rules) -> Preprocessor:
-    step, delay = pd.Timedelta(header["step"]), pd.Timedelta(header["delay"])
-    series, features = tuple(header["series"]), pd.DataFrame(header["features"])
-    forecaster = None
-    if (name := header["forecaster"]) is not None:
-        spec, buffers = header["method"]["quantiles"], _under("forecaster.", tensors)
-        forecaster = _restored("forecaster", known_forecasters(), name, spec, buffers)
-    return Preprocessor(
-        series=series,
-        timing=Timing(step, header["timezone"], delay, rules.gate, rules.block_hours),
-        scales=Scales(*(tensors[f"scales.{each.name}"].numpy() for each in fields(Scales))),
-        glitch_limits=tensors["glitch_limits"].numpy(),
-        recent_errors=header["recent_errors"],
-        features=features,
-        forecaster=forecaster,
-        memory={
-            name: _table(f"memory.{name}", tensors, features if name == "features" else series)
-            for name in header["memory"]
-        },
-    )
+def _sets(code: dict[str, Any], given: nn.Module | None, unpacker: Unpacker) -> SetModel:
+    if "network" in code:
+        return SetModel.of_module(unpacker.part(code["network"], nn.Module, given))
+    sets = SetModel(unpacker.part(code["family"], SetFamily), unpacker.value(code["static"]))
+    if "encoder" in code:
+        weights = unpacker.value(code["head"])
+        head = nn.Linear(*reversed(weights["weight"].shape), device="meta")
+        head.load_state_dict(weights, assign=True)
+        sets.encoder = nn.Sequential(unpacker.part(code["encoder"], nn.Module, given), head)
+    return sets
 
 
-def _calibration(saved: dict[str, Any], tensors: dict[str, Tensor], rules: Rules) -> Calibration:
-    module, name, settings = saved["calibrator"]
-    kind = _known("calibrator", known_calibrators(), name, module)
-    radii = {}
-    for target, (value, without_recent) in saved["radii"].items():
-        state = {key: each.numpy() for key, each in _under(f"state.{target}.", tensors).items()}
-        radii[target] = Radius(value, without_recent, state)
+def _calibration(
+    saved: dict[str, Any],
+    tensors: dict[str, Tensor],
+    rules: Rules,
+    calibrator: Calibrator,
+    states: dict[str, Any],
+) -> Calibration:
+    radii = {
+        name: Radius(value, blind, states[name]) for name, (value, blind) in saved["radii"].items()
+    }
     start, end = map(pd.Timestamp, saved["period"])
     return Calibration(
-        kind(**settings),
+        calibrator,
         saved["on"],
         replace(rules, **saved["levels"]),
         radii,
@@ -178,54 +169,6 @@ def _calibration(saved: dict[str, Any], tensors: dict[str, Tensor], rules: Rules
     )
 
 
-def _known(what: str, known: Mapping[str, Any], name: str, module: str) -> Any:
-    if name not in known:
-        raise InputError(
-            f"the {what} {name} is not built in, and a model file never imports code. "
-            f"If you trust the module, set plugins=[{module}]."
-        )
-    return known[name]
-
-
-def _restored(
-    what: str,
-    known: Mapping[str, Any],
-    name: str,
-    spec: Mapping[str, Any],
-    buffers: Mapping[str, Tensor],
-) -> Any:
-    """A module that keeps all that it measured in buffers."""
-    options = dict(spec)
-    module = _known(what, known, name, options.pop("_target_").rpartition(".")[0])(**options)
-    for key in buffers.keys() - module.state_dict().keys():
-        module.register_buffer(key, buffers[key])
-    return module
-
-
-def _encoder(spec: Mapping[str, Any], inputs: int, plugins: list[str]) -> nn.Module:
-    options = dict(spec)
-    if "_target_" not in options:
-        raise InputError(
-            f"the encoder is a {options['module']} of your own, and a model file holds no code. "
-            "Pass a new instance of it as load_model(path, encoder=...)."
-        )
-    module, _, name = options.pop("_target_").rpartition(".")
-    if (module, name) == (MLP.__module__, MLP.__name__):
-        return MLP(inputs, **options)
-    if module not in plugins:
-        raise InputError(
-            f"the encoder {name} is not built in, and a model file never imports code. "
-            f"If you trust the module, set plugins=[{module}]."
-        )
-    kind = getattr(sys.modules[module], name)
-    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
-        raise InputError(
-            f"{module}.{name} is not a class of torch module, so it is not called. "
-            "Pass a new encoder as load_model(path, encoder=...)."
-        )
-    return kind(inputs, **options)
-
-
 def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name.removeprefix(prefix): v for name, v in tensors.items() if name.startswith(prefix)}
 
@@ -234,6 +177,105 @@ def _curves(name: str, saved: list[list[float]], tensors: dict[str, Tensor]) -> 
     return [RiskCurve(*tensors[f"{name}.{at}"].numpy(), *each) for at, each in enumerate(saved)]
 
 
-def _table(name: str, tensors: Mapping[str, Tensor], columns: Iterable[str]) -> pd.DataFrame:
-    times = pd.to_datetime(tensors[f"{name}.times"].numpy(), unit="ns", utc=True).rename("time")
-    return pd.DataFrame(tensors[f"{name}.values"].numpy(), times, list(columns))
+def _from_format_2(header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Restate it in format 3, in place. It named its classes through the method's config."""
+    method, done = header["method"], header["calibration"]
+
+    def arrays(prefix: str, tag: str = "tensor") -> Node:
+        return {"dict": [[key, {tag: prefix + key}] for key in _under(prefix, tensors)]}
+
+    def part(module: str, name: str, settings: dict[str, Any], *first: Any) -> Node:
+        ours = name in HOMES and (not module or is_within(module, ["reserve_learning"]))
+        arguments = Packer().value([first, _numbers(settings)], "")
+        return {
+            "class": name if ours else f"{module}:{name}",
+            "arguments": arguments,
+            "members": {},
+        }
+
+    def configured(spec: dict[str, Any], name: str | None, prefix: str, *first: Any) -> Node:
+        settings = dict(spec)
+        module, _, called = settings.pop("_target_").replace(":", ".").rpartition(".")
+        if name in HOMES and name != called:  # a factory function made a built-in class
+            module = ""
+        node = part(module, name or called, settings, *first)
+        if name:  # it registered its buffers when it saw the data
+            keys = [
+                key for key in _under(prefix, tensors) if "." not in key and key != "_extra_state"
+            ]
+            node["members"] = {key: ["buffer", {"tensor": prefix + key}] for key in keys}
+        return node | {"weights": arrays(prefix), "double": prefix.startswith("sets.")}
+
+    code: dict[str, Node] = {"static": {"tensor": "sets.static"}}
+    header["code"] = code
+    code["family"] = configured(method["family"], header["family"], "sets.family.")
+    if header["forecaster"] is not None:
+        code["forecaster"] = configured(method["quantiles"], header["forecaster"], "forecaster.")
+    if (spec := method["encoder"]) is not None:
+        code["head"], body = arrays("sets.encoder.1."), "sets.encoder.0."
+        if "_target_" in spec:
+            inputs = Preprocessor.restored(header, tensors, Rules(**header["rules"])).encoder_inputs
+            code["encoder"] = configured(spec, None, body, inputs)
+        else:
+            code["encoder"] = {"own": spec["module"], "weights": arrays(body), "double": True}
+    if done is not None:
+        code["calibrator"] = part(*done["calibrator"])
+        states = [[name, arrays(f"state.{name}.", "array")] for name in done["radii"]]
+        code["states"] = {"dict": states}
+
+
+def _numbers(value: Any) -> Any:
+    """Settings, with the numbers that format 2 wrote as text, as in ``np.int64(16)``."""
+    if isinstance(value, dict):
+        return {key: _numbers(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_numbers(each) for each in value]
+    found = isinstance(value, str) and re.fullmatch(r"np\.(?:u?int|float)\d+\((.+)\)", value)
+    return json.loads(found[1]) if found else value
+
+
+def _from_format_1(header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Restate it in format 2, in place."""
+    step, delay = pd.Timedelta(header["step"]), pd.Timedelta(header["delay"])
+    rules = {name: header[name] for name in ("tau", "shortage_weight")}
+    header |= {
+        "rules": rules | {"delay_hours": delay / pd.Timedelta(hours=1)},
+        "features": {},
+        "memory": ["errors"] * header["recent_errors"],
+        "forecaster": None,
+        "largest_miss_mw": 0.0,
+        "curve_names": [],
+        "curves": [],
+        "tails": [],
+    }
+    for part in ("times", "values"):
+        tensors[f"memory.errors.{part}"] = tensors[f"memory.{part}"]
+    # It knew no range in which any value is real, so that range is empty.
+    limits = tensors["glitch_limits"]
+    empty = limits.new_tensor([[torch.inf], [-torch.inf]]).expand_as(limits)
+    tensors["glitch_limits"] = torch.cat([limits, empty])
+
+    if (done := header["calibration"]) is None:
+        return
+    settings = done["calibrator"]
+    kind, keys = {
+        "split": ("Split", ()),
+        "block": ("Block", ("block_hours",)),
+        "online": ("OnlineFormat1", ("gain", "memory_days")),
+    }[settings["kind"]]
+    done |= {
+        "calibrator": ["", kind, {key: settings[key] for key in keys}],
+        "levels": {"tau": done["tau"]},
+        "radii": {"level": [done["radius"], done["blind_radius"]]},
+        "tails": [],
+    }
+    if settings["kind"] == "online":
+        state = {
+            "times": tensors["outcomes.times"],
+            "outcomes": tensors["outcomes.values"],
+            "lag": torch.tensor((delay + step).value),
+            "unit": limits.new_tensor(done["unit"]),
+        }
+        tensors |= {f"state.level.{name}": value for name, value in state.items()}
+        tensors["state.level.allowed"] = limits.new_tensor(1 - done["tau"])
+        tensors["state.level.step"] = torch.tensor(step.value)

@@ -1,8 +1,5 @@
 """What every quantile forecaster does, and what the built-in ones share."""
 
-import importlib
-import inspect
-import pkgutil
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,10 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from torch import nn
 
 from reserve_learning.history.record import Record
-from reserve_learning.sets import quantiles
 
 Array = NDArray[np.float64]
 Rows = NDArray[np.int64]
+
+#: The least scale, in deviations of the fit. Solar errors are exactly zero at night.
+LEAST_SCALE = 0.02
+KINDS = ("load", "wind", "solar")
 
 
 class QuantileForecaster(nn.Module, ABC):
@@ -27,18 +27,12 @@ class QuantileForecaster(nn.Module, ABC):
     on which other rows are asked for. Where too little is known, what was measured in ``fit``
     stands in.
 
-    A subclass takes plain values as keyword arguments, and keeps what it measures in buffers.
-    Both are saved with the model, so that it needs no code for saving or loading.
+    A subclass takes its settings as keyword arguments, and keeps what it measures in buffers,
+    torch modules or plain attributes. All are saved with the model, so it needs no code for that.
     """
 
     #: Whether it makes use of the record's ``features``.
     reads_features: ClassVar[bool] = False
-
-    _known: ClassVar[dict[str, type["QuantileForecaster"]]] = {}
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        QuantileForecaster._known[cls.__name__] = cls
 
     @property
     @abstractmethod
@@ -75,18 +69,6 @@ class QuantileForecaster(nn.Module, ABC):
         return self.get_buffer(name).cpu().numpy()
 
 
-def known_forecasters() -> dict[str, type[QuantileForecaster]]:
-    """Every forecaster of this package, and every other one whose module has been imported."""
-    for module in pkgutil.iter_modules(quantiles.__path__):
-        importlib.import_module(f"{quantiles.__name__}.{module.name}")
-    known = QuantileForecaster._known
-    return {name: kind for name, kind in known.items() if not inspect.isabstract(kind)}
-
-
-#: The least scale, in deviations of the fit. Solar errors are exactly zero at night.
-LEAST_SCALE = 0.02
-
-
 class Bands(NamedTuple):
     """The (n, A, 2) offsets and scales along each of A axes, and against it."""
 
@@ -100,7 +82,7 @@ class Bands(NamedTuple):
 
 
 class AxisForecaster(QuantileForecaster):
-    """Parallel and opposite directions share an axis, so that their statistics are taken once.
+    """Works on both sides of an axis at once, which parallel and opposite directions share.
 
     Each axis is scaled so that the errors of the fit have a mean absolute deviation of one along
     it. A forecaster therefore sees the same numbers in kW as in MW, and in a small zone as in a
@@ -166,11 +148,8 @@ def _deviation(values: Array) -> Array:
     return np.maximum(deviation, 1e-4 * max(deviation.max(), np.abs(values).mean()) or 1e-3)
 
 
-KINDS = ("load", "wind", "solar")
-
-
 def kinds_of(record: Record, rows: Rows) -> Rows:
-    """The (d,) kind of each series, as a position in KINDS.
+    """The (d,) kind of each series, as a position in KINDS, since a name says nothing sure.
 
     Solar all but vanishes at some hour of every day. Wind often falls far below its mean.
     Everything else, a series with no forecast included, counts as load.

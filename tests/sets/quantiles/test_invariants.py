@@ -9,9 +9,9 @@ import pytest
 import safetensors.torch
 import torch
 
+from reserve_learning import registry
 from reserve_learning.history.record import Record
 from reserve_learning.sets.quantiles import learned
-from reserve_learning.sets.quantiles.base import known_forecasters
 
 NAMES = ["BoostedQuantile", "Ensemble", "Mosaic", "RollingPercentile", "Wasserstein"]
 NET = np.array([1.0, -1.0, -1.0])
@@ -27,7 +27,7 @@ def fewer_trees(monkeypatch):
 
 
 def build(name):
-    return known_forecasters()[name](**({"window_days": 60} if name == "Mosaic" else {}))
+    return registry.built_in(name)(**({"window_days": 60} if name == "Mosaic" else {}))
 
 
 def fit(name, record, rows, directions=DIRECTIONS, errors=None, seed=0):
