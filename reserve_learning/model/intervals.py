@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from reserve_learning.errors import InfeasibleError, InputError, unknown_name
+from reserve_learning.history.feed import unsettled
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.sets.family import Context
@@ -67,6 +68,8 @@ class Intervals:
         errors: (n, d), NaN throughout a row that has a gap or a glitch.
         informed: (n,) whether the recent errors that the context needs were on record.
         glitches: (n,) whether the row has one.
+        recognised: (n,) from which actual on that could be told, as in ``Screening``.
+        unchecked: (n, d) the errors with their glitches.
     """
 
     forecast: pd.DataFrame
@@ -74,6 +77,8 @@ class Intervals:
     context: Context
     informed: NDArray[np.bool_]
     glitches: NDArray[np.bool_]
+    recognised: NDArray[np.int64]
+    unchecked: Tensor
 
     def __len__(self) -> int:
         return len(self.forecast)
@@ -86,6 +91,8 @@ class Intervals:
             self.context[mask],
             self.informed[rows],
             self.glitches[rows],
+            self.recognised[rows],
+            self.unchecked[mask],
         )
 
     def between(self, start: pd.Timestamp | None, end: pd.Timestamp | None = None) -> Self:
@@ -98,6 +105,19 @@ class Intervals:
         errors = self.errors.masked_fill(torch.tensor(~kept)[:, None], torch.nan)
         forecast = self.forecast[kept].reindex(self.times)
         return replace(self, forecast=forecast, errors=errors)
+
+    def as_known_before(self, end: pd.Timestamp) -> Self:
+        """The rows before ``end``, with the start of a fault that only later ones reveal."""
+        rows = self.between(None, end)
+        hidden = rows.glitches & (rows.recognised >= end.value)
+        errors = rows.unchecked.where(torch.tensor(hidden)[:, None], rows.errors)
+        return replace(rows, errors=errors, glitches=rows.glitches & ~hidden)
+
+    def unsettled(self) -> list[tuple[pd.Timestamp, pd.Timestamp]]:
+        """The periods ``[start, end)`` of the last known actual, if any, in which a fault had
+        begun and could not yet be told. The rows then looked ``as_known_before(end)``.
+        """
+        return unsettled(self.times, self.recognised)
 
     @property
     def times(self) -> pd.DatetimeIndex:

@@ -1,7 +1,6 @@
 """From a history to tensors: the one path that fitting, calibration and use all take."""
 
-import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -21,7 +20,7 @@ from reserve_learning.history.features import (
     local_times,
     recent_features,
 )
-from reserve_learning.history.glitches import describe_glitches, find_glitches, glitch_limits
+from reserve_learning.history.feed import NEVER, FeedChecks, Replayed, Screening, unsettled
 from reserve_learning.history.history import History
 from reserve_learning.history.record import Record
 from reserve_learning.history.splits import complete_times
@@ -32,10 +31,7 @@ from reserve_learning.names import counted, listed, match_names
 from reserve_learning.sets.family import Context
 from reserve_learning.sets.quantiles.base import QuantileForecaster
 
-log = logging.getLogger(__name__)
-
 _HELD = pd.Timedelta(days=1)  # how long a window's forecast stands in for a missing one
-_MANY_GLITCHES = 0.01  # of the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +39,7 @@ class Preprocessor:
     """How one model reads a history.
 
     Attributes:
-        glitch_limits: (4, d), as from ``glitch_limits``.
+        feed: None to take every value for real.
         recent_errors: Whether a context may depend on known errors.
         features: The ``mean`` and ``deviation`` of each further input, by name.
         forecaster: Gives a context its quantiles, if the model stands on them.
@@ -55,7 +51,7 @@ class Preprocessor:
     series: tuple[str, ...]
     timing: Timing
     scales: Scales
-    glitch_limits: NDArray[np.float64]
+    feed: FeedChecks | None
     recent_errors: bool
     features: pd.DataFrame = field(default_factory=pd.DataFrame)
     forecaster: QuantileForecaster | None = None
@@ -83,8 +79,7 @@ class Preprocessor:
             reads_features: Whether the history's features are inputs.
             scales_all_rows: Measure the sizes on the tuning rows too, as nothing is held out.
         """
-        limits = _measure_feed(history, rules, generation, tune_start)
-        times = _sound(history, limits)
+        feed, times = _screened(history, rules, generation, tune_start)
         times = times if scales_all_rows else times[times < tune_start]
         scales = Scales.measure(
             *(side.loc[times].to_numpy() for side in (history.forecast, history.errors))
@@ -100,7 +95,7 @@ class Preprocessor:
             history.series,
             rules.timing(history),
             scales,
-            limits,
+            feed,
             recent_errors,
             pd.DataFrame(sizes).T,
             window=_check_window(window, len(times)),
@@ -109,7 +104,8 @@ class Preprocessor:
     def saved(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """Plain values and arrays for a model file's header and tensors, but for the forecaster."""
         arrays = {f"scales.{name}": each for name, each in asdict(self.scales).items()}
-        arrays["glitch_limits"] = self.glitch_limits
+        if self.feed is not None:
+            arrays |= {f"feed.{name}": each for name, each in self.feed.saved().items()}
         for name, table in self.memory.items():
             arrays[f"memory.{name}.times"] = table.index.as_unit("ns").asi8
             arrays[f"memory.{name}.values"] = table.to_numpy(float)
@@ -144,11 +140,13 @@ class Preprocessor:
             )
             for name in header["memory"]
         }
+        scales = Scales(*(np.asarray(arrays[f"scales.{each.name}"]) for each in fields(Scales)))
+        errors = memory.get("errors")
         return cls(
             series,
             Timing(step, header["timezone"], delay, rules.gate, rules.block_hours),
-            Scales(*(np.asarray(arrays[f"scales.{each.name}"]) for each in fields(Scales))),
-            np.asarray(arrays["glitch_limits"]),
+            scales,
+            None if rules.keep_glitches else _restored_feed(header, arrays, scales, errors),
             header["recent_errors"],
             features,
             forecaster,
@@ -213,26 +211,23 @@ class Preprocessor:
         """The rows at ``times``, as they would be with no actuals on record."""
         return self._read(history, times[0], recent=False, only=times)
 
+    def check(self, history: History) -> Screening:
+        """What the feed checks find in a history that has been through ``conform``."""
+        return Screening.of_nothing(history) if self.feed is None else self.feed(history)
+
     def record(self, history: History, times: pd.DatetimeIndex, recent: bool) -> Record:
-        """What a forecaster needs for the intervals at ``times``."""
-        tables = self._with_memory(history)
-        first = max(times[0] - self.lookback, min(each.index[0] for each in tables.values()))
-        count = (times[-1] - first) // self.step + 1
-        grid = pd.date_range(end=times[-1], periods=count, freq=self.step)
-        forecast, errors, features = (
-            tables[name].reindex(grid).to_numpy(float, copy=True)
-            for name in ("forecast", "errors", "features")
-        )
-        errors[np.isnan(errors).any(1) | (not recent)] = np.nan
-        known = grid.searchsorted(self.timing.last_known(grid), "right").astype(np.int64)
-        local = local_times(grid, self.timing.timezone)
-        return Record(grid, local, self.step, self.scales.clip(forecast), errors, features, known)
+        """What a forecaster needs to be fitted on the intervals at ``times``."""
+        past = self._past(history, self.check(history), recent)
+        return self._record(past, past.errors_before(None), times)
 
     def remembering(self, history: History) -> Self:
         """A preprocessor that also knows the rows at the end of ``history``."""
         names = ["errors"] * self.recent_errors
         names += ["forecast", "features"] * (self.forecaster is not None or bool(self.window))
-        tables = self._with_memory(history)
+        if not names:
+            return self
+        past = self._past(history, self.check(history), recent=True)
+        tables = vars(past) | {"errors": past.errors_before(None)}
         last = tables["errors"].dropna(how="all").index.max()
         return replace(self, memory={name: tables[name][last - self.lookback :] for name in names})
 
@@ -243,7 +238,8 @@ class Preprocessor:
         recent: bool,
         only: pd.DatetimeIndex | None = None,
     ) -> Intervals:
-        errors, glitches = self._errors(history)
+        screening = self.check(history)
+        past = self._past(history, screening, recent)
         forecast = history.forecast.dropna(how="all")
         filled = forecast.interpolate("time", limit_direction="both")
         if only is not None:
@@ -252,60 +248,68 @@ class Preprocessor:
             forecast = forecast[self.timing.block_starts(pd.DatetimeIndex([start]))[0] :]
         times = forecast.index
         if only is None:
-            _report_glitches(glitches[start:], history)
-            _warn_of_gaps(self._features(history).loc[times])
+            since = start - self.lookback if start is not None and recent else start
+            screening.report(history.news if isinstance(history, Replayed) else since)
+            _warn_of_gaps(past.features.loc[times])
         values = self._bounded(filled.loc[times])
-        past = self._remembered("errors", errors) if recent else errors[:0]
-        features, informed = self._inputs(times, values, past, self._features(history))
+        features, informed = self._inputs(past, times, values)
         hour = torch.tensor(local_times(times, self.timing.timezone).hour.to_numpy(np.int64))
-        quantiles = self._quantiles(history, times, informed & recent)
+        quantiles = self._quantiles(past, times, informed & recent)
         context = Context(features, _tensor(values), hour, quantiles)
         if self.window is not None:
-            context = self._windowed(context, history, times, past, self.window)
-        own = errors.loc[times].to_numpy(copy=True)
-        own[np.isnan(own).any(1)] = np.nan
-        flagged = glitches.loc[times].any(axis=1).to_numpy()
-        return Intervals(forecast, _tensor(own), context, informed, flagged)
+            context = self._windowed(context, past, times, self.window)
+        errors = _tensor(history.errors.loc[times].to_numpy())
+        errors[errors.isnan().any(1)] = torch.nan
+        recognised = screening.recognised.loc[times].to_numpy().min(1)
+        glitches = recognised < NEVER
+        sound = errors.masked_fill(torch.tensor(glitches)[:, None], torch.nan)
+        return Intervals(forecast, sound, context, informed, glitches, recognised, errors)
+
+    def _past(self, history: History, screening: Screening, recent: bool) -> "_Past":
+        tables = {
+            "forecast": history.forecast,
+            "features": self._features(history),
+            "errors": history.errors,
+        }
+        for name, old in self.memory.items():
+            if not old.empty:
+                tables[name] = tables[name].combine_first(old)[tables[name].columns]
+        errors = tables.pop("errors")
+        recognised = screening.recognised.reindex(errors.index, fill_value=NEVER)
+        errors = errors if recent else errors * np.nan
+        return _Past(**tables, errors=errors, recognised=recognised.to_numpy())
 
     def _bounded(self, forecast: pd.DataFrame) -> NDArray[np.float64]:
         values = forecast.to_numpy()
         return self.scales.clip(np.where(np.isnan(values), self.scales.forecast_mean, values))
 
     def _inputs(
-        self,
-        times: pd.DatetimeIndex,
-        forecast: NDArray[np.float64],
-        errors: pd.DataFrame,
-        features: pd.DataFrame,
+        self, past: "_Past", times: pd.DatetimeIndex, forecast: NDArray[np.float64]
     ) -> tuple[Tensor, NDArray[np.bool_]]:
         """The (n, c) inputs of an encoder, and whether each row has its recent errors."""
         parts = [forecast_features(forecast, local_times(times, self.timing.timezone), self.scales)]
         informed = np.ones(len(times), dtype=bool)
         if self.recent_errors:
-            recent, informed = recent_features(self.timing.last_known(times), errors, self.scales)
-            parts.append(recent)
+            known = self.timing.last_known(times)
+            parts.append(np.empty((len(times), len(RECENT) * len(self.series))))
+            for rows, errors in past.as_known(known):
+                parts[-1][rows], informed[rows] = recent_features(known[rows], errors, self.scales)
         if len(self.features.columns):
             mean, deviation = self.features.loc["mean"], self.features.loc["deviation"]
-            standard = (features.reindex(times) - mean) / deviation
+            standard = (past.features.reindex(times) - mean) / deviation
             parts.append(standard.fillna(0.0).clip(-10, 10).to_numpy())
         return _tensor(np.hstack(parts)), informed
 
     def _windowed(
-        self,
-        context: Context,
-        history: History,
-        times: pd.DatetimeIndex,
-        errors: pd.DataFrame,
-        window: int,
+        self, context: Context, past: "_Past", times: pd.DatetimeIndex, window: int
     ) -> WindowedContext:
         """Each step of a window has the inputs of its own gate, which is no later than the last."""
-        forecast = self._remembered("forecast", history.forecast).dropna(how="all")
+        forecast = past.forecast.dropna(how="all")
         # Interpolation would draw on forecasts from after the window.
         held = forecast.apply(
             lambda each: each.dropna().reindex(forecast.index, method="ffill", tolerance=_HELD)
         )
-        features = self._remembered("features", self._features(history))
-        table, _ = self._inputs(held.index, self._bounded(held), errors, features)
+        table, _ = self._inputs(past, held.index, self._bounded(held))
         steps, ends = (each.as_unit("ns").asi8 // self.step.value for each in (held.index, times))
         return WindowedContext(
             context.forecast,
@@ -318,17 +322,33 @@ class Preprocessor:
         )
 
     def _quantiles(
-        self, history: History, times: pd.DatetimeIndex, informed: NDArray[np.bool_]
+        self, past: "_Past", times: pd.DatetimeIndex, informed: NDArray[np.bool_]
     ) -> Tensor | None:
         if self.forecaster is None or not len(times):
             return None
-        parts = []
-        for recent in (False, True):
-            if len(own := times[informed == recent]):
-                record = self.record(history, own, recent)
-                parts.append(np.stack(self.forecaster(record, record.times.get_indexer(own)), 1))
-        place = np.argsort(np.argsort(informed, kind="stable"))
-        return _tensor(np.concatenate(parts)[place])
+        known = past.as_known(self.timing.last_known(times))
+        groups = [(~informed, past.errors[:0]), *((rows & informed, each) for rows, each in known)]
+        parts, places = [], []
+        for rows, errors in groups:
+            if rows.any():
+                record = self._record(past, errors, times[rows])
+                found = self.forecaster(record, record.times.get_indexer(times[rows]))
+                parts.append(np.stack(found, 1))
+                places.append(np.flatnonzero(rows))
+        return _tensor(np.concatenate(parts)[np.argsort(np.concatenate(places))])
+
+    def _record(self, past: "_Past", known_errors: pd.DataFrame, times: pd.DatetimeIndex) -> Record:
+        first = max(times[0] - self.lookback, min(past.forecast.index[0], past.errors.index[0]))
+        count = (times[-1] - first) // self.step + 1
+        grid = pd.date_range(end=times[-1], periods=count, freq=self.step)
+        forecast, errors, features = (
+            table.reindex(grid).to_numpy(float, copy=True)
+            for table in (past.forecast, known_errors, past.features)
+        )
+        errors[np.isnan(errors).any(1)] = np.nan
+        known = grid.searchsorted(self.timing.last_known(grid), "right").astype(np.int64)
+        local = local_times(grid, self.timing.timezone)
+        return Record(grid, local, self.step, self.scales.clip(forecast), errors, features, known)
 
     def _features(self, history: History) -> pd.DataFrame:
         names = list(self.features.columns)
@@ -341,49 +361,64 @@ class Preprocessor:
             )
         return history.features[[pairs[name] for name in names]].set_axis(names, axis=1)
 
-    def _with_memory(self, history: History) -> dict[str, pd.DataFrame]:
-        new = {
-            "errors": self._errors(history)[0],
-            "forecast": history.forecast,
-            "features": self._features(history),
-        }
-        return {name: self._remembered(name, table) for name, table in new.items()}
 
-    def _remembered(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
-        old = self.memory.get(name)
-        return table if old is None or old.empty else table.combine_first(old)[table.columns]
+@dataclass(frozen=True, eq=False)
+class _Past:
+    """A history's tables, joined to those that the model remembers.
 
-    def _errors(self, history: History) -> tuple[pd.DataFrame, pd.DataFrame]:
-        errors = history.errors
-        glitches = find_glitches(history.forecast, errors, self.glitch_limits) & errors.notna()
-        return errors.mask(glitches) if glitches.any(axis=None) else errors, glitches
+    Attributes:
+        errors: With their glitches.
+        recognised: For each of them, as in ``Screening``.
+    """
+
+    forecast: pd.DataFrame
+    features: pd.DataFrame
+    errors: pd.DataFrame
+    recognised: NDArray[np.int64]
+
+    def errors_before(self, end: pd.Timestamp | None) -> pd.DataFrame:
+        """Without the glitches that were recognised before ``end``, or ever."""
+        glitches = self.recognised < (NEVER if end is None else end.value)
+        return self.errors.mask(glitches) if glitches.any() else self.errors
+
+    def as_known(self, last: pd.DatetimeIndex) -> Iterator[tuple[NDArray[np.bool_], pd.DataFrame]]:
+        """Group intervals by the errors that passed for sound when theirs were the last known."""
+        settled = np.ones(len(last), dtype=bool)
+        for start, end in unsettled(self.errors.index, self.recognised):
+            if (rows := (last >= start) & (last < end)).any():
+                settled &= ~rows
+                yield rows, self.errors_before(end)
+        yield settled, self.errors_before(None)
 
 
 def sound_times(
     history: History, rules: Rules, generation: NDArray[np.bool_], tune_start: pd.Timestamp
 ) -> pd.DatetimeIndex:
     """The complete rows that a preprocessor which is fitted with these arguments would keep."""
-    return _sound(history, _measure_feed(history, rules, generation, tune_start))
+    return _screened(history, rules, generation, tune_start)[1]
 
 
-def _measure_feed(
+def _screened(
     history: History, rules: Rules, generation: NDArray[np.bool_], tune_start: pd.Timestamp
-) -> NDArray[np.float64]:
-    times = complete_times(history)
-    if len(times := times[times < tune_start]) < 2:
-        raise InputError(
-            f"Too few rows: {len(times)} before {tune_start:%Y-%m-%d %H:%M} have a forecast and an "
-            "actual for every series. Give a longer history."
-        )
-    forecast, errors = history.forecast.loc[times], history.errors.loc[times]
-    limits = glitch_limits(forecast.to_numpy(), errors.to_numpy(), generation)
-    return np.full_like(limits, np.inf) if rules.keep_glitches else limits
+) -> tuple[FeedChecks | None, pd.DatetimeIndex]:
+    feed, times = FeedChecks.measure(history, generation, tune_start), complete_times(history)
+    if rules.keep_glitches:
+        return None, times
+    return feed, times[~feed(history).left_out.any(axis=1)[times]]
 
 
-def _sound(history: History, limits: NDArray[np.float64]) -> pd.DatetimeIndex:
-    times = complete_times(history)
-    found = find_glitches(history.forecast.loc[times], history.errors.loc[times], limits)
-    return times[~found.any(axis=1)]
+def _restored_feed(
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    scales: Scales,
+    errors: pd.DataFrame | None,
+) -> FeedChecks:
+    if "glitch_limits" not in arrays:
+        own = {key[5:]: np.asarray(arrays[key]) for key in arrays if key.startswith("feed.")}
+        return FeedChecks.restored(own)
+    up = np.array(header["labels"]["kind"]) == "up"
+    generation = np.asarray(arrays["directions"])[up].sum(0) < 0
+    return FeedChecks.inferred(np.asarray(arrays["glitch_limits"]), scales, generation, errors)
 
 
 def _check_window(window: object, rows: int) -> int | None:
@@ -419,15 +454,6 @@ def with_series(history: History, series: tuple[str, ...]) -> History:
             "Wrap DataFrames as rl.History(forecast, actual)."
         )
     return history if history.series == series else history.select(series)
-
-
-def _report_glitches(glitches: pd.DataFrame, history: History) -> None:
-    if glitches.any(axis=None):
-        said, share = describe_glitches(glitches, history), glitches.any(axis=1).mean()
-        if share > _MANY_GLITCHES:
-            warn(f"{said} They are {share:.0%} of the rows, so check the data and its units.")
-        else:
-            log.info(said)
 
 
 def _has_actuals(history: History) -> bool:
