@@ -29,7 +29,7 @@ _OUTPUTS = {
 def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     """Load the model and the data, and do what the verb says."""
     model = load_model(str(config["model"]), plugins=config["plugins"])
-    history = read_for(model, config["data"], console, ahead=verb == "predict")
+    history = read_for(model, config["data"], console, ahead=verb == "predict", block_hours=config.get("block_hours"))
     if verb == "predict":
         _predict(model, history, config, console)
     else:
@@ -42,7 +42,8 @@ def _predict(
     paths, start, state, curve = _outputs(config), config["data"].get("start"), None, None
     with ExitStack() as stack:
         if "state" in paths:
-            state = stack.enter_context(model.open_state(paths["state"], history, start))
+            opened = model.open_state(paths["state"], history, start, config["withdraw"])
+            state = stack.enter_context(opened)
             history, start = state.history, state.start
         schedule = model.predict(
             history,
@@ -99,6 +100,8 @@ def _outputs(config: dict[str, Any]) -> dict[str, Path]:
             "A demand curve needs its file and a value of lost load in $/MWh. Give both, as in "
             "demand_curve=curve.csv value_of_lost_load=9000."
         )
+    if config["withdraw"] is not None and config["state"] is None:
+        raise InputError("withdraw removes actuals from a state. Add state=FILE, or blank them.")
     sides = filter(None, map(config["data"].get, FILES))
     inputs = [file for paths in sides for file in find_files(paths, [])]
     taken = {

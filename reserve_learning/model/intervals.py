@@ -13,6 +13,7 @@ from torch import Tensor
 
 from reserve_learning.errors import InfeasibleError, InputError, unknown_name
 from reserve_learning.history.feed import unsettled
+from reserve_learning.history.timing import Timing
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.sets.family import Context
@@ -113,11 +114,13 @@ class Intervals:
         errors = rows.unchecked.where(torch.tensor(hidden)[:, None], rows.errors)
         return replace(rows, errors=errors, glitches=rows.glitches & ~hidden)
 
-    def unsettled(self) -> list[tuple[pd.Timestamp, pd.Timestamp]]:
-        """The periods ``[start, end)`` of the last known actual, if any, in which a fault had
-        begun and could not yet be told. The rows then looked ``as_known_before(end)``.
+    def unsettled(self, timing: Timing) -> list[tuple[pd.Timestamp, pd.Timestamp]]:
+        """The periods ``[start, end)`` of last known actuals in which a fault had begun and could
+        not yet be told, if a gate fell in them. The rows then looked ``as_known_before(end)``.
         """
-        return unsettled(self.times, self.recognised)
+        periods = unsettled(self.times, self.recognised)
+        known = timing.last_known(self.times if periods else self.times[:0])
+        return [(start, end) for start, end in periods if ((known >= start) & (known < end)).any()]
 
     @property
     def times(self) -> pd.DatetimeIndex:
