@@ -29,7 +29,13 @@ _OUTPUTS = {
 def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
     """Load the model and the data, and do what the verb says."""
     model = load_model(str(config["model"]), plugins=config["plugins"])
-    history = read_for(model, config["data"], console, ahead=verb == "predict", block_hours=config.get("block_hours"))
+    history = read_for(
+        model,
+        config["data"],
+        console,
+        ahead=verb == "predict",
+        block_hours=config.get("block_hours"),
+    )
     if verb == "predict":
         _predict(model, history, config, console)
     else:
