@@ -7,7 +7,6 @@ from typing import Any
 import yaml
 
 from reserve_learning.calibration.calibrator import calibrator_from
-from reserve_learning.cli.console import Console
 from reserve_learning.cli.daily_data import FILES, read_for
 from reserve_learning.errors import InputError
 from reserve_learning.history.history import History
@@ -15,6 +14,7 @@ from reserve_learning.model.model import ReserveModel, load_model
 from reserve_learning.names import counted
 from reserve_learning.outputs import write_csv, write_file
 from reserve_learning.reading.files.paths import find_files
+from reserve_learning.transcript import Transcript
 
 _CSV = (".csv", ".txt", "")
 #: For each key that names an output: what it is, the endings that it may have, and an example.
@@ -26,24 +26,24 @@ _OUTPUTS = {
 }
 
 
-def run(verb: str, config: dict[str, Any], out: Path, console: Console) -> None:
+def run(verb: str, config: dict[str, Any], out: Path, transcript: Transcript) -> None:
     """Load the model and the data, and do what the verb says."""
     model = load_model(str(config["model"]), plugins=config["plugins"])
     history = read_for(
         model,
         config["data"],
-        console,
+        transcript,
         ahead=verb == "predict",
         block_hours=config.get("block_hours"),
     )
     if verb == "predict":
-        _predict(model, history, config, console)
+        _predict(model, history, config, transcript)
     else:
         _calibrate(model, history, config["data"].get("start"), config, out)
 
 
 def _predict(
-    model: ReserveModel, history: History, config: dict[str, Any], console: Console
+    model: ReserveModel, history: History, config: dict[str, Any], transcript: Transcript
 ) -> None:
     paths, start, state, curve = _outputs(config), config["data"].get("start"), None, None
     with ExitStack() as stack:
@@ -92,7 +92,7 @@ def _predict(
                 history.timezone if timing.timezone == "UTC" else timing.timezone,
                 block_hours=config["block_hours"],
                 curve=curve,
-                warnings=console.warnings,
+                warnings=transcript.warnings,
             )
             print(f"Wrote {paths['picture']}.")
 

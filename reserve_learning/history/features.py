@@ -53,6 +53,34 @@ class Scales:
         return 0.25 * np.maximum(self.high - self.low, 0.1 * np.abs(self.high))
 
 
+@dataclass(frozen=True, eq=False)
+class Record:
+    """N consecutive intervals on a regular UTC grid. A gap is a row of NaN.
+
+    Attributes:
+        times: (N,) the start of each interval, in UTC.
+        local: (N,) the same on the local clock, with no time zone.
+        step: The length of an interval.
+        forecast: (N, d) MW.
+        errors: (N, d) actual less forecast, MW. NaN for a gap, a glitch or one not yet known.
+        features: (N, f) the user's further inputs, such as weather. f may be 0.
+        known: (N,) never falling. Row i may use ``errors[:known[i]]`` and no other error.
+        series, feature_names: The names of the columns of ``forecast`` and of ``features``.
+        given_forecast: (N, d) ``forecast`` before it was held near the range of training.
+    """
+
+    times: pd.DatetimeIndex
+    local: pd.DatetimeIndex
+    step: pd.Timedelta
+    forecast: Array
+    errors: Array
+    features: Array
+    known: NDArray[np.int64]
+    series: tuple[str, ...] = ()
+    feature_names: tuple[str, ...] = ()
+    given_forecast: Array | None = None
+
+
 def local_times(times: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
     """What the local clock shows at each time."""
     return times.tz_convert(timezone).tz_localize(None)

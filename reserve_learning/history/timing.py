@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from reserve_learning.errors import InputError
-from reserve_learning.history.features import local_times
-from reserve_learning.reading.gate import Gate
-
-_BLOCK_HOURS = (1, 2, 3, 4, 6, 8, 12, 24)
+from reserve_learning.reading.gate import BLOCK_HOURS, Gate, block_starts
 
 
 @dataclass(frozen=True)
@@ -31,7 +28,7 @@ class Timing:
         hours = self.block_hours
         if hours is not None and (
             isinstance(hours, bool)
-            or hours not in _BLOCK_HOURS
+            or hours not in BLOCK_HOURS
             or pd.Timedelta(hours=hours) % self.step
         ):
             raise InputError(
@@ -59,16 +56,7 @@ class Timing:
 
     def block_starts(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """When each interval's block begins; with no blocks, the interval itself."""
-        if self.block_hours is None:
-            return times
-        local = local_times(times, self.timezone)
-        start = local.floor(f"{int(self.block_hours)}h")
-        # The hour that the clocks repeat is two hourly products, but part of one longer block.
-        if self.block_hours == 1:
-            return times - (local - start)
-        first_pass = [True] * len(start)
-        aware = start.tz_localize(self.timezone, first_pass, nonexistent="shift_forward")
-        return aware.tz_convert("UTC")
+        return block_starts(times, self.block_hours, self.timezone)
 
     def next_block(self, time: pd.Timestamp) -> pd.Timestamp:
         """The first time from ``time`` on at which a block begins."""

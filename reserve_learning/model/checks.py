@@ -8,7 +8,7 @@ import pandas as pd
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
 from reserve_learning.model.calibration import Calibration
-from reserve_learning.model.intervals import Intervals
+from reserve_learning.model.intervals import Intervals, WindowedContext
 from reserve_learning.model.preprocessor import Preprocessor
 from reserve_learning.model.schedule import warn_of_partial_blocks
 from reserve_learning.names import counted, listed
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 _STALE = pd.Timedelta(days=7)  # of actuals that the online calibrator has not seen
 
 
-def of_forecasts(
+def warn_of_forecasts(
     intervals: Intervals, asked: History, preprocessor: Preprocessor, varies: bool
 ) -> None:
     """Name the holes in a schedule, and the forecasts that are missing or strange."""
@@ -37,10 +37,17 @@ def of_forecasts(
         warn(f"Some forecasts are missing in {counted(gaps, 'interval')}. {action}.")
     if preprocessor.timing.block_hours is not None and varies:
         warn_of_partial_blocks(intervals.times, preprocessor.timing)
-    _of_range(intervals, preprocessor, least_share=0.0)
+    context = intervals.context
+    if isinstance(context, WindowedContext) and (short := 2 * context.given < context.window).any():
+        warn(
+            f"The encoder reads {context.window:,} intervals at a time, and for "
+            f"{counted(int(short.sum()), 'interval')} most of those have no forecast. Their "
+            "neighbours stand in. Give the earlier forecasts too, or keep them with state=FILE."
+        )
+    _warn_of_range(intervals, preprocessor, least_share=0.0)
 
 
-def of_actuals(
+def report_actuals_used(
     intervals: Intervals,
     first: pd.Timestamp,
     history: History,
@@ -65,6 +72,11 @@ def of_actuals(
             f"the last week of those {timing.describe()}). They assume an average week, with the "
             "radius that was calibrated for that case. Recent actuals give a closer fit."
         )
+        if getattr(preprocessor.forecaster, "needs_errors", False):
+            warn(
+                "With no recent actuals, this model's requirements do not follow the forecasts, "
+                "since an earlier release saved it. Give the last week's rows, or train it again."
+            )
     elif preprocessor.recent_errors:
         log.info(f"Every interval uses recent actuals, {timing.describe()}.")
     if online:
@@ -84,7 +96,7 @@ def of_actuals(
             log.info(said)
 
 
-def unseen(
+def require_unseen(
     intervals: Intervals, fitted: tuple[pd.Timestamp, pd.Timestamp], step: pd.Timedelta, verb: str
 ) -> None:
     """Insist on some rows, and on none that the shape was fitted on."""
@@ -103,10 +115,10 @@ def unseen(
         )
 
 
-def of_calibration(intervals: Intervals, preprocessor: Preprocessor) -> None:
+def warn_of_calibration_data(intervals: Intervals, preprocessor: Preprocessor) -> None:
     """Catch calibration data in another unit, or actuals that are a copy of the forecasts."""
     intervals = intervals[intervals.known]
-    _of_range(intervals, preprocessor, least_share=0.5)
+    _warn_of_range(intervals, preprocessor, least_share=0.5)
     scales = preprocessor.scales
     ratio = float(intervals.errors.square().sum(1).mean().sqrt()) / float(
         np.linalg.norm([scales.error_mean, scales.error_deviation])
@@ -119,7 +131,7 @@ def of_calibration(intervals: Intervals, preprocessor: Preprocessor) -> None:
         )
 
 
-def of_evaluation(intervals: Intervals, calibration: Calibration) -> None:
+def warn_of_reused_rows(intervals: Intervals, calibration: Calibration) -> None:
     """Warn of rows that the radius was chosen on."""
     if reused := int(
         ((intervals.times >= calibration.start) & (intervals.times <= calibration.end)).sum()
@@ -130,7 +142,7 @@ def of_evaluation(intervals: Intervals, calibration: Calibration) -> None:
         )
 
 
-def _of_range(intervals: Intervals, preprocessor: Preprocessor, least_share: float) -> None:
+def _warn_of_range(intervals: Intervals, preprocessor: Preprocessor, least_share: float) -> None:
     forecast, scales = intervals.forecast, preprocessor.scales
     outside = scales.far_outside(forecast.to_numpy())
     if outside.any(1).mean() > least_share:
@@ -142,3 +154,8 @@ def _of_range(intervals: Intervals, preprocessor: Preprocessor, least_share: flo
             f"against {scales.low[column]:,.6g} to {scales.high[column]:,.6g} MW. "
             "The stated reliability may not hold there. Check the units, or train again."
         )
+
+
+# MOVED: former names
+of_forecasts, of_actuals, unseen = warn_of_forecasts, report_actuals_used, require_unseen
+of_calibration, of_evaluation = warn_of_calibration_data, warn_of_reused_rows

@@ -46,6 +46,12 @@ class WindowedContext(Context):
         first = torch.searchsorted(self.steps, wanted[:, :1].contiguous())
         return self.table[latest.clamp(min=first)]
 
+    @property
+    def given(self) -> Tensor:
+        """(n,) how many steps of each window have a forecast."""
+        first = torch.searchsorted(self.steps, self.ends - self.window, right=True)
+        return torch.searchsorted(self.steps, self.ends, right=True) - first
+
     def to(self, device: torch.device) -> Self:
         """The same context on another device."""
         return replace(super().to(device), table=self.table.to(device), steps=self.steps.to(device))

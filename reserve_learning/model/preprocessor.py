@@ -15,6 +15,7 @@ from reserve_learning.history.features import (
     CALENDAR,
     RECENT,
     WINDOW,
+    Record,
     Scales,
     forecast_features,
     local_times,
@@ -22,7 +23,6 @@ from reserve_learning.history.features import (
 )
 from reserve_learning.history.feed import NEVER, FeedChecks, Replayed, Screening, unsettled
 from reserve_learning.history.history import History
-from reserve_learning.history.record import Record
 from reserve_learning.history.splits import complete_times
 from reserve_learning.history.timing import Timing
 from reserve_learning.model.intervals import Intervals, WindowedContext
@@ -348,7 +348,9 @@ class Preprocessor:
         errors[np.isnan(errors).any(1)] = np.nan
         known = grid.searchsorted(self.timing.last_known(grid), "right").astype(np.int64)
         local = local_times(grid, self.timing.timezone)
-        return Record(grid, local, self.step, self.scales.clip(forecast), errors, features, known)
+        names = self.series, tuple(map(str, self.features.columns))
+        clipped = self.scales.clip(forecast)
+        return Record(grid, local, self.step, clipped, errors, features, known, *names, forecast)
 
     def _features(self, history: History) -> pd.DataFrame:
         names = list(self.features.columns)

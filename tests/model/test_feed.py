@@ -1,6 +1,7 @@
 """Faults of the daily feed are left out or warned of, and what is real stays."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -221,3 +222,36 @@ def test_the_findings_are_data(model):
     assert (found.kind, found.series, found.rows, found.left_out) == ("copied", "load", 48, True)
     assert (found.start, found.end) == (TIMES[91 * 24], TIMES[93 * 24])
     assert found.recognised == TIMES[91 * 24 + 11]
+
+
+@pytest.mark.parametrize("method", ["mosaic", "quantile_regression"])
+def test_tomorrows_forecasts_alone_move_the_schedule_as_they_do_with_history(method):
+    history = rl.History(FORECAST, ACTUAL).select(["wind"])
+    model, rises = trained(history, method), []
+    for past in (history.between(None, "2024-04-30 10:00"), history.between(None, TIMES[1])):
+        up = []
+        for wind in (300.0, 1800.0):
+            tomorrow = pd.DataFrame({"wind": wind}, FORECAST.loc["2024-05-01"].index)
+            given = rl.History(pd.concat([past.forecast, tomorrow]), past.actual)
+            up.append(said(model.predict, given, start="2024-05-01")[0]["up_mw"].mean())
+        rises.append(up[1] - up[0])
+    assert rises[1] == pytest.approx(rises[0], rel=0.3)
+    assert rises[0] > 100
+
+
+@pytest.mark.parametrize("fault", [zero, copied])
+def test_a_model_of_format_2_is_protected_too(fault):
+    folder = Path(__file__).parent / "state_1"
+    model = rl.load_model(folder / "model.safetensors")
+    forecast, actual, features = (
+        pd.read_csv(folder / f"{name}.csv", index_col=0, parse_dates=True)
+        for name in ("forecast", "actual", "features")
+    )
+    schedules = []
+    for each in (fault, blank):
+        history = spoilt(each, ["load"], "2024-02-12", "2024-02-12", forecast, actual)
+        history = rl.History(forecast, history.actual, features=features)
+        schedule, warned = said(model.predict, history, start=forecast.index[-24])
+        assert [text[:16] for text in warned] == ["Left out 24 rows"] * (each is fault)
+        schedules.append(schedule)
+    pd.testing.assert_frame_equal(*schedules)

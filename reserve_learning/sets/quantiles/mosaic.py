@@ -11,6 +11,7 @@ direction, and for the quantile at 97.5%:
 4. Keep the result between the window's 93rd and 99th percentiles.
 
 The offset is the window's median, and the scale the distance from it to that requirement.
+With too few known errors, as with tomorrow's forecasts alone, the fit's last window serves.
 
 CAISO began with 180 days, each hour alone, and new regressions every day. A year, the neighbouring
 hours, the floor, a rounded loss and a light ridge penalty are there to save MW. The regressions
@@ -19,13 +20,15 @@ are renewed each week, on one interval of each hour, to save time.
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from reserve_learning.history.record import Record
+from reserve_learning.history.features import Record
 from reserve_learning.sets.quantiles.base import Array, AxisForecaster, Bands, Rows, kinds_of
 from reserve_learning.sets.quantiles.rolling import (
     LEAST_COUNT,
     by_hour,
     known_until,
+    near_hour,
     percentile,
     percentiles,
     window_choices,
@@ -56,21 +59,29 @@ class Mosaic(AxisForecaster):
     def _fit(self, record: Record, rows: Rows, errors: Array, tau: float, seed: int) -> Bands:
         hourly = by_hour(record, rows, errors @ self._kept("axes").T, percentiles)
         self._keep(hourly=hourly, kinds=kinds_of(record, rows))
-        return self._bands(record, rows)
+        bands = self._bands(record, rows)  # before they can draw on their own errors
+        last = record.times[rows] > record.times[rows[-1]] - pd.Timedelta(days=self.days)
+        last &= _one_an_hour(record)[rows] & np.isfinite(record.forecast[rows]).all(1)
+        self._keep(
+            last_window=np.stack([record.forecast[rows], errors], 1)[last],
+            last_hours=record.local.hour.to_numpy(np.int64)[rows][last],
+        )
+        return bands
+
+    @property
+    def needs_errors(self) -> bool:
+        """Whether it follows the forecast only with recent errors, as in a model of format 2."""
+        return not hasattr(self, "last_window")
 
     def _bands(self, record: Record, rows: Rows) -> Bands:
-        kinds = self._kept("kinds")
-        found = self._kept("hourly")[record.local.hour.to_numpy()[rows]]
-        stops = known_until(record, rows, REFIT)
-        # One interval of each hour is enough; which one it is turns from hour to hour.
-        per_hour = max(pd.Timedelta(hours=1) // record.step, 1)
-        count = record.times[0].value // record.step.value + np.arange(len(record.times))
-        used = count % per_hour == count // per_hour % per_hour
+        kinds, hours = self._kept("kinds"), record.local.hour.to_numpy()[rows]
+        found = self._kept("hourly")[hours]
+        stops, used = known_until(record, rows, REFIT), _one_an_hour(record)
         for place, axis in enumerate(self._kept("axes")):
             parts = np.stack([axis * (kinds == kind) for kind in np.unique(kinds)], -1)
             parts = parts[:, parts.any(0)] if axis.any() else parts
             pairs = np.stack([record.forecast @ parts, record.errors @ parts], 1)
-            now = pairs[rows, 0]
+            now, lacking = pairs[rows, 0], np.full(len(rows), not self.needs_errors)
             pairs[np.isnan(pairs).any((1, 2))] = np.nan
             for at, window_of, samples in windows(record, rows, stops, self.days, pairs, used):
                 enough = np.isfinite(samples[:, 0, 0]).sum(-1) >= LEAST_COUNT
@@ -79,7 +90,21 @@ class Mosaic(AxisForecaster):
                     window_of = (enough.cumsum() - 1)[window_of]
                     forecast, errors = samples[enough].swapaxes(0, 1)
                     found[at, place] = _quantiles(forecast, errors, now[at], window_of)
+                    lacking[at] = False
+            for hour in np.unique(hours[lacking]):
+                at = np.flatnonzero(lacking & (hours == hour))
+                near = self._kept("last_window")[near_hour(self._kept("last_hours"), hour)]
+                if len(near) >= LEAST_COUNT:
+                    forecast, errors = (near @ parts).transpose(1, 2, 0)[:, None]
+                    found[at, place] = _quantiles(forecast, errors, now[at], np.zeros_like(at))
         return Bands.around(*np.moveaxis(found, -1, 0))
+
+
+def _one_an_hour(record: Record) -> NDArray[np.bool_]:
+    """One interval of each hour is enough; which one it is turns from hour to hour."""
+    per_hour = max(pd.Timedelta(hours=1) // record.step, 1)
+    count = record.times[0].value // record.step.value + np.arange(len(record.times))
+    return np.asarray(count % per_hour == count // per_hour % per_hour)
 
 
 def _quantiles(forecast: Array, errors: Array, now: Array, window_of: Rows) -> Array:
