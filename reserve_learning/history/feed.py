@@ -31,7 +31,7 @@ NEVER = np.iinfo(np.int64).max
 _HOUR = pd.Timedelta(hours=1)
 _NEAR_ZERO = 0.02  # of a series' size
 _MANY_ROWS = 0.01  # of those given; a brief fault in fewer gets only a note
-_BRIEF = pd.Timedelta(hours=3)
+_BRIEF = {"impossible": 12 * _HOUR, "zero load": 2 * _HOUR}
 _MOST_SPELLS = 3  # of one kind, that get a message each
 
 _SYMPTOMS = {
@@ -105,7 +105,7 @@ class Screening:
             spells = sorted(_overlapping(list(own)), key=_span, reverse=True)
             rest = [each for spell in spells[_MOST_SPELLS:] for each in spell]
             for spell in filter(None, [*spells[:_MOST_SPELLS], rest]):
-                brief = spell[0].left_out and max(_span([each]) for each in spell) < _BRIEF
+                brief = all(_span([each]) < _BRIEF.get(each.kind, 0 * _HOUR) for each in spell)
                 (log.info if brief and not many else warn)(_describe(spell))
 
 
@@ -365,9 +365,11 @@ def _zero_forecast(feed: FeedChecks, rows: _Rows) -> _Pattern:
 
 
 def _offset(feed: FeedChecks, rows: _Rows) -> _Pattern:
-    size = np.abs(rows.errors - feed.bias) / feed.deviation
+    """To one side in every interval. Errors that have merely grown change their sign."""
+    size = (rows.errors - feed.bias) / feed.deviation
+    far = (np.abs(size) > 2) & ~(size * np.sign(_previous(size)) < -2)
     never = np.zeros(len(feed.low), bool)
-    return _Pattern(size > 2, size > 2, size > 5, np.isnan(rows.errors), 24, never)
+    return _Pattern(far, far, far & (np.abs(size) > 5), np.isnan(rows.errors), 24, never)
 
 
 #: A spell is reported under the first kind that explains it.

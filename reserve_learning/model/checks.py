@@ -103,7 +103,8 @@ def require_unseen(
     if not len(intervals):
         raise InputError(
             f"There is no row to {verb} on: none has a forecast and an actual for every "
-            "series, and no glitch. Check that both files cover the same times."
+            "series, and no glitch. Check that both files cover the same times, and that the "
+            "actuals are not a copy of the forecasts."
         )
     first, last = fitted
     if overlap := int(((intervals.times >= first) & (intervals.times <= last)).sum()):

@@ -116,7 +116,9 @@ def test_the_rows_carry_over_to_a_new_model_of_the_same_data_only(whole, simple,
 
 
 @pytest.mark.parametrize("method", ["percentile", "rolling_percentile"])
-def test_another_areas_model_of_like_size_is_warned_of(whole, simple, program, tmp_path, method):
+def test_another_areas_model_of_like_size_is_warned_of(whole, tmp_path, method):
+    whole, program = whole.select(["wind"]), rl.zonal_program(rl.megawatts_system(["wind"]))
+    simple = calibrated(whole, program, "percentile")
     state, smaller = tmp_path / "daily.state", rl.History(0.8 * whole.forecast, 0.8 * whole.actual)
     simple.predict(whole.between("2024-03-08", DAYS[1]), start=DAYS[0], state=state)
     right = run(simple, whole, 1, state)
@@ -145,7 +147,7 @@ def test_a_repeated_run_uses_its_own_forecasts_and_stores_the_later_ones(
     whole, simple, program, tmp_path
 ):
     state, model = tmp_path / "daily.state", calibrated(whole, program, "load_share")
-    early = rl.History(1.1 * whole.forecast, whole.actual, timezone=ZONE)
+    early = rl.History(1.01 * whole.forecast, whole.actual, timezone=ZONE)
     first = run(model, early, 0, state)
     assert not run(model, whole, 0, state).equals(first)
     with pytest.warns(rl.ReserveWarning, match="does not take back the forecast values"):
