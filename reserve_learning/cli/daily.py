@@ -48,7 +48,9 @@ def _predict(
     paths, start, state, curve = _outputs(config), config["data"].get("start"), None, None
     with ExitStack() as stack:
         if "state" in paths:
-            opened = model.open_state(paths["state"], history, start, config["withdraw"])
+            opened = model.open_state(
+                paths["state"], history, start, *filter(None, [config["withdraw"]])
+            )
             state = stack.enter_context(opened)
             history, start = state.history, state.start
         schedule = model.predict(

@@ -24,7 +24,7 @@ from filelock import FileLock, Timeout
 from reserve_learning.errors import InputError, unknown_name, warn
 from reserve_learning.history.feed import Replayed
 from reserve_learning.history.history import History
-from reserve_learning.model.file.digest import checksum
+from reserve_learning.model.file.write import checksum
 from reserve_learning.model.preprocessor import Preprocessor
 from reserve_learning.names import counted, listed, match_names
 from reserve_learning.outputs import write_file
