@@ -103,7 +103,7 @@ class Builder:
             last: Puts their columns after all others. They are those that a horizon adds.
         """
         new = self.symbols("variables", [names] if isinstance(names, str) else names)
-        bounds = np.stack([(new + each).constant for each in (lower, upper, last)])
+        bounds = np.stack([new.numbers(each) for each in (lower, upper, last)])
         for name in new.names[~(bounds[0] <= bounds[1])]:
             raise InputError(
                 f"The variable '{name}' needs a lower bound at or below its upper one."
@@ -178,6 +178,8 @@ class Builder:
 
     def table(self, name: str, values: Linear) -> None:
         """Let solutions show an expression, or the prices of rows, under this name."""
+        if name in (*self.tables, "cost_parts"):
+            raise InputError(f"There is a table '{name}' already. Choose another name.")
         if len(values.terms) > 1 or values.terms.keys() - set(map(Symbols, _SOURCES)):
             raise InputError(
                 f"The table '{name}' cannot be read off a solution. Give it this interval's "
@@ -295,7 +297,7 @@ class Redispatch(Builder):
         penalty: float | None = None,
         in_time: bool = False,
     ) -> None:
-        vars(self).update(vars(builder), **state or {})
+        vars(self).update(vars(builder), **(state or {}))
         self._when, self._penalty, self._in_time = when, penalty, in_time
         for name in ("up", "down", "zone_up", "zone_down", "margins"):
             setattr(self, name, self.symbols(_AWARDS.kind, getattr(self, name).names))

@@ -46,7 +46,7 @@ class Linear:
         """The entries with a name or a list of names, or those that a mask marks."""
         several = np.atleast_1d(which)
         if several.dtype == bool:
-            return self.take(np.flatnonzero(self._numbers(which)))
+            return self.take(np.flatnonzero(self.numbers(which)))
         wanted = [
             name if name in self.names else find_name(name, self.names, what="name")
             for name in map(str, several)
@@ -99,6 +99,21 @@ class Linear:
             return own
         return sparse.csr_array((own.data, own.indices, own.indptr), (own.shape[0], width))
 
+    def numbers(self, values: Any) -> np.ndarray:
+        """One for each entry."""
+        if isinstance(values, pd.Series) and not values.index.equals(self.names):
+            at = values.index.astype(str).get_indexer(self.names)
+            if len(missing := self.names[at < 0]):
+                raise InputError(f"A Series has no value for {listed(missing)}. Give each one.")
+            values = values.to_numpy()[at]
+        try:
+            return np.full(len(self.names), np.asarray(values), dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{values!r} does not fit an expression for {listed(self.names)}. Give one "
+                "number, or one for each entry."
+            ) from None
+
     @classmethod
     def stack(cls, parts: Sequence["Linear"]) -> Self:
         """One after another."""
@@ -111,7 +126,7 @@ class Linear:
 
     def __add__(self, other: Any) -> "Linear":
         if not isinstance(other, Linear):
-            return Linear(self.names, self.terms, self.constant + self._numbers(other))
+            return Linear(self.names, self.terms, self.constant + self.numbers(other))
         left, right = self._broadcast(other), other._broadcast(self)
         if len(left.names) != len(right.names):
             raise InputError(
@@ -128,19 +143,19 @@ class Linear:
         if isinstance(factors, Linear):
             raise InputError("A product of two expressions is not linear. Multiply by numbers.")
         positions = np.arange(len(self.names) + 1)
-        diagonal = self._numbers(factors), positions[:-1], positions
+        diagonal = self.numbers(factors), positions[:-1], positions
         return self.mapped(sparse.csr_array(diagonal, (len(self.names),) * 2), self.names)
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __truediv__(self, divisors: Any) -> "Linear":
-        return self * (1 / self._numbers(divisors))
+        return self * (1 / self.numbers(divisors))
 
     def __neg__(self) -> "Linear":
         return Linear(self.names, {key: -own for key, own in self.terms.items()}, -self.constant)
 
     def __sub__(self, other: Any) -> "Linear":
-        return self + -(other if isinstance(other, Linear) else self._numbers(other))
+        return self + -(other if isinstance(other, Linear) else self.numbers(other))
 
     def __rsub__(self, other: Any) -> "Linear":
         return -self + other
@@ -161,20 +176,6 @@ class Linear:
         if len(self.names) != 1 or len(other.names) == 1:
             return self
         return self.mapped(np.ones((len(other.names), 1)), other.names)
-
-    def _numbers(self, values: Any) -> np.ndarray:
-        if isinstance(values, pd.Series) and not values.index.equals(self.names):
-            at = values.index.astype(str).get_indexer(self.names)
-            if len(missing := self.names[at < 0]):
-                raise InputError(f"A Series has no value for {listed(missing)}. Give each one.")
-            values = values.to_numpy()[at]
-        try:
-            return np.full(len(self.names), np.asarray(values), dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"{values!r} does not fit an expression for {listed(self.names)}. Give one "
-                "number, or one for each entry."
-            ) from None
 
 
 @dataclass(frozen=True, eq=False)

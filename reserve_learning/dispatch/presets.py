@@ -60,7 +60,7 @@ def zonal_program(
     """
     system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
     transmission = Transmission(system, None, transfers)
-    parts = (
+    parts: tuple[Component, ...] = (
         *_energy(system, hourly, reserves.unit_awards),
         balance.exports,
         partial(reserves.requirement, also_down=~np.isnan(transmission.transfer_limits)),
@@ -112,7 +112,7 @@ def network_program(
         )
     system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
     shares, notes = reserves.participation(system)
-    parts = (
+    parts: tuple[Component, ...] = (
         *_energy(system, hourly, partial(reserves.shared_awards, shares=shares)),
         reserves.requirement,
         partial(limits.line_margins, shares=shares, **_security(outages, emergency_factor)),
@@ -154,7 +154,7 @@ def requirement_program(
         raise InputError(unknown_name("dispatch.by", by, ("zone", "system")))
     system = system if down_reserve else reserves.without_down_offers(system)
     system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
-    parts = (
+    parts: tuple[Component, ...] = (
         *_energy(system, hourly, reserves.unit_awards),
         partial(limits.flow_limits, **_security(outages, emergency_factor)),
         balance.exports,
@@ -221,7 +221,7 @@ def deliverable_program(
         components=own,
     )
     system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
-    parts = (
+    parts: tuple[Component, ...] = (
         *_energy(system, hourly, partial(reserves.unit_awards, free_down=True)),
         partial(limits.flow_limits, **security),
         balance.exports,

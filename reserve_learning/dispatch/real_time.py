@@ -132,10 +132,6 @@ def real_time_program(
     where no unit can help. With ``foresight_hours``, the length of an interval, the program has
     the horizon instead, and chooses both itself.
     """
-    if isinstance(program, Transmission):  # TRANSITION
-        from types import SimpleNamespace as N
-
-        program = N(transmission=program, hours=1.0, components=(), labels=N(index=[]))
     dispatch = Builder(program.transmission, foresight_hours or program.hours)
     generation(dispatch)
     flows(dispatch)
@@ -151,8 +147,8 @@ def real_time_program(
             component(dispatch)
     elif dispatch.horizon is not None:
         _follow_plan(dispatch, value_of_lost_load)
-    for component in program.components:
-        component(Redispatch(dispatch, penalty=4 * value_of_lost_load, in_time=foresees))
+    for own in program.components:
+        own(Redispatch(dispatch, penalty=4 * value_of_lost_load, in_time=foresees))
 
     fuel = dispatch.costs["energy"] + dispatch.costs.get("commitment", 0.0)
     dispatch.table("fuel", Linear(["fuel"], fuel.terms, fuel.constant))

@@ -170,6 +170,8 @@ def test_a_saved_model_replays_with_the_rows(plate, periods, tmp_path):
         (lambda d: d.pay("x", d.margins), "no margin"),
         (lambda d: d.table("x", d.margins), "cannot be read off"),
         (lambda d: d.variables("x", 5, 2), "'x'.*lower"),
+        (lambda d: d.variables("x", upper=d.load), "Give one number"),
+        (lambda d: d.table("reserves", d.down), "a table 'reserves' already"),
         (Cap, "an object that can be called"),
         ("limits.cap", "components has 'limits.cap'"),
     ],

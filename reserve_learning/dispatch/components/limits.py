@@ -74,11 +74,9 @@ def keep_limits(
     either_way = membership(np.tile(np.arange(count), 2), count)
     by_limit = price.mapped(either_way, [name + when for name in limits.names])
     name, tables = "line_price" if on_lines else "transfer_price", dispatch.tables
-    dispatch.table(name, by_limit.totals(branches[limits.lines], branches) + tables.get(name, 0.0))
+    tables[name] = by_limit.totals(branches[limits.lines], branches) + tables.get(name, 0.0)
     if on_lines:
-        dispatch.table(
-            "limit_price", Linear.stack([tables.get("limit_price", Linear([])), by_limit])
-        )
+        tables["limit_price"] = Linear.stack([tables.get("limit_price", Linear([])), by_limit])
 
 
 def _noted_limits(
