@@ -13,6 +13,8 @@ import pickle
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
+from datetime import date, datetime, timedelta
+from enum import Enum
 from functools import partial
 from pathlib import Path, PurePath
 from types import FunctionType, MethodType
@@ -34,14 +36,30 @@ from reserve_learning.sets.quantiles.base import QuantileForecaster
 Node = dict[str, Any]
 
 _BASES = (SetFamily, QuantileForecaster, Calibrator)
-_COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset}
-_TEXTS = {"path": (PurePath, Path), "time": (pd.Timestamp,) * 2, "span": (pd.Timedelta,) * 2}
+_COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset, "Size": torch.Size}
+#: Values that their text gives whole: the class of each, and what reads it.
+_TEXTS: dict[str, tuple[type, Any]] = {
+    "path": (PurePath, Path),
+    "time": (datetime, pd.Timestamp),
+    "date": (date, date.fromisoformat),
+    "span": (timedelta, pd.Timedelta),
+    "device": (torch.device, torch.device),
+}
 _ACTIVATIONS = ("relu", "leaky_relu", "elu", "selu", "gelu", "silu", "softplus", "tanh", "sigmoid")
 _CONSTANTS = {
     f"{module.__name__}.{name}": each
     for module in (torch, nn.functional)
     for name, each in vars(module).items()
     if name in _ACTIVATIONS or isinstance(each, torch.dtype)
+}
+_READERS: dict[str, Any] = {
+    **_COLLECTIONS,
+    **{tag: reader for tag, (_, reader) in _TEXTS.items()},
+    "dict": dict,
+    "constant": _CONSTANTS.__getitem__,
+    "enum": lambda parts: parts[0].__members__[parts[1]],
+    "record": lambda parts: tuple.__new__(*parts),
+    "partial": lambda parts: partial(parts[0], *parts[1], **parts[2]),
 }
 _NOT_MEMBERS = {*vars(nn.Module()), ARGUMENTS}
 
@@ -70,7 +88,7 @@ class Packer:
         weights, before = self._weights(module, name), self._mark()
         try:
             whole = self.part(module, name)
-        except InputError:
+        except Exception:  # its own way of copying itself may raise anything
             whole, (self.tensors, self._packed) = {}, before
         return whole | weights | {"own": registry.name_of(type(module))}
 
@@ -89,6 +107,8 @@ class Packer:
         for text, constant in _CONSTANTS.items():
             if value is constant:
                 return {"constant": text}
+        if isinstance(value, Enum):
+            return {"enum": [self.value(kind, name), value.name]}
         if isinstance(value, type):
             return {"type": self._class(value, name)}
         if id(value) in self._open:
@@ -105,6 +125,8 @@ class Packer:
         if isinstance(value, Mapping):
             pairs = [[self.value(it, f"{name}.{pair[0]}") for it in pair] for pair in value.items()]
             return {"dict": pairs}
+        if isinstance(value, tuple) and hasattr(value, "_fields"):
+            return {"record": self.value([type(value), [*value]], name)}
         exact = type(value) in _COLLECTIONS.values()
         if exact or (isinstance(value, Sequence) and not isinstance(value, str | bytes | tuple)):
             items = [self.value(each, f"{name}.{at}") for at, each in enumerate(value)]
@@ -254,12 +276,7 @@ class Unpacker:
                 array = array.view(saved["dtype"]).reshape(saved["shape"])
             return array[()] if "scalar" in saved else array
         ((tag, content),) = saved.items()
-        if tag == "partial":
-            function, arguments, keywords = self.value(content)
-            return partial(function, *arguments, **keywords)
-        readers: dict[str, Any] = {"dict": dict, "type": self._class, "constant": _CONSTANTS.get}
-        readers |= _COLLECTIONS | {tag: reader for tag, (_, reader) in _TEXTS.items()}
-        return readers[tag](self.value(content))
+        return (self._class if tag == "type" else _READERS[tag])(self.value(content))
 
     def new(self, node: Node) -> Any:
         """The object as its constructor makes it, or else with no member at all."""
@@ -330,7 +347,7 @@ def _members_of(made: Any, whole: bool = False) -> dict[str, tuple[str, Any]]:
     """Each member's place and value. A module that is saved ``whole`` may leave some out."""
     if not isinstance(made, nn.Module):
         return {key: ("attribute", each) for key, each in getattr(made, "__dict__", {}).items()}
-    state = made.__getstate__() if whole and not hasattr(made, "parametrizations") else vars(made)
+    state = made.__getstate__() if whole else vars(made)
     members = {key: ("attribute", state[key]) for key in state if key not in _NOT_MEMBERS}
     members |= {key: ("parameter", each) for key, each in made._parameters.items()}
     for key, each in made._buffers.items():
