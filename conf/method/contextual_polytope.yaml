@@ -1,8 +1,8 @@
 # A polytope for each interval: forecast quantiles, then trained on cost. The recommended method.
 family:
-  _target_: reserve_learning.sets.quantile_polytope.QuantilePolytopes
+  _target_: reserve_learning.sets.polytope.QuantilePolytopes
 quantiles:
-  _target_: reserve_learning.sets.quantiles.ensemble.Ensemble
+  _target_: reserve_learning.sets.quantiles.learned.Ensemble
 encoder:
   _target_: reserve_learning.sets.encoders.MLP
   hidden: [64, 64]

@@ -1,3 +1,3 @@
 # Baseline: a fixed share of the forecast load.
 family:
-  _target_: reserve_learning.sets.rules.LoadShare
+  _target_: reserve_learning.sets.fixed.LoadShare

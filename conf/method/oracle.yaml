@@ -1,3 +1,3 @@
 # The synthetic generator's true factor.
 family:
-  _target_: reserve_learning.sets.oracle.TrueFactor
+  _target_: reserve_learning.sets.fixed.TrueFactor

@@ -1,3 +1,3 @@
 # Baseline: empirical percentiles by direction and hour of day.
 family:
-  _target_: reserve_learning.sets.rules.HourlyPercentiles
+  _target_: reserve_learning.sets.fixed.HourlyPercentiles

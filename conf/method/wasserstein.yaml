@@ -1,6 +1,6 @@
 # Rival: the distributionally robust margin over a Wasserstein ball.
 family:
-  _target_: reserve_learning.sets.quantile_polytope.QuantilePolytopes
+  _target_: reserve_learning.sets.polytope.QuantilePolytopes
 quantiles:
-  _target_: reserve_learning.sets.quantiles.wasserstein.Wasserstein
+  _target_: reserve_learning.sets.quantiles.rolling.Wasserstein
 recent_errors: true

@@ -8,7 +8,6 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -17,7 +16,9 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import Tensor, nn
 
 from reserve_learning.errors import InputError, warn
-from reserve_learning.model.model import ReserveModel, load_model
+from reserve_learning.model.file.read import model_from_bytes
+from reserve_learning.model.file.write import model_bytes
+from reserve_learning.model.model import ReserveModel
 from reserve_learning.outputs import write_file
 from reserve_learning.training.fingerprint import NoFingerprintError, fingerprint
 from reserve_learning.training.method import STEPS_PER_EPOCH
@@ -84,9 +85,7 @@ def out_of_patience(curve: Mapping[int, float], patience: int | None) -> bool:
 def packed(model: Callable[[], ReserveModel]) -> Tensor | str:
     """A model's file as a tensor, which ``weights_only`` allows; or why there is none."""
     try:
-        with TemporaryDirectory() as folder:
-            model().save(path := Path(folder, "model"))
-            return torch.frombuffer(bytearray(path.read_bytes()), dtype=torch.uint8)
+        return torch.frombuffer(bytearray(model_bytes(model())), dtype=torch.uint8)
     except InputError as error:
         return str(error)
 
@@ -103,9 +102,11 @@ def unpacked(
             "The checkpoint holds no model. If fit or a verb wrote it, repeat that call with the "
             "same folder to resume from it."
         )
-    with TemporaryDirectory() as folder:
-        write_file(path := Path(folder, "model"), content.cpu().numpy().tobytes())
-        return load_model(path, encoder=encoder, plugins=plugins)
+    try:
+        parts = model_from_bytes(content.cpu().numpy().tobytes(), encoder, plugins)
+    except InputError as error:
+        raise InputError(str(error).replace("load_model(", "load_from_checkpoint(")) from error
+    return ReserveModel(**vars(parts))
 
 
 def checkpoint_path(

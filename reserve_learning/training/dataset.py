@@ -19,16 +19,15 @@ from reserve_learning.errors import InputError
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import complete_times, split_times
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.model.file.digest import digest
+from reserve_learning.model.file.write import digest
 from reserve_learning.model.intervals import Intervals
 from reserve_learning.model.model import ReserveModel, Time, first_time
 from reserve_learning.model.pipeline import Pipeline
 from reserve_learning.model.preprocessor import Preprocessor, with_series
 from reserve_learning.model.rules import Rules
-from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.sets.family import Evidence
 from reserve_learning.sets.model import SetModel
-from reserve_learning.sets.quantile_polytope import forecast_directions
+from reserve_learning.sets.polytope import forecast_directions
 from reserve_learning.training.fingerprint import fingerprint
 from reserve_learning.training.method import Method
 from reserve_learning.training.samples import Sample
@@ -304,11 +303,6 @@ def _check_network(sets: SetModel, rows: Sample, directions: Tensor) -> None:
             f"The network fails on float64 features of shape {shape}: {error}. Build it for the "
             "data's feature_names and window."
         ) from error
-    if not isinstance(found, UncertaintySet):
-        raise InputError(
-            f"The network gives a {type(found).__name__}. Wrap it in a module that gives an "
-            "UncertaintySet in MW, such as rl.Polytope(directions, offsets, scales)."
-        )
     try:
         fits = found.score(rows.errors).shape == shape[:1]
         fits &= found.margins(directions, 1.0).shape[:-1] in ((), shape[:1])

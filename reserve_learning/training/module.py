@@ -285,13 +285,14 @@ class ReserveModule(LightningModule):
                 trainer.callback_metrics["val_loss"] = torch.tensor(self.curve[self.steps])
 
     def training_step(self, batch: Batch, index: int) -> Tensor | None:
-        try:
-            return self._training_loss(batch, index)
-        except (InputError, SolverError):
-            if not (self._finding_rate() and self.global_step):
-                raise
-        self.trainer.should_stop = True  # the search has reached a rate that diverges
-        return None
+        if index == 0:
+            # A degenerate dual depends on the solver's past; a resumed run must have the same.
+            clear_all_but_days(self.objective.layer)
+        if self._finding_rate():
+            return self._loss_for_finder(batch)
+        loss = self._loss(self.model, batch)
+        self.log("train_loss", loss.detach(), batch_size=len(batch), sync_dist=True)
+        return loss / self.unit
 
     def on_train_batch_end(self, *args: Any) -> None:
         if self.global_step == self.trainer.max_steps:
@@ -420,7 +421,9 @@ class ReserveModule(LightningModule):
     def _restore(self, model: ReserveModel, state: dict[str, Any], trained: list[str]) -> None:
         """Make sets like those of a checkpoint's model, for Lightning to load its state into."""
         method = Method.from_settings(model.method)
-        self._follow(replace(method, encoder=self.method.encoder) if self.own_encoder else method)
+        if model.sets.encoder is not None and "_target_" not in model.method["encoder"]:
+            method = replace(method, encoder=model.sets.encoder[0])
+        self._follow(method)
         self.saved, self.model = replace(model, sets=frozen(model.sets)), model.sets
         self.earlier, self.seen = model.provenance["curves"], model.fitted
         if self.model.encoder is not None:
@@ -440,24 +443,31 @@ class ReserveModule(LightningModule):
             method = replace(method, encoder=None)
         return self.rows.model(method, sets, curves, self.seen)
 
-    def _training_loss(self, batch: Batch, index: int) -> Tensor:
+    def _loss(self, sets: SetModel, batch: Batch) -> Tensor:
+        """On this process's share, weighted so that the processes' mean is the batch's."""
         assert self.rows is not None and batch.scored is not None
         ranks = Ranks(self.global_rank, self.trainer.world_size)
         if ranks.count > 1:
             batch.check_shared_among(ranks.count)
-        if index == 0:
-            # A degenerate dual depends on the solver's past; a resumed run must have the same.
-            clear_all_but_days(self.objective.layer)
         share = ranks.share(batch.rows)
         entropy = [self.rows.dataset.seed, self.steps, ranks.rank, batch.number]
         dropout = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         with seeded(dropout), self.rows.pipeline.naming_the_interval(self.rows.intervals):
-            loss = self.objective.loss(self.model, share, batch.scored, ranks)
+            loss = self.objective.loss(sets, share, batch.scored, ranks)
         if not math.isfinite(loss.item()):
             raise self._diverged()
-        weight = ranks.weight(len(share), len(batch))
-        self.log("train_loss", loss.detach() * weight, batch_size=len(batch), sync_dist=True)
-        return loss * (weight / self.unit)
+        return loss * ranks.weight(len(share), len(batch))
+
+    def _loss_for_finder(self, batch: Batch) -> Tensor | None:
+        """The cost of energy would drown the finder's curve, so take out the start's loss."""
+        start = self._loss(self.best, batch).detach()
+        try:
+            change = self._loss(self.model, batch) - start
+        except (InputError, SolverError):  # this rate diverges
+            self.trainer.should_stop = True
+            return None
+        # It stops at four times its least loss. A unit of cost is 1e-4 of the uncertainty's.
+        return change / self.unit + (1e4 if self.objective.is_cost else 1.0)
 
     @torch.no_grad()
     def _after_step(self, *args: Any) -> None:

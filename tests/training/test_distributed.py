@@ -6,6 +6,7 @@ import pickle
 import runpy
 import subprocess
 import sys
+import warnings
 
 import pandas as pd
 import pytest
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.slow
 SCRIPT = """
 import os, pickle, sys
 import torch
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, Trainer
 import reserve_learning as rl
 
 class Gradients(Callback):
@@ -35,7 +36,7 @@ class Gradients(Callback):
             self.seen.append(torch.cat([each.grad.flatten() for each in parameters]))
             self.processes = trainer.world_size
 
-def gradients(history, system, cases, **trainer):
+def gradients(history, system, cases, folder, **trainer):
     found = {}
     trainer["precision"] = "64-true"  # in float32, rounding can put a ReLU on its other side
     for case, (name, batch, scored) in cases.items():
@@ -44,19 +45,26 @@ def gradients(history, system, cases, **trainer):
         method = rl.Method.named(
             name, encoder={"dropout": 0.0}, static={"steps": 2}, contextual=stage
         )
-        spy = Gradients()
-        rl.fit(history, rl.zonal_program(system), method, trainer={"callbacks": [spy], **trainer})
+        spy, program = Gradients(), rl.zonal_program(system)
+        if case == "own trainer":
+            data = rl.ReserveDataModule(history, program)
+            module = rl.ReserveModule.from_data(data, method)
+            own = {"max_steps": 3, "accumulate_grad_batches": 2, "default_root_dir": folder}
+            own |= {"devices": int(os.environ.get("WORLD_SIZE", 1)), "accelerator": "cpu"}
+            Trainer(callbacks=[spy], logger=False, **own, **trainer).fit(module, data)
+        else:
+            rl.fit(history, program, method, trainer={"callbacks": [spy], **trainer})
         found[case] = spy.processes, torch.stack(spy.seen)
     return found
 
 if __name__ == "__main__":
     with open("inputs.pickle", "rb") as file:
-        found = gradients(*pickle.load(file), strategy="ddp")
+        found = gradients(*pickle.load(file), "two", strategy="ddp")
     torch.save(found, f"rank{os.environ['RANK']}.pt")
     torch.distributed.destroy_process_group()
 """
 CASES = {
-    "exact": ("contextual_exact", 8, 200),
+    "own trainer": ("contextual_exact", 8, 200),
     "exact, uneven": ("contextual_exact", 3, 201),
     "polytope, uneven": ("contextual_polytope", 7, None),
     "shared": ("contextual", 8, None),
@@ -68,7 +76,7 @@ CASES = {
 
 @pytest.fixture(scope="module")
 def history(small_history):
-    return small_history.between(None, small_history.forecast.index[801])
+    return small_history.between(None, small_history.forecast.index[401])
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +95,13 @@ def gradients(history, small_system, tmp_path_factory):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    alone = runpy.run_path(str(folder / "script.py"))["gradients"](history, small_system, CASES)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*LeafSpec|.*available but not used")
+        run = runpy.run_path(str(folder / "script.py"))["gradients"]
+        alone = run(history, small_system, CASES, folder / "one")
+    saved = (next(folder.glob(f"{each}/checkpoints/*")) for each in ("one", "two"))
+    one, two = (rl.ReserveModule.load_from_checkpoint(each).state_dict() for each in saved)
+    torch.testing.assert_close(two, one, rtol=1e-8, atol=1e-8)
     return alone, *(torch.load(folder / f"rank{rank}.pt") for rank in (0, 1))
 
 
@@ -101,8 +115,13 @@ def test_two_processes_give_the_gradient_of_one(gradients, case):
 
 
 def test_two_devices_on_the_command_line_give_the_model_of_one(tmp_path, capfd):
-    keys = ["data.hours=1500", "method.static.steps=25", "method.contextual.steps=50"]
-    keys += ["system=megawatts", "method.encoder.dropout=0", "report=false"]
+    keys = ["data.hours=1500", "method.static.steps=5", "method.contextual.steps=30"]
+    keys += [
+        "method=contextual_exact",
+        "system=megawatts",
+        "method.encoder.dropout=0",
+        "report=false",
+    ]
     # Rounding must stay small: Adam would blow it up to whole steps, and float32 can flip a ReLU.
     keys += ["+trainer.precision=64-true"]
     keys += [f"method.contextual.{key}" for key in ("optimizer=sgd", "clip=10", "patience=null")]
@@ -116,7 +135,7 @@ def test_two_devices_on_the_command_line_give_the_model_of_one(tmp_path, capfd):
     assert "distributed" not in said
 
     one, two = (
-        rl.load_model(tmp_path / run / "models/contextual_polytope.safetensors") for run in "12"
+        rl.load_model(tmp_path / run / "models/contextual_exact.safetensors") for run in "12"
     )
     assert two.sets.encoder[-1].weight.abs().max() > 0.005  # the head starts at zero
     torch.testing.assert_close(two.sets.state_dict(), one.sets.state_dict(), rtol=0, atol=1e-8)

@@ -102,8 +102,12 @@ def data(history, program):
 
 
 @pytest.fixture(scope="module")
-def schedule(later, small_history):
-    last = small_history.between(*small_history.forecast.index[[700, 724]])
+def last(small_history):
+    return small_history.between(*small_history.forecast.index[[700, 724]])
+
+
+@pytest.fixture(scope="module")
+def schedule(later, last):
     return lambda model: model.calibrate(later).predict(last)
 
 
@@ -164,7 +168,7 @@ def test_a_recurrent_encoder_gets_a_window_and_is_saved(history, program, schedu
 
     expected = schedule(module.to_model())
     assert expected["up_mw"].nunique() > 24
-    with pytest.raises(rl.InputError, match="encoder="):
+    with pytest.raises(rl.InputError, match=r"load_from_checkpoint\(path, encoder="):
         rl.ReserveModule.load_from_checkpoint(saver.best_model_path)
     loaded = rl.ReserveModule.load_from_checkpoint(saver.best_model_path, encoder=new())
     pd.testing.assert_frame_equal(schedule(loaded.to_model()), expected)
@@ -269,7 +273,8 @@ def test_the_tuner_sets_the_rate_and_the_batch_and_leaves_no_trace(
     data = rl.ReserveDataModule(history, program)
     module = rl.ReserveModule.from_data(data, stepped("contextual_exact"), optimizer=optimizer)
     own = trainer(2, default_root_dir=tmp_path)
-    rate = Tuner(own).lr_find(module, datamodule=data, num_training=30).suggestion()
+    rate = Tuner(own).lr_find(module, datamodule=data, num_training=40).suggestion()
+    assert 1e-4 < rate < 0.1  # the method's own is 0.003
     size = Tuner(own).scale_batch_size(module, datamodule=data, steps_per_trial=1, init_val=128)
     assert size == data.batch_size >= 300  # all the training rows
     assert (module.steps, list(module.curve)) == (0, [0])
@@ -300,7 +305,7 @@ def test_hydra_builds_both(stepped):
 
 
 def test_a_network_trained_elsewhere_is_calibrated_evaluated_and_saved(
-    data, later, program, schedule, tmp_path
+    data, later, last, program, schedule, tmp_path
 ):
     net = Widths(data)
     trainer(20).fit(net, datamodule=data)
@@ -309,8 +314,8 @@ def test_a_network_trained_elsewhere_is_calibrated_evaluated_and_saved(
     calibrated, sets = model.calibrate(later), model.shape(later)
     scores = np.sort(sets.score(torch.tensor(later.errors.to_numpy())))
     assert calibrated.calibration.radius == pytest.approx(scores[286 - 1])  # ceil(301 * 0.95)
-    with pytest.warns(rl.ReserveWarning, match="used to calibrate"):
-        assert rl.evaluate(calibrated, program, later).summary()["adequacy"] >= 0.95
+    margins = calibrated.shape(last).margins(data.directions, calibrated.calibration.radius)
+    np.testing.assert_allclose(rl.evaluate(calibrated, program, last).margins, margins)
     model.save(tmp_path / "model.safetensors")
     loaded = rl.load_model(tmp_path / "model.safetensors", encoder=Widths(data))
     pd.testing.assert_frame_equal(schedule(loaded), schedule(model))
@@ -354,7 +359,7 @@ def test_what_does_not_fit_together_is_refused(history, program, data):
         "window is 0": lambda: rl.ReserveDataModule(history, program, window=0),
         "batch_size is 0": lambda: rl.ReserveDataModule(history, program, batch_size=0),
         "Expected a History": lambda: rl.ReserveDataModule(history.errors, program),
-        "gives a Tensor": lambda: rl.ReserveModel.from_module(nn.Identity(), data),
+        "returns a Tensor": lambda: rl.ReserveModel.from_module(nn.Identity(), data),
         "feature_names": lambda: rl.ReserveModel.from_module(nn.Linear(2, 2), data),
         "at least float32": lambda: trainer(1, precision="bf16-mixed").fit(polytope, data),
     }
