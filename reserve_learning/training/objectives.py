@@ -16,6 +16,7 @@ from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.sets.ellipsoid import CholeskyEllipsoid
 from reserve_learning.sets.model import SetModel
 from reserve_learning.settlement.targets import Target, radii_by_face
+from reserve_learning.training.profiled import score_unit
 from reserve_learning.training.samples import Ranks, Sample
 from reserve_learning.training.whitening import FixedEllipsoids
 
@@ -241,11 +242,6 @@ def objective_of(
     if name not in OBJECTIVES:
         raise InputError(unknown_name("objective", name, OBJECTIVES))
     return OBJECTIVES[name](pipeline, bandwidth, kernel, relative)
-
-
-def score_unit(scores: Tensor) -> Tensor | float:
-    spread = (scores - scores.mean()).abs().mean()
-    return spread if spread > 1e-9 * scores.abs().max() else 1.0
 
 
 def _ellipsoids(model: SetModel, sample: Sample, objective: str) -> CholeskyEllipsoid:
