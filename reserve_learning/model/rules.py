@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.calibration.inputs import check_tau
+from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.history.history import History
 from reserve_learning.history.timing import Timing
 from reserve_learning.instantiate import known_keys
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.reading.gate import Gate
 from reserve_learning.settlement.arithmetic import Adequacy, ByZone, Coverage
 from reserve_learning.settlement.base import Settlement

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.calibration.inputs import Array
-from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.solution import Optima, Solution, State
 from reserve_learning.dispatch.blocks import solve_blocks
 from reserve_learning.dispatch.real_time import Actuals, real_time_program
 from reserve_learning.dispatch.unit_program import UnitProgram
+from reserve_learning.layer.layer import DispatchLayer
+from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.solution import Optima, Solution, State
 from reserve_learning.settlement.market import Market
 from reserve_learning.settlement.replay import RealTime, Replay, Replayed, Schedule
 

@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 
 from reserve_learning.calibration.inputs import Array
+from reserve_learning.dispatch.blocks import interval_costs, solve_blocks
+from reserve_learning.dispatch.unit_program import UnitProgram, at_step
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.calendar import Blocks, Calendar
 from reserve_learning.history.timing import Timing
@@ -22,9 +24,6 @@ from reserve_learning.layer.layer import DispatchLayer, joined_of
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Optima, Solution
 from reserve_learning.names import counted
-from reserve_learning.dispatch.blocks import solve_blocks
-from reserve_learning.dispatch.blocks import interval_costs
-from reserve_learning.dispatch.unit_program import UnitProgram, at_step
 from reserve_learning.settlement.directions import Directions, Floor
 
 #: Fewer MW than this are the solver's rounding.

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.calibration.inputs import Array
+from reserve_learning.dispatch.real_time import Actuals, real_time_program
+from reserve_learning.dispatch.unit_program import UnitProgram, has_fleet
 from reserve_learning.errors import InputError
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Optima, Solution
 from reserve_learning.names import listed
-from reserve_learning.dispatch.real_time import Actuals, real_time_program
-from reserve_learning.dispatch.unit_program import UnitProgram, has_fleet
 from reserve_learning.settlement.market import ROUNDING_MW, Market, by_block, significant
 from reserve_learning.settlement.trips import named_units, scenarios, zones_of
 

@@ -273,7 +273,7 @@ def _parts(directions: Directions, measured: Array) -> list[Array]:
 
 
 def _between(sizes: Array, ends: Array, places: Array) -> Array:
-    """(n, s) the MW shed at (n,) places: on straight lines through the grid, to zero at ``ends``."""
+    """(n, s) the MW shed at (n,) places: straight lines through the grid, to zero at ``ends``."""
     places = places.clip(0, _NEVER)
     at, rows = np.searchsorted(_PLACES[1:-1], places, "right"), np.arange(len(places))
     left, right = _PLACES[at, None], np.minimum(_PLACES[at + 1, None], ends)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from reserve_learning.calibration.inputs import Array
+from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
 from reserve_learning.history.timing import Timing
@@ -19,7 +20,6 @@ from reserve_learning.model import checks
 from reserve_learning.model.intervals import Intervals, conditions_of, naming_the_interval
 from reserve_learning.model.model import ReserveModel, Time, first_time
 from reserve_learning.model.rules import Rules
-from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.settlement.arithmetic import Judge
 from reserve_learning.settlement.day_replay import replay_of
 from reserve_learning.settlement.directions import Directions, Reach

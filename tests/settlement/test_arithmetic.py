@@ -6,25 +6,30 @@ from scipy import optimize
 
 import reserve_learning as rl
 from reserve_learning.model.rules import Rules
-from reserve_learning.targets.directions import Directions
+from reserve_learning.settlement.base import Rows
+from reserve_learning.settlement.directions import Directions
 
 
-def test_the_caps_radius_has_the_derivative_of_its_root(program):
+@pytest.mark.parametrize("chance", [0.0, 0.1])
+def test_the_caps_radius_has_the_derivative_of_its_root(program, chance):
     directions = Directions.of(torch.tensor(program.directions), program.labels)
     directions = directions.with_floors({"north": 14}, None)
-    cap = Rules(max_uncovered_mw=0.7).targets(directions, "adequacy")[-1]
+    trips = [{"name": "unit", "mw": 25, "probability": chance, "zone": "south"}]
+    cap = Rules(max_uncovered_mw=0.7, trips=trips).targets(directions, "adequacy")[-1]
     errors = torch.tensor(np.random.default_rng(0).normal(0, 10, (300, 3)))
 
     def radius(offsets, scales):
         shape = rl.Polytope(directions.matrix, offsets, scales)
-        return cap.smooth_radius(cap.measure(shape, errors), None, None)
+        return cap.smooth_radius(cap.settlement.measure(shape, errors), None, None)
 
     offsets = torch.tensor([-20.0, 1, 0, 2], dtype=torch.float64, requires_grad=True)
     scales = torch.tensor([9.0, 10, 12, 8], dtype=torch.float64, requires_grad=True)
 
     def uncovered(r):
         margins = (offsets + r * scales).clamp(min=directions.floor)
-        return (errors @ directions.matrix.T - margins).clamp(min=0).sum(1).mean().item() - 0.7
+        beyond, lost = errors @ directions.matrix.T - margins, torch.tensor([0, 25, 0, -25])
+        sizes = [(beyond + out * lost).clamp(min=0).sum(1).mean().item() for out in (0, 1)]
+        return (1 - chance) * sizes[0] + chance * sizes[1] - 0.7
 
     assert radius(offsets, scales).item() == pytest.approx(optimize.brentq(uncovered, 0, 20))
     assert torch.autograd.gradcheck(radius, (offsets, scales), eps=1e-5, atol=1e-5)
@@ -37,8 +42,8 @@ def test_in_training_an_error_that_a_floor_holds_asks_for_no_radius():
     errors, scales = torch.tensor([[0.0, 0, 20, 30, 40], [0.1, 0.1, 10, 10, 10]]).double()[
         ..., None
     ]
-    measured = level.measure(rl.Polytope(directions.matrix, 0 * scales, scales), errors)
-    assert level.smooth_radius(measured, None, lambda scores, _, tau: scores.quantile(tau)) == 2
+    measured = level.settlement.measure(rl.Polytope(directions.matrix, 0 * scales, scales), errors)
+    assert level.smooth_radius(measured, errors[:, 0], lambda it, _, tau: it.quantile(tau)) == 2
 
 
 def risks(rules, errors, weights):
@@ -47,8 +52,11 @@ def risks(rules, errors, weights):
     directions = Directions.of(torch.eye(2).double(), labels)
     shape = rl.Polytope(directions.matrix, *torch.tensor([[0.0, 0], [1, 1]]).double())
     errors, times = torch.tensor(errors).double(), pd.date_range("2024", periods=len(errors))
+    rows = Rows(times, errors.numpy(), weights > 0, weights > 0)
     return [
-        target.risk(target.measure(shape, errors).numpy(), times, times[1] - times[0], weights)
+        target.risk(
+            target.settlement.measure(shape, errors).numpy(), rows, pd.Timedelta(1), weights
+        )
         for target in rules.targets(directions, "adequacy")
     ]
 

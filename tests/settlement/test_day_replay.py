@@ -4,8 +4,9 @@ import pytest
 
 import reserve_learning as rl
 from reserve_learning.history.timing import Timing
-from reserve_learning.programs.unit_program import at_step
-from reserve_learning.study.replay import Replayer
+from reserve_learning.settlement.day_replay import replay_of
+from reserve_learning.settlement.market import Market
+from reserve_learning.settlement.trips import trips_table
 
 VALUE = 1000.0
 UNIT = {"zone": "z", "p_min_mw": 0.0, "p_max_mw": 100.0, "energy_cost": 10.0, "reserve_cost": 1.0}
@@ -15,7 +16,7 @@ BATTERY = {"zone": "z", "power_mw": 30.0, "energy_mwh": 20.0, "efficiency": 1.0,
 class Days:
     """One zone with one load, in blocks of ``horizon`` from midnight."""
 
-    def __init__(self, units, horizon, storage=None, step="1h"):
+    def __init__(self, units, horizon, storage=None, step="1h", trips=None):
         system = rl.System(
             pd.DataFrame.from_dict({name: UNIT | each for name, each in units.items()}, "index"),
             pd.DataFrame({"load_mw": [50.0]}, ["z"]),
@@ -24,20 +25,19 @@ class Days:
         )
         self.step = pd.Timedelta(step)
         program = rl.zonal_program(system, hourly=True, horizon=horizon, commitment="integer")
-        self.program = at_step(program, self.step)
-        timing = Timing(self.step, "UTC", pd.Timedelta(0))
-        self.replayer = Replayer.of(self.program, VALUE, True, timing)
+        market = Market.of(program, Timing(self.step, "UTC", pd.Timedelta(0)))
+        self.program, self.replay = market.program, replay_of(market, VALUE, trips_table(trips))
 
     def data(self, forecast, errors, without=()):
         times = pd.date_range(
             "2024", periods=len(forecast) + len(without), freq=self.step, tz="UTC"
         )
         columns = (np.array(each, float)[:, None] for each in (forecast, errors))
-        return *columns, self.replayer.replay.blocks(times.delete(without))
+        return *columns, times.delete(without)
 
     def run(self, margins, forecast, errors, without=()):
         margins = np.array(margins, float)[:, None]
-        self.outcome = self.replayer.replay.run(margins, *self.data(forecast, errors, without))
+        self.outcome = self.replay.run(margins, *self.data(forecast, errors, without))
         return self.outcome.intervals
 
     def cleared(self, table):
@@ -52,7 +52,7 @@ def test_a_unit_that_is_off_stays_off_and_starts_are_paid_once():
     hours = [5 + 950 + 25 * VALUE, 10 + 340 + 1000 + 900, 10 + 40 + 1000 + 750]
     assert list(found["realised_cost"]) == pytest.approx(hours)
     # Knowing the first hour, the peaker would have been on from the free start.
-    best = days.replayer.foresight_cost(*days.data([90, 130, 130], [30, 0, -5]))
+    best = days.replay.foresight_cost(*days.data([90, 130, 130], [30, 0, -5]))
     assert list(best) == pytest.approx([40 + 1600, 40 + 1900, 40 + 1750])
 
 
@@ -133,7 +133,7 @@ def test_a_block_that_would_strand_the_next_is_committed_again():
     assert list(found["realised_cost"]) == pytest.approx(
         [500] + [1900, 900, 900, 900] * 2 + [1900, 500, 500]
     )
-    best = days.replayer.foresight_cost(*days.data(load, [0] * 12))
+    best = days.replay.foresight_cost(*days.data(load, [0] * 12))
     assert list(best) == pytest.approx([500, 1900, 500, 500] * 3)
 
 
@@ -149,3 +149,12 @@ def test_a_unit_keeps_the_next_blocks_award_in_reach(horizon):
     days = Days({"slow": {"ramp_mw_per_h": 35.0}}, horizon)
     found = days.run([15] * 4, [50, 50, 70, 70], [0, -20, 0, 0])
     assert list(found["unserved_mw"]) == [0] * 4
+
+
+def test_a_trip_lasts_for_its_interval():
+    """The battery replaces the lost MW. Had it been drained by them, the second hour would fail."""
+    trips = {"name": ["base"], "mw": [15.0], "probability": [0.5]}
+    days = Days({"base": {"reserve_max_mw": 0.0}}, 3, {"efficiency": 1.0}, trips=trips)
+    found = days.run([20] * 3, [50] * 3, [0, 0, 9])
+    assert list(found["unserved_mw"]) == pytest.approx([0, 0, 0.5 * 4])
+    assert list(found["service"]) == [1, 1, 0.5]

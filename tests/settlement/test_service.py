@@ -1,16 +1,12 @@
 import warnings
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 import reserve_learning as rl
 from reserve_learning.model.schedule import by_zone
-from reserve_learning.targets.directions import Directions
-from reserve_learning.targets.service_search import ServiceSearch
 
 
 @pytest.fixture(scope="module")
@@ -23,18 +19,74 @@ def shape(parts, deliverable):
     return rl.fit(parts[0], deliverable, "rolling_percentile", tau=0.9)
 
 
-def test_the_score_is_just_past_the_last_failure():
+@pytest.fixture(scope="module")
+def city():
+    """One zone, whose one unit holds any reserve. So the load shed is the error beyond it."""
+    unit = {"zone": "z", "p_min_mw": 0.0, "p_max_mw": 1e4, "energy_cost": 10.0, "reserve_cost": 1.0}
+    system = rl.System(
+        pd.DataFrame([unit | {"down_reserve_cost": 1.0}], ["unit"]),
+        pd.DataFrame({"load_mw": [900.0]}, ["z"]),
+        pd.DataFrame({"city": [1.0]}, ["z"]),
+    )
+    return rl.deliverable_program(system, hourly=True)
+
+
+CABLE = [{"name": "cable", "mw": 30.0, "probability": 0.06}]
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        {"tau": 0.95, "trips": CABLE},
+        {"tau": 0.7, "max_uncovered_mw": 0.5, "trips": CABLE},
+        {"tau_up": 0.95, "tau_down": 0.8},
+        {"tau": 0.95, "trips": CABLE, "block_hours": 4},
+    ],
+    ids="+".join,
+)
+def test_with_nothing_to_strand_the_replay_agrees_with_arithmetic(city, parts, rules):
+    """Service has only the up margins under one level, so adequacy gets a down level of its own."""
+    early, later = (part.select(["city"]) for part in parts[:2])
+    by_direction = rules if "tau_up" in rules else rules | {"tau_up": rules["tau"]}
+    shape = rl.fit(early, city, "moment_polytope", **by_direction)
+    margins = [
+        shape.calibrate(later, calibrate_on=on).predict(later)[["up_mw", "down_mw"]].mean()
+        for on in ("service", "adequacy")
+    ]
+    if "max_uncovered_mw" in rules:  # arithmetic would count the MW below too
+        beyond = later.errors["city"] - margins[0]["up_mw"]
+        shed = 0.94 * beyond.clip(lower=0).mean() + 0.06 * (beyond + 30).clip(lower=0).mean()
+        assert 0.4 < shed <= 0.5
+    else:
+        assert margins[0]["up_mw"] == pytest.approx(margins[1]["up_mw"], abs=0.5)
+    if "tau_down" in rules:
+        assert margins[0]["down_mw"] == pytest.approx(margins[1]["down_mw"], abs=0.5)
+
+
+def test_the_demand_curve_of_service_is_the_quantile_of_errors_and_trips(city, parts):
+    early, later = (part.select(["city"]) for part in parts[:2])
+    shape = rl.fit(early, city, "moment_polytope", trips=CABLE, calibrate_on="service")
+    curve = shape.calibrate(later).demand_curve(later, 1000, [0.75, 0.9, 0.99])
+    errors = later.errors["city"]
+    for level, up in curve.groupby("level")["up_mw"].mean().items():
+        held = 0.94 * (errors <= up).mean() + 0.06 * (errors + 30 <= up).mean()
+        assert 1 - held == pytest.approx(1 - level, rel=0.15)
+
+
+def test_the_score_is_just_past_the_last_failure(city, parts, monkeypatch):
     """The error is here the radius from which a row is served; the forecast, a later gap."""
 
-    def served(margins, forecast, errors):
-        return ((margins >= errors) & (np.abs(margins - forecast) > 0.1))[:, 0]
+    def imbalances(_, margins, forecast, errors, lengths, wanted):
+        failed = (margins[:, :1] < errors) | (np.abs(margins[:, :1] - forecast) <= 0.1)
+        return failed[..., None].repeat(2, axis=-1) * 1.0
 
-    directions = Directions.of(torch.ones(1, 1), pd.DataFrame({"kind": ["up"], "element": "z"}))
-    search = ServiceSearch(SimpleNamespace(served=served, blocks=lambda _: None), 0.0, 1.0, {})
+    fitted = rl.fit(parts[0].select(["city"]), city, "moment_polytope").summary.service
+    monkeypatch.setattr(type(fitted.replay), "schedule", lambda _, margins, *others: margins)
+    monkeypatch.setattr(type(fitted.replay), "imbalances", imbalances)
     rows = [(-3, 99), (0.6, 99), (0.3, 1.0), (4.0, 99), (50.0, 99)]
-    measured = np.array([(0.0, 1.0, *row) for row in rows])
-    scores = search.scores(directions, measured, pd.date_range("2024", periods=5))
-    beyond = scores - [0, 0.6, 1.1, 4.0, search.never]
+    measured, times = np.array([(0.0, 0, 1, 1, *row) for row in rows]), parts[0].forecast.index[:5]
+    places = replace(fitted, start=0.0, unit=1.0).places(measured, times, 0)[:, 0]
+    beyond = places - [0, 0.6, 1.1, 4.0, 21]
     assert (beyond >= -1e-12).all() and (beyond <= [0, 0.01, 0.02, 0.07, 0]).all()
 
 
@@ -45,10 +97,10 @@ def test_service_holds_its_level_in_simulation(small_system, small_history):
     shape = rl.fit(small_history.between(None, times[800]), program, "moment_polytope", tau=0.9)
     model = shape.calibrate(small_history.between(times[800], times[900]), calibrate_on="service")
     rows = model.preprocessor.intervals(small_history, times[800]).between(times[800])
-    (target,), replay = model.targets(), model.buyer
+    (target,), replay = model.targets(), model.summary.service.replay
     (risk,) = model.shapes.risks(rows, [target])
     offsets, spreads = (
-        each.numpy() for each in model.shape(small_history).support(target.directions.matrix)
+        each.numpy() for each in model.shape(small_history).support(model.directions.matrix)
     )
     shares = []
     for _ in range(300):
@@ -57,7 +109,12 @@ def test_service_holds_its_level_in_simulation(small_system, small_history):
         few = replace(risk, **{name: getattr(risk, name)[np.sort(old)] for name in parts})
         margins = np.tile((offsets + rl.Calibrator().radius(few) * spreads).clip(0), (100, 1))
         forecast, errors = rows.forecast.to_numpy()[new], rows.errors.numpy()[new]
-        shares.append(replay.served(margins, forecast, errors).mean())
+        schedule, every = (
+            replay.schedule(margins, forecast, rows.times[new]),
+            np.ones((100, 1), bool),
+        )
+        shed = replay.imbalances(schedule, forecast, errors, np.ones(100), every)[..., 0]
+        shares.append(np.mean(shed == 0))
     assert 0.888 < np.mean(shares) < 0.915  # 3.7 standard errors, and the bisection's margin
 
 
@@ -111,6 +168,11 @@ def test_a_service_out_of_reach_is_refused(small_system, parts):
     shape = rl.fit(parts[0], rl.deliverable_program(weak), "moment_polytope")
     with pytest.raises(rl.InputError, match="however much reserve is asked for"):
         shape.calibrate(parts[1], calibrate_on="service")
+    with pytest.raises(rl.InputError, match="MW are shed on average however much"):
+        rules = {"tau": 0.3, "max_uncovered_mw": 1.0, "calibrate_on": "service"}
+        rl.fit(parts[0], rl.deliverable_program(weak), "moment_polytope", **rules).calibrate(
+            parts[1]
+        )
     with pytest.warns(rl.ReserveWarning, match="cannot deliver all"):
         shape.calibrate(parts[1]).predict(parts[2])
 
@@ -148,20 +210,8 @@ def test_one_level_of_service_replaces_those_by_direction(deliverable, parts, tm
     assert (done.on, done.rules.describe()) == ("service", "tau=0.8")
 
 
-def test_rules_that_do_not_apply_are_refused(shape, deliverable, program, parts):
-    trips = {"name": ["coal"], "mw": [100], "probability": [0.01], "zone": ["north"]}
-    rules = {"trips": trips, "max_uncovered_mw": 1, "floor_up_mw": 5, "block_hours": 4}
-    for name, value in rules.items():
-        with pytest.raises(rl.InputError, match="keeps one for each series"):
-            rl.fit(parts[0], deliverable, "percentile", **{name: value})
-    for rule in ({"trips": trips}, {"tau_up": 0.99}):
-        with pytest.raises(rl.InputError, match="has one level"):
-            rl.fit(parts[0], program, "covariance", **rule).calibrate(
-                parts[1], calibrate_on="service"
-            )
+def test_blocks_of_a_schedule_and_a_service_with_no_fleet(shape, program, parts):
     model = shape.calibrate(parts[1], calibrate_on="service")
-    with pytest.raises(rl.InputError, match="dispatch=requirement"):
-        model.demand_curve(parts[2], 9000)
     with warnings.catch_warnings(action="ignore", category=rl.ReserveWarning):
         blocks = model.predict(parts[2], block_hours=24, explain=True)
     assert blocks["up_mw"].max() == pytest.approx(model.predict(parts[2])["up_mw"].max())
@@ -170,3 +220,5 @@ def test_rules_that_do_not_apply_are_refused(shape, deliverable, program, parts)
     )
     with pytest.raises(rl.InputError, match="needs units and their load"):
         rl.fit(parts[0], no_grid, "covariance").calibrate(parts[1], calibrate_on="service")
+    with pytest.raises(rl.InputError, match="needs units and their load"):
+        rl.fit(parts[0], no_grid, "covariance", calibrate_on="service")

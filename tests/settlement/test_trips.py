@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import reserve_learning as rl
-from reserve_learning.targets.directions import Directions
-from reserve_learning.targets.trips import OutageTable, Trips, trips_table
+from reserve_learning.settlement.directions import Directions
+from reserve_learning.settlement.trips import OutageTable, Trips, scenarios, trips_table
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +47,43 @@ def test_many_units_keep_a_small_table_that_errs_on_the_safe_side():
     assert len(table.sizes) <= 40_000
     assert table.chances.sum() == pytest.approx(1)
     assert 1 <= table.sizes @ table.chances / (0.01 * units["mw"].sum()) < 1.02
+
+
+@pytest.mark.parametrize("count", [1, 3, 7, 40])
+def test_scenarios_have_each_single_trip_and_the_chance_of_any_total(count):
+    rng = np.random.default_rng(count)
+    chances, sizes = rng.uniform(0.005, 0.04, count), rng.uniform(50, 900, count).round()
+    out, weights = scenarios(chances, sizes)
+    assert not out[0].any() and len(out) <= count + 25 and weights.sum() == pytest.approx(1)
+    few = out.sum(1) < 2
+    assert few.sum() == count + 1
+    np.testing.assert_allclose(weights[few], np.where(out[few], chances, 1 - chances).prod(1))
+    room = np.linspace(0, 3000, 50)
+    exact = OutageTable.of(pd.DataFrame({"mw": sizes, "probability": chances})).beyond(room)
+    found = (out @ sizes > room[:, None]) @ weights
+    np.testing.assert_allclose(found, exact, atol=1e-12 + (count > 3) * weights[~few].sum() / 16)
+
+
+def test_a_chance_in_percent_is_a_hundredth(write, parts, program):
+    schedules = []
+    for column, chance in (("probability (%)", 0.5), ("probability", 0.005)):
+        trips = write(f"name,mw,{column},zone\nunit,300,{chance},north\n")
+        model = rl.fit(parts[0], program, "percentile", trips=trips).calibrate(parts[1])
+        schedules.append(model.predict(parts[2]))
+    pd.testing.assert_frame_equal(*schedules)
+    assert schedules[0]["up_mw"].max() < 150
+
+
+def test_a_floor_follows_each_zones_largest_trip(parts, program):
+    """A unit of the system needs no zone."""
+    trips = {"name": ["coal", "hydro", "gas", "export"], "mw": [200, 150, 90, -70]}
+    trips |= {"probability": [1e-4] * 4, "zone": ["", "", "", "north"]}
+    floors = dict.fromkeys(("floor_up_mw", "floor_down_mw"), "largest_trip")
+    model = rl.fit(parts[0], program, "percentile", trips=trips, **floors).calibrate(parts[1])
+    least = model.predict(parts[2]).groupby("zone")[["up_mw", "down_mw"]].min()
+    assert [*least["up_mw"], least.at["north", "down_mw"]] == [200, 90, 70]
+    with pytest.raises(rl.InputError, match="largest_trip, but there are none"):
+        rl.fit(parts[0], program, "percentile", **floors)
 
 
 def test_reads_a_file_as_a_spreadsheet_saves_it(write):

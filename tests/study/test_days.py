@@ -16,10 +16,9 @@ from reserve_learning.report.page import write_report
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.terminal import results_table
 from reserve_learning.sets.family import Context
-from reserve_learning.study.dispatcher import Dispatcher
+from reserve_learning.settlement.market import Market
 from reserve_learning.study.protocol import Plan, run_study
 from reserve_learning.study.results import is_unable
-from reserve_learning.targets.service import measure_faces
 from reserve_learning.training.samples import Ranks, Sample
 
 SPRING = "2024-03-29", "2024-04-03"  # the 31st has 23 hours
@@ -121,7 +120,7 @@ def test_steps_and_processes_take_whole_days():
     times = pd.date_range("2024-03-20", periods=500, freq="h", tz="UTC")
     blocks = Calendar(24, pd.Timedelta("1h"), "Europe/Berlin").blocks(times)
     rows = torch.arange(500.0)[:, None]
-    sample = Sample(rows, Context(rows, rows, rows[:, 0]), torch.ones(500), None, blocks)
+    sample = Sample(rows, Context(rows, rows, rows[:, 0]), torch.ones(500), None, blocks, blocks)
     whole = {(first, length) for first, length in zip(blocks.firsts, blocks.lengths, strict=True)}
     for seed in range(10):
         batch = sample.drawn(64, np.random.default_rng(seed))
@@ -169,14 +168,13 @@ def buyer(system, small_history):
 
 def test_a_blocks_scores_are_the_radii_from_which_it_is_served(buyer, small_history):
     rows = buyer.preprocessor.intervals(small_history.between("2024-02-01", "2024-02-05"))
-    search, directions = buyer.summary.service, buyer.directions
-    faces = measure_faces(directions, buyer.sets(rows.context), rows.errors).numpy()
-    scores = search.scores(directions, np.hstack([faces, rows.forecast]), rows.times)
-    offsets, spreads = np.hsplit(faces[:, : 2 * len(directions.matrix)], 2)
-    data, blocks = (rows.forecast.to_numpy(), rows.errors.numpy()), search.replay.blocks(rows.times)
+    (risk,), replay = buyer.shapes.risks(rows, buyer.targets()), buyer.summary.service.replay
+    scores, reach = risk.scores, buyer.directions.reach(buyer.sets(rows.context))
+    data, every = (rows.forecast.to_numpy(), rows.errors.numpy()), np.ones((len(rows), 1), bool)
+    lengths = replay.market.calendar.blocks(rows.times).lengths
     for radius in np.quantile(scores, [0.7, 0.85, 0.95], method="higher"):
-        schedule = search.replay.schedule((offsets + radius * spreads).clip(0), data[0], blocks)
-        served = search.replay.serves(schedule, *data, blocks.lengths)
+        schedule = replay.schedule(reach.margins(radius).numpy(), data[0], rows.times)
+        served = replay.imbalances(schedule, *data, lengths, every)[:, 0, 0] == 0
         assert np.mean(served == (scores <= radius)) > 0.95
     assert len(np.unique(scores)) > 10
 
@@ -251,12 +249,11 @@ def test_only_integers_may_leave_a_trifle_of_the_margins_unheld(shortfall, integ
 
 def test_a_block_that_ends_above_its_gap_is_named(system, small_history):
     program = rl.zonal_program(system, horizon=24, commitment="integer", mip_gap=0.01)
-    dispatcher = Dispatcher(program, Rules().timing(small_history), None)
+    market = Market.of(program, Rules().timing(small_history))
     times = small_history.between("2024-02-01", "2024-02-03").forecast.index
-    blocks = dispatcher.calendar.blocks(times)
-    dispatcher._check_gaps(SimpleNamespace(gap=np.repeat([0.0, 0.009], 24)), blocks)
+    market.warn_of_gaps(SimpleNamespace(gap=np.repeat([0.0, 0.009], 24)), times)
     with pytest.warns(rl.ReserveWarning, match=r"1 block of 2.*3\.00%, in the day 2024-02-02"):
-        dispatcher._check_gaps(SimpleNamespace(gap=np.repeat([0.009, 0.03], 24)), blocks)
+        market.warn_of_gaps(SimpleNamespace(gap=np.repeat([0.009, 0.03], 24)), times)
 
 
 @pytest.mark.parametrize("days", [0, 2.5, True, "7"])
