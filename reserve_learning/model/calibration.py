@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from reserve_learning.calibration.calibrator import Calibrator, State
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.calibration.risk import Risk, RiskCurve
 from reserve_learning.history.timing import Timing
 from reserve_learning.model.intervals import Intervals
@@ -46,6 +46,8 @@ class Calibration:
         rows, start, end: The calibration data.
         tails: For each up margin, the chance that it fails at each radius. Or one for all, of
             the chance that load is shed.
+        interim: What stood in for this one while the last known actual lay between two times,
+            since a fault of the feed could not yet be told. It is not saved.
     """
 
     calibrator: Calibrator
@@ -57,6 +59,7 @@ class Calibration:
     start: pd.Timestamp
     end: pd.Timestamp
     tails: Sequence[RiskCurve] = ()
+    interim: Sequence[tuple[pd.Timestamp, pd.Timestamp, "Calibration"]] = ()
 
     @property
     def tau(self) -> float:
@@ -100,10 +103,14 @@ class Calibration:
     def radii_of(self, intervals: Intervals, timing: Timing) -> Array:
         """(n, T) each target's radius in each interval."""
         known = timing.last_known(intervals.times)
-        return np.column_stack(
+        radii = np.column_stack(
             [
                 radius.before_correction(intervals.informed)
                 + self.calibrator.corrections(radius.state, known)
                 for radius in self.radii.values()
             ]
         )
+        for start, end, then in self.interim:
+            rows = (known >= start) & (known < end)
+            radii[rows] = then.radii_of(intervals[rows], timing)
+        return radii

@@ -14,20 +14,20 @@ import torch
 from torch import nn
 
 from reserve_learning.calibration.calibrator import Calibrator
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.calibration.risk import RiskCurve
 from reserve_learning.errors import InputError
-from reserve_learning.history.files.read import read_as_trained
 from reserve_learning.history.history import History
+from reserve_learning.history.read import read_as_trained
 from reserve_learning.model import checks, schedule
 from reserve_learning.model.calibration import Calibration, Radius
 from reserve_learning.model.file.read import read_model
-from reserve_learning.model.file.state import State, open_state
 from reserve_learning.model.file.write import write_model
 from reserve_learning.model.intervals import Intervals, naming_the_interval
 from reserve_learning.model.parts import ModelParts
 from reserve_learning.model.rules import Rules, sized_by_replay
 from reserve_learning.model.shapes import Measured
+from reserve_learning.model.state import State, Withdrawal, open_state
 from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.settlement.directions import Directions, Floor, Reach
 from reserve_learning.settlement.market import Market
@@ -127,6 +127,7 @@ class ReserveModel(ModelParts):
         floor_down_mw: Floor = None,
         explain: bool = False,
         state: str | Path | None = None,
+        withdraw: Withdrawal = None,
     ) -> pd.DataFrame:
         """The schedule ``time, zone, up_mw, down_mw`` for each interval that has a forecast.
 
@@ -141,9 +142,13 @@ class ReserveModel(ModelParts):
             floor_up_mw, floor_down_mw: Floors beyond those that the model was trained with.
             explain: Add ``up_rule`` and ``down_rule``: ``level``, ``uncovered`` or ``floor``.
             state: A file that keeps the rows of earlier calls, so that each needs only new ones.
+            withdraw: Actuals to remove from the state: a local day, ``"START/END"``, a list of
+                such, or a mapping from series to them.
         """
+        if state is None and withdraw is not None:
+            raise InputError("withdraw removes actuals from a state. With none, just blank them.")
         if state is not None:
-            with self.open_state(state, history, start) as kept:
+            with self.open_state(state, history, start, withdraw) as kept:
                 table = self.predict(
                     kept.history,
                     start=kept.start,
@@ -242,12 +247,13 @@ class ReserveModel(ModelParts):
         return history
 
     def open_state(
-        self, path: str | Path, history: History, start: Time
+        self, path: str | Path, history: History, start: Time, withdraw: Withdrawal = None
     ) -> AbstractContextManager[State]:
         """A daily job's state, with these rows merged in."""
         end, preprocessor = self.calibrated().end, self.preprocessor
         model_id = f"{self.method['name']} {self.provenance.get('data_sha256')} {end.isoformat()}"
-        return open_state(path, preprocessor.conform(history), start, preprocessor, end, model_id)
+        history = preprocessor.conform(history)
+        return open_state(path, history, start, preprocessor, end, model_id, withdraw)
 
     def targets(self) -> list[Target]:
         """What the model is calibrated to reach."""
@@ -269,10 +275,15 @@ class ReserveModel(ModelParts):
         rows = rows.between(done.end + self.preprocessor.step)
         if done.end < self.fitted[0]:  # the shape has learned those rows' errors
             rows = rows[(rows.times < self.fitted[0]) | (rows.times > self.fitted[1])]
-        if not rows.known.any():
-            return self
-        risks = self.shapes.risks(rows, self.targets())
-        return replace(self, calibration=done.following(rows, risks, self.preprocessor.timing))
+        timing = self.preprocessor.timing
+
+        def after(seen: Intervals) -> Calibration:
+            if not seen.known.any():
+                return done
+            return done.following(seen, self.shapes.risks(seen, self.targets()), timing)
+
+        interim = [(a, b, after(rows.as_known_before(b))) for a, b in rows.unsettled(timing)]
+        return replace(self, calibration=replace(after(rows), interim=interim))
 
     def radii(self, rows: Intervals) -> Array:
         """(n, T) each target's radius, from the actuals that the calibrator has followed."""
@@ -307,8 +318,8 @@ class ReserveModel(ModelParts):
         model, timing = self.following(rows), self.preprocessor.timing
         asked = rows.between(first)
         varies = self.sets.varies or bool(self.buyer and self.buyer.program.conditions is not None)
-        checks.of_forecasts(asked, history.between(start), self.preprocessor, varies)
-        checks.of_actuals(rows, first, history, self.preprocessor, self.calibrated())
+        checks.warn_of_forecasts(asked, history.between(start), self.preprocessor, varies)
+        checks.report_actuals_used(rows, first, history, self.preprocessor, self.calibrated())
         rows = rows.between(timing.block_starts(asked.times[:1])[0])
         return rows, model.radii(rows), np.asarray(rows.times >= first)
 
@@ -330,8 +341,10 @@ class CalibrationRows:
     def of(cls, model: ModelParts, history: History, intervals: Intervals) -> Self:
         """From intervals of ``history``."""
         preprocessor, without = model.preprocessor, intervals
-        checks.unseen(intervals[intervals.known], model.fitted, preprocessor.step, "calibrate")
-        checks.of_calibration(intervals, preprocessor)
+        checks.require_unseen(
+            intervals[intervals.known], model.fitted, preprocessor.step, "calibrate"
+        )
+        checks.warn_of_calibration_data(intervals, preprocessor)
         if preprocessor.recent_errors:
             without = preprocessor.without_recent_errors(history, intervals.times)
         return cls(model, intervals, without)

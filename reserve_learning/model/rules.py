@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from reserve_learning.calibration.inputs import check_tau
+from reserve_learning.calibration.quantile import check_tau
 from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.history.history import History

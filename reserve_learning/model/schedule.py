@@ -9,8 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from reserve_learning.calibration.conformal import samples_needed, too_few
-from reserve_learning.calibration.inputs import Array, check_tau
+from reserve_learning.calibration.quantile import Array, check_tau, samples_needed, too_few
 from reserve_learning.calibration.risk import RiskCurve
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.timing import Timing

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.calibration.risk import Risk, RiskCurve
 from reserve_learning.history.timing import Timing
 from reserve_learning.model.intervals import Intervals

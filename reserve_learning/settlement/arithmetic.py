@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.calibration.risk import ExpectedMisses, Misses, RiskCurve
 from reserve_learning.sets.base import UncertaintySet, face_score
 from reserve_learning.settlement.base import Losses, Rows, Settlement

@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.dispatch.blocks import interval_costs, solve_blocks
 from reserve_learning.dispatch.unit_program import UnitProgram, at_step
 from reserve_learning.errors import InputError, warn

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.dispatch.real_time import Actuals, real_time_program
 from reserve_learning.dispatch.unit_program import UnitProgram, has_fleet
 from reserve_learning.errors import InputError

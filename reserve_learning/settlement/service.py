@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.errors import InfeasibleError
 from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.settlement.base import Losses, Rows, Settlement

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.calibration.risk import ExpectedMisses, Misses, MissSizes, Risk
 from reserve_learning.errors import InputError
 from reserve_learning.settlement.arithmetic import Adequacy, ByZone

@@ -10,11 +10,11 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
 from reserve_learning.names import find_name, listed, similar_names
-from reserve_learning.reading.tables.read import read_table
+from reserve_learning.reading.read_table import read_table
 from reserve_learning.settlement.directions import Directions
 
 #: A file or a table with ``name, mw, probability`` and perhaps ``zone``.

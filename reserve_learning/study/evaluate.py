@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
@@ -77,8 +77,8 @@ def evaluate(
     first = first_time(history, start)
     rows = model.read(history, first)
     tested = rows[rows.known & (rows.times >= first)]
-    checks.unseen(tested, model.fitted, model.preprocessor.step, "evaluate")
-    checks.of_evaluation(tested, model.calibrated())
+    checks.require_unseen(tested, model.fitted, model.preprocessor.step, "evaluate")
+    checks.warn_of_reused_rows(tested, model.calibrated())
     followed, judged = model.following(rows), None
     if incumbent is not None:
         schedule = Incumbent.of(incumbent, history, program)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.model.model import ReserveModel
 from reserve_learning.model.rules import Rules, sized_by_replay
 from reserve_learning.settlement.arithmetic import AMPLE, TOLERANCE, Judge

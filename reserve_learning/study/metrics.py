@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 
 REPLICATES = 10_000
 RESCALED_REPLICATES = 2_000  # each needs a radius of its own

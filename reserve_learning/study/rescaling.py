@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.history.calendar import Blocks
 from reserve_learning.settlement.arithmetic import TOLERANCE, Judge
 from reserve_learning.settlement.directions import Directions, Reach

@@ -8,7 +8,7 @@ import pytest
 
 import reserve_learning as rl
 from reserve_learning.calibration.calibrator import Calibrator
-from reserve_learning.model.calibrate import CalibrationRows
+from reserve_learning.model.model import CalibrationRows
 from reserve_learning.model.rules import Rules
 from reserve_learning.model.schedule import by_zone
 
@@ -27,6 +27,7 @@ def test_a_saved_model_predicts_the_evaluations_margins(
 
 @pytest.mark.parametrize("calibration", ["split", "online"])
 @pytest.mark.parametrize("row", [0, 137, 500])
+@pytest.mark.filterwarnings("ignore:Check the feed")
 def test_no_later_actual_changes_a_requirement(contextual, parts, changed, calibration, row):
     model = contextual.calibrate(parts[1], calibration=calibration)
     later = changed(parts[2], slice(row, None), parts[2].actual[row:] + 90)
@@ -39,6 +40,7 @@ def test_no_later_actual_changes_a_requirement(contextual, parts, changed, calib
     assert not before.loc[known].equals(after.loc[known])
 
 
+@pytest.mark.filterwarnings("ignore:Check the feed")
 def test_online_does_not_use_the_last_calibration_actuals_early(contextual, parts, changed):
     recent = changed(parts[1], slice(-48, None), parts[1].actual[-48:] + 90)
     before, after = (
@@ -183,7 +185,10 @@ def test_absent_rows_are_holes_in_the_schedule(contextual, parts):
 
 
 def test_calibrate_and_evaluate_warn_of_doubtful_data(contextual, program, parts):
-    with pytest.warns(rl.ReserveWarning, match="almost no reserve"):
+    with (
+        pytest.warns(rl.ReserveWarning, match="a copy of the forecasts"),
+        pytest.raises(rl.InputError, match="no row to calibrate on"),
+    ):
         contextual.calibrate(rl.History(parts[1].forecast, parts[1].forecast))
     with pytest.warns(rl.ReserveWarning, match="far outside|almost no reserve"):
         contextual.calibrate(rl.History(parts[1].forecast / 1000, parts[1].actual / 1000))
@@ -202,6 +207,7 @@ def test_a_row_without_recent_errors_takes_the_radius_for_that(contextual, parts
     assert abs(radius.without_recent - radius.value) > 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:Check the feed")
 def test_the_online_calibrator_takes_no_fitted_row(parts, program, small_history, cuts, changed):
     model = rl.fit(parts[0], program, "moment_polytope").calibrate(parts[1], calibration="online")
     other = changed(small_history, slice(2400), small_history.actual[:2400] + 90)
@@ -221,6 +227,7 @@ def test_the_online_calibrator_weighs_a_shortage(parts, program):
     np.testing.assert_allclose(steps, surplus[:51], atol=0.01)  # beside a little that is deferred
 
 
+@pytest.mark.filterwarnings("ignore:Check the feed")
 def test_an_earlier_calibration_takes_no_fitted_row(parts, program, small_history, cuts, changed):
     model = rl.fit(parts[1], program, "moment_polytope").calibrate(parts[0], calibration="online")
     other = changed(small_history, slice(2400, 3200), parts[1].actual + 90)

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import reserve_learning as rl
-from reserve_learning.conf_folder import CONF
 from reserve_learning.model.schedule import by_zone
+from reserve_learning.settings import CONF
 
 FOLDER = CONF / "method"
 METHODS = sorted(file.name.removesuffix(".yaml") for file in FOLDER.iterdir())
