@@ -12,7 +12,9 @@ from reserve_learning.names import counted, listed, match_names, setting
 from reserve_learning.reading import steps
 from reserve_learning.reading.numbers import unit_in
 from reserve_learning.reading.timezones import (
+    DAY,
     HOUR,
+    MINUTE,
     NO_TIME,
     SET_TIMEZONE,
     check_timezone,
@@ -23,8 +25,6 @@ from reserve_learning.reading.timezones import (
     utc_index,
 )
 
-_DAY = 24 * HOUR
-_MINUTE = HOUR // 60
 _STEADY_ROWS = 24  # so many equal distances in a row are a step of their own
 _PLANNED = 0.6  # the share of days, or of rows, that make a block's length its usual one
 _REGULAR = 0.8  # the share of distances that make a step, where gaps could make one too
@@ -213,10 +213,10 @@ def on_intervals(
     means = np.full((len(times), frame.shape[1]), np.nan, order="F")
     starts, wanted = frame.index.as_unit("ns").asi8, times.as_unit("ns").asi8
     length = pd.Timedelta(step).value
-    if len(starts) > 1 and np.median(np.diff(starts)) >= 4 * _MINUTE:  # a few seconds off
-        starts = (starts + _MINUTE // 2) // _MINUTE * _MINUTE
+    if len(starts) > 1 and np.median(np.diff(starts)) >= 4 * MINUTE:  # a few seconds off
+        starts = (starts + MINUTE // 2) // MINUTE * MINUTE
     ends = _ends(starts, length, timezone) if len(starts) else starts
-    clock = (starts + offsets_in(timezone, starts)) % _DAY if uneven else starts
+    clock = (starts + offsets_in(timezone, starts)) % DAY if uneven else starts
     empty = frame.isna().all(axis=1).to_numpy()
     for column in range(frame.shape[1]):
         values = frame.iloc[:, column].to_numpy(dtype=float)
@@ -244,9 +244,9 @@ def _ends(starts: np.ndarray, fallback: int, timezone: str) -> np.ndarray:
     if len(distances):
         lengths = _lengths(distances, np.diff(wall))
     else:
-        lengths = np.array([fallback if wall[0] % _DAY else max(_DAY, fallback)])
+        lengths = np.array([fallback if wall[0] % DAY else max(DAY, fallback)])
     ends = starts + lengths
-    on_the_clock = (lengths > HOUR) & (wall % np.minimum(lengths, _DAY) == 0)
+    on_the_clock = (lengths > HOUR) & (wall % np.minimum(lengths, DAY) == 0)
     ends -= on_the_clock * (offsets_in(timezone, ends) - (wall - starts))
     # A missing row leaves a whole step. An hour more is a clock change, a few days a long month.
     slack = np.where(lengths > HOUR, np.maximum(HOUR, lengths // 8), 0)
@@ -263,7 +263,7 @@ def _uneven_ends(starts: np.ndarray, timezone: str) -> np.ndarray | None:
     wall = starts + offsets_in(timezone, starts)
     spans = np.diff(wall)
     planned = np.zeros(len(starts), dtype=np.int64)
-    for period in (_DAY, 7 * _DAY):
+    for period in (DAY, 7 * DAY):
         rows = pd.DataFrame({"place": wall[:-1] % period, "span": spans})
         counts = rows.value_counts()
         usual = counts[
@@ -274,12 +274,12 @@ def _uneven_ends(starts: np.ndarray, timezone: str) -> np.ndarray | None:
     lengths = _lengths(np.diff(starts), spans)
     if (np.abs(spans - lengths[:-1]) <= lengths[:-1] // 8).mean() > _PLANNED:
         # Nights without rows are gaps in hourly data, but one long block among blocks.
-        longer = (lengths > HOUR) & (planned > lengths) & (planned < _DAY)
+        longer = (lengths > HOUR) & (planned > lengths) & (planned < DAY)
         if not longer.any():
             return None
         planned = np.where(longer, planned, lengths)
     if not planned[-1]:  # the last row holds until the day's first block would start
-        planned[-1] = (wall % _DAY).min() - wall[-1] % _DAY + _DAY
+        planned[-1] = (wall % DAY).min() - wall[-1] % DAY + DAY
     ends = starts + planned
     ends -= offsets_in(timezone, ends) - (wall - starts)
     joined = (planned[:-1] == 0) | (spans <= planned[:-1])
@@ -293,8 +293,8 @@ def _lengths(distances: np.ndarray, on_the_clock: np.ndarray) -> np.ndarray:
     steps = np.where((distances > HOUR) & (on_the_clock > 0), on_the_clock, distances)
     sizes, counts = np.unique(steps, return_counts=True)
     usual = int(sizes[counts.argmax()])
-    if usual > _DAY and not _is_regular(distances):  # scattered days, such as holidays
-        usual = _DAY
+    if usual > DAY and not _is_regular(distances):  # scattered days, such as holidays
+        usual = DAY
     firsts = np.r_[0, np.flatnonzero(np.diff(distances)) + 1]
     runs = np.diff(np.r_[firsts, len(distances)])
     steady = firsts[(runs >= _STEADY_ROWS) | (distances[firsts] == usual)]

@@ -35,7 +35,7 @@ BySide: TypeAlias = _T | Mapping[str, _T] | None
 _ROLES = {"forecast": "forecast", "actual": "actual", "imbalance": "actual", "features": "forecast"}
 _PICKS = ("columns", "forecast_columns", "actual_columns")
 _KEPT = (*OPTIONS, *_PICKS, "feature_columns")  # never a path or a target
-_ROWS, _SERIES = 2000, 12  # the sample, so that the check costs the same at any size
+_ROWS, _SERIES = 2000, 12  # the sample in which a shift is sought, so that this costs little
 _LEAST_ROWS = 48
 _CLEARLY_LESS = 0.7
 
@@ -164,7 +164,7 @@ def read_history(
     if narrowed and not sought:  # a model or a system may yet name one of the other series
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
             history = history.with_spares(read(keep_all=True)[0])
-    history.notes += tuple(shift_notes(history))
+    history.notes += tuple(_shift_notes(history))
     return history
 
 
@@ -244,13 +244,13 @@ def _find_sides(
     notes: list[str],
 ) -> tuple[dict[str, Catalog], dict[str, SeriesByName]]:
     one_file = actual is None or find_files(forecast, []) == find_files(actual, [])
-    if one_file and options["forecast"].sheet == options["actual"].sheet:
+    by_sheet = options["forecast"].sheet != options["actual"].sheet
+    if one_file and not by_sheet:
         # Its times are read once, as the forecast's. Each side keeps its own units.
         units = {k: v for k, v in options["actual"].known.items() if k.startswith("unit")}
         known = {**units, **options["forecast"].known}
         options["forecast"].known = options["actual"].known = known
     catalogs = dict.fromkeys(SIDES, Catalog(forecast, options["forecast"], notes))
-    by_sheet = options["forecast"].sheet != options["actual"].sheet
     if not one_file or options["forecast"] != options["actual"]:
         catalogs["actual"] = Catalog(actual or forecast, options["actual"], notes)
     if not one_file:
@@ -328,7 +328,7 @@ def _blank_series(
     return names
 
 
-def shift_notes(history: History) -> list[str]:
+def _shift_notes(history: History) -> list[str]:
     """Say so if most series' errors would be clearly smaller with the actuals moved in time."""
     step = history.step.value
     if not history.has_forecasts or step > HOUR or len(history) < _LEAST_ROWS:

@@ -10,8 +10,9 @@ from reserve_learning.errors import InputError, warn
 from reserve_learning.names import and_more, counted
 from reserve_learning.reading.options import Options
 from reserve_learning.reading.table import Table
-from reserve_learning.reading.timestamps import DAY
+from reserve_learning.reading.time_columns import TimeColumns
 from reserve_learning.reading.timezones import (
+    DAY,
     HOUR,
     NO_TIME,
     ZoneLabel,
@@ -30,16 +31,19 @@ class ClockChanges:
     Attributes:
         groups: (n,) rows with the same number are one run of one series.
         values: Returns the numbers in a few rows, (rows, columns).
-        cells: Returns a row's time as it is written.
     """
 
     table: Table
+    columns: TimeColumns
     written: WallClock
     groups: np.ndarray
     values: Callable[[np.ndarray], np.ndarray]
-    cells: Callable[[int], str]
     options: Options
     notes: list[str]
+
+    def cells(self, row: int) -> str:
+        """Return a row's time as it is written."""
+        return " ".join(self.table.cells(column, [row])[0] for column in self.columns.used)
 
     def fixed_or_prevailing(self, label: ZoneLabel, wall: np.ndarray) -> str:
         """Tell whether a winter name, such as EST, holds all year or means the local clock."""
@@ -73,7 +77,7 @@ class ClockChanges:
             f"them to be in {zone}."
         )
         if options.known:
-            warn(f"{said} The model's training files did not show this. Check it.")
+            warn(f"{said} Training did not settle this. Name {label.zone} or {fixed} in a header.")
         else:
             self.notes.append(said)
         return options.shown("timezone", zone)

@@ -1,5 +1,6 @@
 """Find the header among a file's first rows: below titles, above units, in one row or several."""
 
+import operator
 import re
 import unicodedata
 from collections import Counter
@@ -195,8 +196,8 @@ def _title(rows: Rows) -> str:
     """Join the rows above a header. Settings that stand under their names get a line each."""
     lines = [
         f"{name}: {value}"
-        for names, values in pairwise(rows)
-        if list(map(bool, names)) == list(map(bool, values)) and sum(map(bool, names)) > 1
+        for names, values in pairwise(row for row in rows if not all(map(_says_nothing, row)))
+        if sum(map(bool, values)) > 1 and all(map(operator.ge, map(bool, names), map(bool, values)))
         for name, value in zip(names, values, strict=True)
         if re.search("(?i)zone|offset", name)
     ]

@@ -1,8 +1,6 @@
 """Turn written times into UTC: the start of each row's interval, and when it was published."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,8 +13,8 @@ from reserve_learning.reading.delimited import RECORDS_TITLE
 from reserve_learning.reading.options import Options
 from reserve_learning.reading.table import Table
 from reserve_learning.reading.time_columns import TimeColumns, edge_named, heading
-from reserve_learning.reading.timestamps import DAY
 from reserve_learning.reading.timezones import (
+    DAY,
     HOUR,
     NO_TIME,
     ZoneLabel,
@@ -41,26 +39,16 @@ _ENDS_BY_CUSTOM = {
 }
 
 
-@dataclass
-class IntervalStarts:
-    """Reads the times of one table.
+class IntervalStarts(ClockChanges):
+    """Reads the times of one table: their zone, and whether they mark starts or ends.
 
     Attributes:
-        groups: (n,) rows with the same number are one run of one series.
-        values: Returns the numbers in a few rows, (rows, columns).
         clock: Once read, the zone of the times that have no offset, if there are any.
         marks_ends: Once read, whether the times were the ends of their intervals.
     """
 
-    table: Table
-    columns: TimeColumns
-    written: WallClock
-    groups: np.ndarray
-    values: Callable[[np.ndarray], np.ndarray]
-    options: Options
-    notes: list[str]
     clock: str | None = None
-    marks_ends: bool = False
+    marks_ends = False
 
     def read(self) -> tuple[np.ndarray, str | None, str]:
         """Return the starts in UTC, the zone that the file shows, and how the times were read.
@@ -77,18 +65,9 @@ class IntervalStarts:
         offsets = offsets[self.written.label]
         day = midnights(self.table, self.written, zone, self.options, self.notes)
         wall, lengths, edge = self._starts(day, offsets, zone)
-        changes = ClockChanges(
-            self.table,
-            self.written,
-            self.groups,
-            self.values,
-            self._cells,
-            self.options,
-            self.notes,
-        )
         self.marks_ends = edge == "end"
         if named and named.standard:
-            zone = changes.fixed_or_prevailing(named, wall)
+            zone = self.fixed_or_prevailing(named, wall)
             offsets[:] = NO_TIME
         elif named and named.offset is not None:
             zone = fixed_zone(named.offset)
@@ -98,20 +77,17 @@ class IntervalStarts:
             if zone is None:
                 row, hint = int(naive.argmax()), self.options.hint("timezone", "Europe/Berlin")
                 raise InputError(
-                    f"{self.table.place(row)}: the time '{self._cells(row)}' has no time zone, and "
+                    f"{self.table.place(row)}: the time '{self.cells(row)}' has no time zone, and "
                     f"the file names none: {hint}, or UTC, or an offset such as UTC+10."
                 )
-            times = np.where(naive, changes.in_utc(day, wall, lengths, naive, zone), times)
-            changes.check_skipped(times, wall, zone)
+            times = np.where(naive, self.in_utc(day, wall, lengths, naive, zone), times)
+            self.check_skipped(times, wall, zone)
             self.clock = zone if named and named.standard else self.options.shown("timezone", zone)
         if len(distinct := np.unique(times[times != NO_TIME][-2000:])) > 2:
             self.options.shown("minutes", (steps.usual_step(distinct) or HOUR) / 60e9)
         how = f"the {edge} of each interval" + (f" in {zone}" if naive.any() and zone else "")
         used = listed(self.table.names[i] or f"column {i + 1}" for i in self.columns.used)
-        return times, self._calendar(times, offsets, day, named), f"{used} as {how}"
-
-    def _cells(self, row: int) -> str:
-        return " ".join(self.table.cells(column, [row])[0] for column in self.columns.used)
+        return times, self._calendar(times, offsets, named), f"{used} as {how}"
 
     @property
     def _heading(self) -> str:
@@ -125,13 +101,10 @@ class IntervalStarts:
             labels.append(read_label(text, given) if text and code in present else None)
             if text and code in present and labels[-1] is None:
                 row = int(np.argmax(self.written.label == code))
-                hint = self.options.hint("timezone", "Europe/Berlin")
-                remedy = (
-                    f", nor a name of {given}. Correct it" if given else f". Correct it, or {hint}"
-                )
+                hint = f", or {self.options.hint('timezone', 'Europe/Berlin')}" * (not given)
                 raise InputError(
-                    f"{self.table.place(row)}: '{text}' in '{self._cells(row)}' is no known time "
-                    f"zone{remedy}."
+                    f"{self.table.place(row)}: '{text}' in '{self.cells(row)}' is no known time "
+                    f"zone{f', nor a name of {given}' if given else ''}. Correct it{hint}."
                 )
         ends = sorted({clock.end_label for clock in self.written.clocks} - {""})
         found = {label for label in (*labels, *(read_label(end, given) for end in ends)) if label}
@@ -143,9 +116,7 @@ class IntervalStarts:
                 return labels, label
         if header and not (found and header.standard):
             return labels, header
-        if zones := sorted(
-            {label.zone for label in seasonal} | ({header.zone} if header else set())
-        ):
+        if zones := sorted(label.zone for label in (*seasonal, header) if label):
             return labels, ZoneLabel(zones[0])
         titled = None if any(labels) else label_in_title(self.table.title, given)
         return labels, None if titled and given and same_clock(titled.zone, given) else titled
@@ -155,15 +126,14 @@ class IntervalStarts:
     ) -> tuple[np.ndarray, np.ndarray | None, str]:
         """Return the wall-clock starts; the lengths, if the times are ends; and which they are."""
         written = self.written
-        if closing := close_days(written, self.groups):
+        if closing := _close_days(written, self.groups):
             self.notes.append(
                 f"{self.table.where}: took 00:00 for 24:00 in {counted(closing, 'row')}, since it "
                 "always follows the last hour of its date."
             )
         wall = day + written.time
         local = (offsets == NO_TIME).all() and label_in(self._heading, None) != ZoneLabel("UTC", 0)
-        edges = StartOrEnd(self.table, self.columns, written, self.options, self.notes)
-        edge = edges.edge(wall, zone if local else None)
+        edge = self._edge(wall, zone if local else None)
         if written.within is not None:
             wall = wall + written.within - HOUR * (edge == "end")
             if written.within.max() < HOUR:
@@ -186,7 +156,7 @@ class IntervalStarts:
         return wall - lengths, lengths, edge
 
     def _calendar(
-        self, times: np.ndarray, offsets: np.ndarray, day: np.ndarray, named: ZoneLabel | None
+        self, times: np.ndarray, offsets: np.ndarray, named: ZoneLabel | None
     ) -> str | None:
         """Name the zone of the local clock, as far as the file shows it."""
         if named and named.zone != "UTC":
@@ -207,41 +177,7 @@ class IntervalStarts:
         plausible = np.ptp(ahead) <= HOUR and not (ahead % (HOUR // 4)).any()
         return zone_of_offsets(times[rows], ahead) if plausible else None
 
-
-def close_days(written: WallClock, groups: np.ndarray) -> int:
-    """Turn 00:00 into 24:00 if it always follows the last hour of its own date. Count the rows.
-
-    Spreadsheets and clock formats that lack 24:00 write the end of a day so.
-    """
-    time = written.time
-    midnight = time == 0
-    if not midnight.any() or midnight[0] or any(clock.ranged for clock in written.clocks):
-        return 0
-    order = np.argsort(groups, kind="stable")
-    places = np.flatnonzero(midnight[order])
-    rows, before = order[places], order[np.maximum(places - 1, 0)]
-    closing = (groups[rows] == groups[before]) & (written.date[rows] == written.date[before])
-    # Were the newest row first, the row before would be early in the day.
-    if not (closing & (time[before] >= DAY - HOUR) & (time[before] < DAY)).all():
-        return 0
-    earlier = order[np.maximum(places - 2, 0)]
-    if not (time[earlier] < time[before]).all():
-        return 0
-    time[rows] = DAY
-    return len(rows)
-
-
-@dataclass
-class StartOrEnd:
-    """Weighs what one table says and shows about the edge that its times mark."""
-
-    table: Table
-    columns: TimeColumns
-    written: WallClock
-    options: Options
-    notes: list[str]
-
-    def edge(self, wall: np.ndarray, zone: str | None) -> str:
+    def _edge(self, wall: np.ndarray, zone: str | None) -> str:
         """Return ``start`` or ``end``. ``zone`` is None unless the times are a local clock's."""
         if any(clock.ranged for clock in self.written.clocks):
             return "start"
@@ -250,22 +186,18 @@ class StartOrEnd:
         if edge := self.options.label or self._shown(wall):
             return self.options.shown("label", edge)
         if (known := self.options.known.get("label")) is None:
-            return self.options.shown(
-                "label", self._by_count() if self.written.counted else self._by_span(wall, zone)
-            )
-        first, step = int(wall.min()) % DAY, _first_step(wall)
-        doubt = ""
-        if known == "start" and first == (self.written.counted or step):
-            whole_days = zone is not None and not wall.max() % DAY
-            doubt = "the times begin one step after midnight" * (
-                whole_days or self.written.counted > 0
-            )
+            edge = self._by_count() if self.written.counted else self._by_span(wall, zone)
+            return self.options.shown("label", edge)
+        first, unit = int(wall.min()) % DAY, self.written.counted
+        whole_days = zone is not None and not wall.max() % DAY
+        other, doubt = "end" if known == "start" else "start", ""
+        if known == "start" and first == (unit or _first_step(wall)) and (unit or whole_days):
+            doubt = f"{self.table.where}: the times begin one step after midnight"
         elif known == "end" and names != self.options.known.get("time", names):
-            doubt = "the time has another header than in training"
+            doubt = f"{self.table.where}: the time has another header than in training"
         elif known == "end" and not first and len(wall) > 1:
-            doubt = "the times begin at 00:00"
-        other = "end" if known == "start" else "start"
-        return self.options.assumed("label", other, doubt and f"{self.table.where}: {doubt}")
+            doubt = f"{self.table.where}: the times begin at 00:00"
+        return self.options.assumed("label", other, doubt)
 
     def _shown(self, wall: np.ndarray) -> str | None:
         """Return the edge that a header, a title or the times themselves prove."""
@@ -351,6 +283,29 @@ class StartOrEnd:
         return "start"
 
 
+def _close_days(written: WallClock, groups: np.ndarray) -> int:
+    """Turn 00:00 into 24:00 if it always follows the last hour of its own date. Count the rows.
+
+    Spreadsheets and clock formats that lack 24:00 write the end of a day so.
+    """
+    time = written.time
+    midnight = time == 0
+    if not midnight.any() or midnight[0] or any(clock.ranged for clock in written.clocks):
+        return 0
+    order = np.argsort(groups, kind="stable")
+    places = np.flatnonzero(midnight[order])
+    rows, before = order[places], order[np.maximum(places - 1, 0)]
+    closing = (groups[rows] == groups[before]) & (written.date[rows] == written.date[before])
+    # Were the newest row first, the row before would be early in the day.
+    if not (closing & (time[before] >= DAY - HOUR) & (time[before] < DAY)).all():
+        return 0
+    earlier = order[np.maximum(places - 2, 0)]
+    if not (time[earlier] < time[before]).all():
+        return 0
+    time[rows] = DAY
+    return len(rows)
+
+
 def _first_step(wall: np.ndarray) -> int | None:
     """Return the step of the first times, if it is at most an hour."""
     step = steps.usual_step(np.sort(pd.unique(wall))[:200])
@@ -361,7 +316,6 @@ class IssueTimes:
     """A table's times of publication. They are interpreted only when asked for.
 
     Attributes:
-        column: The header of their column.
         codes: (n,) the same number for the rows of one issue.
     """
 
@@ -369,7 +323,6 @@ class IssueTimes:
         assert columns.issued is not None
         self._table, self._options, self._position = table, options, columns.issued
         self._columns = TimeColumns([columns.issued], columns.issued_clock, kinds=columns.kinds)
-        self.column = table.names[columns.issued]
         codes = table.levels(columns.issued)[0].astype(np.int64)
         if columns.issued_clock is not None:
             codes = codes * len(table) + table.levels(columns.issued_clock)[0]
@@ -393,8 +346,9 @@ class IssueTimes:
         days = midnights(self._table, written, zone, self._options, [], near=starts[rows])
         times[known] = self._localized(days + written.time, written, zone)
         if not any(clock.written for clock in written.clocks):
+            name = self._table.names[self._position]
             notes.append(
-                f"{self._table.where}: '{self.column}' has no time of day; took each issue to be "
+                f"{self._table.where}: '{name}' has no time of day; took each issue to be "
                 "known from the start of its day."
             )
         return times[self.codes]

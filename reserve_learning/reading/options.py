@@ -109,10 +109,9 @@ class Options:
         """
         known = self.known.get(name, value)
         if doubt and known != value:
-            remedy = self.hint(name, value) if hasattr(self, name) else "train again"
             warn(
                 f"{doubt}. Kept the {name} of the model's training files, {known}. If the files "
-                f"have changed, {remedy}."
+                f"have changed, {self.hint(name, value)}."
             )
         return self.shown(name, known)
 

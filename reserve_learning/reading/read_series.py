@@ -267,6 +267,9 @@ class Catalog:
 
     def _unit(self, piece: SeriesPiece, key: str) -> str:
         typed = None if self.options.unit == "header" else self.options.unit
+        if self.options.features and typed == "MW":  # as written, but a change must show
+            self.options.shown(key, piece.unit or "MW")
+            return "MW"
         if unit := typed or piece.unit:
             return self.options.shown(key, unit)
         return self.options.assumed(key, "MW")

@@ -20,7 +20,7 @@ from reserve_learning.reading.table import PADDING, NoTableError, Table, as_text
 
 _PERCENT = re.compile(
     r"(?i)[\[(,]?\s*(?:\bin\s*|(?<=_)in_)?"
-    r"(?:%|(?<![a-z])(?:per[ _]?cent(?:age)?|pct)(?![a-z]))\s*[\])]?"
+    r"(?:[%\uff05]|(?<![a-z])(?:per[ _]?cent(?:age)?|pct)(?![a-z]))\s*[\])]?"
 )
 
 
@@ -111,7 +111,7 @@ def read_table(
 
 def _without_percent(name: str, expected: Sequence[str]) -> str:
     """Drop the percent from a header that then names an expected column."""
-    bare = _PERCENT.sub("", name).strip(" _")
+    bare = _PERCENT.sub("", unicodedata.normalize("NFKC", name)).strip(" _")
     return bare if not match_names([name], expected) and match_names([bare], expected) else name
 
 

@@ -10,9 +10,8 @@ import pandas as pd
 from reserve_learning.errors import InputError
 from reserve_learning.names import counted
 from reserve_learning.reading import steps
-from reserve_learning.reading.timezones import HOUR, offsets_in, utc_index
+from reserve_learning.reading.timezones import DAY, HOUR, MINUTE, offsets_in, utc_index
 
-_MINUTE = HOUR // 60
 _STEADY_ROWS = 24  # so many equal distances in a row are a step, not a run of gaps
 
 
@@ -29,7 +28,7 @@ class Grid:
 
 def describe_step(step: int) -> str:
     """Word a step given in nanoseconds: ``15 minutes``."""
-    for unit, size in (("hour", HOUR), ("minute", _MINUTE)):
+    for unit, size in (("hour", HOUR), ("minute", MINUTE)):
         if step % size == 0:
             return counted(step // size, unit)
     return f"{step / 1e9:g} seconds"
@@ -45,9 +44,9 @@ def usual_step(times: np.ndarray) -> int | None:
     if len(times) < 2:
         return None
     distances = np.diff(times)
-    if np.median(distances) >= 4 * _MINUTE:  # stamps may be a few seconds off
-        distances = np.maximum((distances + _MINUTE // 2) // _MINUTE, 1) * _MINUTE
-    distances[np.abs(distances - 24 * HOUR) == HOUR] = 24 * HOUR  # days of a clock change
+    if np.median(distances) >= 4 * MINUTE:  # stamps may be a few seconds off
+        distances = np.maximum((distances + MINUTE // 2) // MINUTE, 1) * MINUTE
+    distances[np.abs(distances - DAY) == HOUR] = DAY  # days of a clock change
     values, counts = np.unique(distances, return_counts=True)
     step = int(values[counts.argmax()])
     # In a few scattered rows the commonest distance may itself be a gap.
@@ -112,7 +111,7 @@ def snap(frame: pd.DataFrame, step: int, what: str) -> tuple[pd.DataFrame, int]:
         return frame, 0
     if finest > HOUR and (phases % HOUR == phases[0] % HOUR).all():
         return frame, 0  # blocks of hours that follow the local clock
-    whole = _MINUTE if finest % _MINUTE == 0 else 1
+    whole = MINUTE if finest % MINUTE == 0 else 1
     values, counts = np.unique((phases + whole // 2) // whole * whole % finest, return_counts=True)
     grid = Grid(finest, int(values[counts.argmax()]))
     starts = grid.floor(times + finest // 10)

@@ -11,8 +11,8 @@ from reserve_learning.names import find_name, listed, words
 from reserve_learning.reading.numbers import is_gap, is_number
 from reserve_learning.reading.options import Options, as_list
 from reserve_learning.reading.table import NoTableError, Table
-from reserve_learning.reading.timestamps import DAY, date_readings, read_clocks, split_date
-from reserve_learning.reading.timezones import label_in, read_label
+from reserve_learning.reading.timestamps import date_readings, read_clocks, split_date
+from reserve_learning.reading.timezones import DAY, label_in, read_label
 
 
 def _vocabulary(text: str) -> frozenset[str]:
@@ -35,7 +35,7 @@ _INTERVAL = _vocabulary("interval target valid delivery")
 _AUCTION = _vocabulary(
     "auction bid bids bidding tender gate deadline closure opens closes ausschreibung auktion"
 )
-_DATED = ("stamp", "date", "number")
+DATED = ("stamp", "date", "number")
 
 
 @dataclass
@@ -328,7 +328,7 @@ def _names_an_issue(header: str) -> bool:
 
 def _other_events(table: Table, kinds: dict[int, str]) -> list[int]:
     """List the columns that date something other than a row or its issue, such as its auction."""
-    dated = [i for i in kinds if kinds[i] in _DATED and not _names_an_issue(table.names[i])]
+    dated = [i for i in kinds if kinds[i] in DATED and not _names_an_issue(table.names[i])]
     said = {i: _header_words(table.names[i]) for i in dated}
     auctions = [i for i in dated if said[i] & _AUCTION]
     days = [
@@ -353,7 +353,7 @@ def _find_issue_columns(table: Table, kinds: dict[int, str]) -> list[int]:
     """List the columns with times of publication, the most telling first."""
     said = {i: _header_words(table.names[i]) for i in kinds}
     dated = [i for i in kinds if kinds[i] in ("stamp", "date")]
-    issues = [i for i in kinds if kinds[i] in _DATED and _names_an_issue(table.names[i])]
+    issues = [i for i in kinds if kinds[i] in DATED and _names_an_issue(table.names[i])]
 
     def doubt(column: int) -> float:
         if edge_named(table.names[column]) or said[column] & _INTERVAL:

@@ -89,17 +89,11 @@ class TimedTable:
         runs = group * len(table.sources) + table.source if len(table.sources) > 1 else group
         if self._issues is not None and layout.is_reissued(written, runs):
             runs = layout.pair_codes(runs, self._issues.codes)
-        intervals = IntervalStarts(
-            table,
-            when,
-            written,
-            runs,
-            lambda rows: np.column_stack(
-                [self._numbers.read(i, rows, strict=False) for i in values]
-            ),
-            options,
-            notes,
-        )
+
+        def numbers(rows: np.ndarray) -> np.ndarray:
+            return np.column_stack([self._numbers.read(i, rows, strict=False) for i in values])
+
+        intervals = IntervalStarts(table, when, written, runs, numbers, options, notes)
         self.times, self.zone, self.reading = intervals.read()
         # Beside times in UTC and on the local clock, one that names no zone is local too.
         local = (self.zone or options.timezone) if when.local is not None else None

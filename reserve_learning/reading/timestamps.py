@@ -15,9 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from reserve_learning.names import words
-from reserve_learning.reading.timezones import HOUR, NO_TIME, abbreviated
-
-DAY = 24 * HOUR
+from reserve_learning.reading.timezones import DAY, NO_TIME, abbreviated
 
 _WORD = r"[A-Za-zÀ-ÿ]{3,10}\.?"
 _DATE = (

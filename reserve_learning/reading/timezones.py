@@ -15,6 +15,7 @@ from reserve_learning.errors import InputError
 from reserve_learning.names import setting, words
 
 HOUR = 3_600 * 10**9
+MINUTE, DAY = HOUR // 60, 24 * HOUR
 NO_TIME = np.iinfo(np.int64).min
 """Times are nanoseconds since 1970 in int64 arrays. This value, numpy's NaT, marks none."""
 
@@ -155,7 +156,7 @@ def to_utc(
             "rows are in no order that tells which is which. Sort them, or add UTC offsets."
         )
     # Once the clock has stepped back, a time with no twin belongs to the second pass too.
-    night = [repeats["group"], repeats["wall"] // (24 * HOUR)]
+    night = [repeats["group"], repeats["wall"] // DAY]
     back = (repeats.groupby(night)["wall"].diff() < 0).groupby(night).cummax().to_numpy()
     is_second = (number == 1) | ((size == 1) & back)
     first[rows[is_second]] = second[rows[is_second]]

@@ -5,12 +5,13 @@ import re
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from reserve_learning.names import similar_names
 from reserve_learning.reading.numbers import is_number, is_summary
 from reserve_learning.reading.options import Options
-from reserve_learning.reading.table import Table
-from reserve_learning.reading.time_columns import edge_named, kind_of_column
+from reserve_learning.reading.table import Table, as_text
+from reserve_learning.reading.time_columns import DATED, edge_named, kind_of_column
 from reserve_learning.reading.timestamps import date_readings, split_date
 
 _HOUR_HEADER = re.compile(
@@ -24,7 +25,6 @@ _PRODUCT = re.compile(
     r"(?i)(.*[^\W\d_])[_ ](?:([01]\d|2[0-3])[_-]([01]\d|2[0-4])|(?<=pos_|neg_)([01]\d\d))"
 )
 _GENERATED = re.compile(r"(?im)\b(?:generated|published|issued|created)\b\D{0,5}(\d.*\d:\d\d.*)$")
-_DATED = ("stamp", "number", "date")
 
 
 def with_hours_in_rows(table: Table) -> Table:
@@ -48,7 +48,8 @@ def with_hours_in_rows(table: Table) -> Table:
     place = np.tile(np.arange(len(hours)), len(table))
     # The blank periods of a day that is not over still tell how long a period is.
     filled = np.any([table.columns[i].is_valid().to_numpy() for i in hours], axis=0)
-    kept = filled[rows] & (place < (per_day or 0) * periods)
+    usual = np.array([periods and int(each) <= (per_day or 0) for each in hours.values()])
+    kept = filled[rows] & usual[place]
     return _unfolded(table, others, "period" if periods else name, hours, rows, place, kept)
 
 
@@ -87,7 +88,7 @@ def with_days_in_rows(table: Table) -> Table:
     """Unfold a table with a column for each day, or for each interval; leave others alone."""
     days = {i: name for i, name in enumerate(table.names) if split_date(name)}
     others = [i for i in range(len(table.names)) if i not in days]
-    if not days or any(_kind(table, i) in _DATED for i in others):
+    if not days or any(_kind(table, i) in DATED for i in others):
         return table
     filled = np.any([table.columns[i].is_valid().to_numpy() for i in days], axis=0)
     table = table.take(np.flatnonzero(filled))
@@ -127,18 +128,14 @@ def _unfolded(
     cells = [chunk for i in across for chunk in table.columns[i].cast(pa.string()).chunks]
     values = pa.chunked_array(cells).take(place * len(table) + rows)
     labels = pa.chunked_array([list(across.values())]).take(place)
-    unfolded = Table(
-        [*(table.names[i] for i in others), name, "value"],
-        [*(table.hints[i] for i in others), "", table.hints[min(across)]],
-        [*(table.columns[i].take(rows) for i in others), labels, values],
-        table.separator,
-        table.title,
-        table.sources,
-        table.source[rows],
-        table.lines[rows],
-        table.surplus[rows],
+    unfolded = dataclasses.replace(
+        table,
+        names=[*(table.names[i] for i in others), name, "value"],
+        hints=[*(table.hints[i] for i in others), "", table.hints[min(across)]],
+        columns=[*(table.columns[i].take(rows) for i in others), labels, values],
+        **{key: getattr(table, key)[rows] for key in ("source", "lines", "surplus")},
     )
-    return unfolded.take(np.flatnonzero(values.is_valid().to_numpy() | kept))
+    return unfolded.take(np.flatnonzero(pc.not_equal(as_text(values), "").to_numpy() | kept))
 
 
 def _kind(table: Table, column: int) -> str | None:

@@ -17,14 +17,13 @@ from reserve_learning.reading.steps import describe_step
 from reserve_learning.reading.table import Table
 from reserve_learning.reading.time_columns import TimeColumns, heading
 from reserve_learning.reading.timestamps import (
-    DAY,
     Clock,
     Stamps,
     date_readings,
     read_clocks,
     read_stamps,
 )
-from reserve_learning.reading.timezones import HOUR, NO_TIME, both_readings
+from reserve_learning.reading.timezones import DAY, HOUR, NO_TIME, both_readings
 
 _FLAGGED = YES | {"x", "dst"}
 
@@ -89,20 +88,11 @@ def read_wall_clock(table: Table, columns: TimeColumns, options: Options) -> Wal
         marked |= np.array([cell.lower() in _FLAGGED for cell in cells.to_pylist()])[codes]
     within = None
     if columns.part is not None:
-        within = _within_hour(table, columns.part, columns.kinds[columns.part], options)
+        step = options.known_step if time.min() == time.max() else None  # the hour may not be over
+        within = _within_hour(table, columns.part, columns.kinds[columns.part], step, options)
         time[within < 0] = NO_TIME
-    return WallClock(
-        date,
-        time,
-        label,
-        marked,
-        within,
-        stamps.dates,
-        names,
-        stamps.end_dates,
-        stamps.clocks,
-        counted,
-    )
+    texts = stamps.dates, names, stamps.end_dates
+    return WallClock(date, time, label, marked, within, *texts, stamps.clocks, counted)
 
 
 def _date_levels(table: Table, columns: TimeColumns) -> tuple[np.ndarray, pa.Array]:
@@ -160,7 +150,7 @@ def _with_clock_column(
     kind = columns.kinds[columns.clock]
     if kind == "period":
         numbers = whole_numbers(table, columns.clock)
-        length = _period_length(table, columns.clock, numbers, options)
+        length = _period_length(table, columns.clock, numbers, options, len(stamps.dates))
         codes, distinct = pd.factorize(numbers)
         clocks = [Clock(int(n) * length, True) if n >= 0 else Clock() for n in distinct]
         return dataclasses.replace(stamps, clock=codes, clocks=clocks), length
@@ -173,14 +163,17 @@ def _with_clock_column(
     return dataclasses.replace(stamps, clock=codes, clocks=clocks), HOUR * numbered
 
 
-def _period_length(table: Table, column: int, numbers: np.ndarray, options: Options) -> int:
+def _period_length(
+    table: Table, column: int, numbers: np.ndarray, options: Options, days: int
+) -> int:
     """Tell the length of a period from how many a day has."""
     count = int(numbers.max()) + int((numbers == 0).any())
     length = next((HOUR // n for n in (1, 2, 4, 6, 12) if count in (23 * n, 24 * n, 25 * n)), None)
     half_hours = length == HOUR and "settlement" in words(heading(table, column))
     if half_hours and (numbers == numbers.max()).sum() == 1:
         length = None
-    if (known := options.known_step) and count * known <= DAY + HOUR:  # the day may not be over
+    known = options.known_step if days == 1 or length is None else None  # the day may not be over
+    if known and count * known <= DAY + HOUR:
         if length not in (None, known):
             warn(
                 f"{table.where}: '{table.names[column]}' counts up to {count}, as a whole day of "
@@ -196,11 +189,13 @@ def _period_length(table: Table, column: int, numbers: np.ndarray, options: Opti
     )
 
 
-def _within_hour(table: Table, column: int, kind: str, options: Options) -> np.ndarray:
+def _within_hour(
+    table: Table, column: int, kind: str, step: int | None, options: Options
+) -> np.ndarray:
     numbers = whole_numbers(table, column)
     if kind == "minute" or (numbers.max() > 12 and not (numbers[numbers > 0] % 5).any()):
         return numbers * (HOUR // 60)
-    count = max(int(numbers.max()), HOUR // (options.known_step or HOUR) * (numbers.max() > 0))
+    count = max(int(numbers.max()), HOUR // (step or HOUR) * (numbers.max() > 0))
     if count <= 1:
         return np.minimum(numbers, 0)
     if count not in (2, 4, 6, 12) or (numbers == 0).any():

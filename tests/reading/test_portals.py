@@ -33,7 +33,7 @@ def across(pattern, width, days):
     ],
 )
 def test_periods_across_the_columns(read, pattern, days, first):
-    frame = read(across(pattern, 50, days), AUCKLAND, unit="kWh")
+    frame = read(across(pattern, 50, days).replace(",", ", "), AUCKLAND, unit="kWh")
     assert_steady(frame, first, "30min", np.arange(1, sum(days.values()) + 1) / 500)
 
 
@@ -87,6 +87,7 @@ def test_a_product_names_its_direction_and_its_block(write, read):
         ("latitude,longitude,utc_offset_seconds,timezone\n47.1,9.9,0,GMT\n", "00:00"),
         ("latitude,utc_offset_seconds,timezone\n47.1,-18000,America/New_York\n", "05:00"),
         ("Source,Time Zone,Elevation\nmodel,-7,1600\n", "07:00"),
+        ("latitude,longitude,timezone\n47.1,,GMT\n", "00:00"),
         ("site,timezone\nhill,America/Chicago\n", "05:00"),
         ("# timezone: UTC", "00:00"),
     ],
