@@ -324,7 +324,7 @@ def _stuck(feed: FeedChecks, rows: _Rows) -> _Pattern:
     same = np.abs(rows.actual - _previous(rows.actual)) <= 1e-9 * feed.deviation
     imbalance = feed._size == 0
     telling = imbalance | ((np.abs(rows.actual) > _NEAR_ZERO * feed._size) & (rows.errors != 0))
-    evidence = (same & telling) / 4
+    evidence = (same & telling & ~_impossible(rows.forecast, rows.errors, feed.limits)) / 4
     for column in np.flatnonzero(feed._loads):
         cells = np.flatnonzero(evidence[:, column])
         evidence[cells[~_round(rows.actual[cells, column], feed.deviation[column] / 8)], column] = 1
@@ -367,7 +367,7 @@ def _zero_forecast(feed: FeedChecks, rows: _Rows) -> _Pattern:
 def _offset(feed: FeedChecks, rows: _Rows) -> _Pattern:
     """To one side in every interval. Errors that have merely grown change their sign."""
     size = (rows.errors - feed.bias) / feed.deviation
-    far = (np.abs(size) > 2) & ~(size * np.sign(_previous(size)) < -2)
+    far = (np.abs(size) > 2) & ~(np.sign(size) * _previous(size) < -2)
     never = np.zeros(len(feed.low), bool)
     return _Pattern(far, far, far & (np.abs(size) > 5), np.isnan(rows.errors), 24, never)
 

@@ -117,7 +117,8 @@ def test_the_rows_carry_over_to_a_new_model_of_the_same_data_only(whole, simple,
 
 @pytest.mark.parametrize("method", ["percentile", "rolling_percentile"])
 def test_another_areas_model_of_like_size_is_warned_of(whole, tmp_path, method):
-    whole, program = whole.select(["wind"]), rl.zonal_program(rl.megawatts_system(["wind"]))
+    whole = whole.select(["wind"])
+    program = rl.zonal_program(rl.megawatts_system(["wind"], generation=["wind"]))
     simple = calibrated(whole, program, "percentile")
     state, smaller = tmp_path / "daily.state", rl.History(0.8 * whole.forecast, 0.8 * whole.actual)
     simple.predict(whole.between("2024-03-08", DAYS[1]), start=DAYS[0], state=state)
