@@ -20,7 +20,7 @@ trips:  # Made up: these are not Elia's units or its figures. Give your own with
   - {name: made-up reactor B, mw: 1000, probability: 0.002}
   - {name: made-up gas unit, mw: 450, probability: 0.004}
   - {name: made-up export cable, mw: -700, probability: 0.002}
-floor:  # The dimensioning incident: the largest of the trips each way. Change these with them.
-  up_mw: 1000
-  down_mw: 700
+floor:  # The dimensioning incident: the largest of the trips each way.
+  up_mw: largest_trip
+  down_mw: largest_trip
 methods: [rolling_percentile, contextual_polytope]
