@@ -7,8 +7,15 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from reserve_learning.layer.check import Verdict, check
-from reserve_learning.layer.simplex import STRIDE, Bases, Workspace, pivot
-from reserve_learning.layer.standard import AT_LOWER, AT_UPPER, BASIC, Vertices, WorkingProgram
+from reserve_learning.layer.simplex import STRIDE, Bases, Workspace, pivot, pivot_at_prices
+from reserve_learning.layer.standard import (
+    AT_LOWER,
+    AT_UPPER,
+    BASIC,
+    Optimal,
+    Vertices,
+    WorkingProgram,
+)
 
 MOST_BASES = 32
 MOST_PIVOTS = 1000  # a sample that needs more is left to HiGHS, and so is one that cycles
@@ -23,6 +30,7 @@ class Factored(NamedTuple):
     values: np.ndarray
     reduced: np.ndarray
     intercept: float
+    met: np.ndarray  # (2, parameters + prices), its sample and slopes, if the samples have prices
     taken: int  # how many of the steps are already in the values
     target: np.ndarray
     source: np.ndarray
@@ -30,7 +38,7 @@ class Factored(NamedTuple):
 
 
 class KnownBases:
-    """Some dual feasible bases of a working program. A new one replaces the oldest.
+    """Some optimal bases of a working program. A new one replaces the oldest.
 
     Args:
         smaller: Those of the program before more rows entered, which are carried over.
@@ -41,13 +49,16 @@ class KnownBases:
         size = len(working.lower) + working.matrix.nnz
         self._slots = max(1, min(MOST_BASES, MOST_ENTRIES // (8 * size)))
         self._workspaces: dict[int, Workspace] = {}
+        form = working.form
         self._program = (
             working.parameters.astype(np.uint32),
             working.floor,
             working.movable.astype(np.int8),
             working.given.start,
-            1e-4 * working.dual_tolerance,  # reduced costs that are closer than this tie
+            1e-4 * form.dual_tolerance(form.largest_cost),  # closer reduced costs tie
         )
+        pricing = (form.parameters, working.cost, *form.compiled_pricing, form.least_dual_tolerance)
+        self._pricing = pricing if form.prices else None
         self._known: list[Factored] = []
         if smaller:
             self._known = _extend(smaller._known[: self._slots], smaller.working, working)
@@ -55,11 +66,11 @@ class KnownBases:
     def __len__(self) -> int:
         return len(self._known)
 
-    def add(self, basis: np.ndarray) -> None:
-        """Keep a ``(values,)`` optimal basis, unless it is singular or its factors too large."""
+    def add(self, optimal: Optimal) -> None:
+        """Keep a basis, unless it is singular or its factors too large."""
         slot = len(self) if len(self) < self._slots else self._added % self._slots
         others = sum(len(each.factor) for at, each in enumerate(self._known) if at != slot)
-        if factored := _factor(self.working, basis.copy(), MOST_ENTRIES - others):
+        if factored := _factor(self.working, optimal, MOST_ENTRIES - others):
             self._known[slot : slot + 1] = [factored]
             self._added += 1
             vars(self).pop("_bases", None)
@@ -67,21 +78,24 @@ class KnownBases:
                 work.spans[slot] = 0
 
     def solve(self, samples: np.ndarray, thread: int) -> tuple[Vertices, Verdict, np.ndarray]:
-        """Answer ``(s, parameters)`` samples, judge the answers, and count the pivots of each."""
+        """Answer some samples, judge the answers, and count the pivots of each."""
         if thread not in self._workspaces:
             self._workspaces[thread] = self._workspace()
         shape = (len(samples), len(self.working.lower))
         found = np.empty(shape), np.empty(shape), np.empty(shape, np.int8)
         pivots, work = np.empty(len(samples), np.int64), self._workspaces[thread]
-        pivot(self._program, tuple(self._bases), tuple(work), samples, found, pivots)
+        run = pivot if self._pricing is None else pivot_at_prices
+        run(self._program, self._pricing, tuple(self._bases), tuple(work), samples, found, pivots)
         return Vertices(*found), check(self.working, samples, *found[:2], TOLERANCE), pivots
 
     @cached_property
     def _bases(self) -> Bases:
         working, fields = self.working, list(zip(*self._known, strict=True))
-        basis, values, reduced, intercept, taken = map(np.array, fields[:5])
-        target, source, factor = map(np.concatenate, fields[5:])
+        basis, values, reduced, intercept, met, taken = map(np.array, fields[:6])
+        target, source, factor = map(np.concatenate, fields[6:])
         slopes = reduced[:, working.given] * (basis[:, working.given] == AT_UPPER)
+        if working.form.prices:
+            intercept, slopes = _nearness(working, met[:, 0], met[:, 1])
         bounds = np.cumsum([0, *map(len, fields[-1])])
         can_enter = (basis != BASIC) & working.movable
         return Bases(
@@ -120,6 +134,7 @@ class KnownBases:
             seated=np.empty(columns, np.uint32),
             way=np.empty(columns),
             price=np.empty(columns),
+            true_price=np.empty(columns),
             dense=np.zeros(values),
             lower=self.working.lower.copy(),
             upper=self.working.upper.copy(),
@@ -131,8 +146,24 @@ class KnownBases:
         return work
 
 
-def _factor(working: WorkingProgram, basis: np.ndarray, room: int) -> Factored | None:
+def _nearness(
+    working: WorkingProgram, samples: np.ndarray, slopes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Planes of which the highest is that of the nearest known sample, where there are prices.
+
+    The cost is convex in the bounds and concave in the prices. Distance is measured by that
+    curvature, which the change in slope between the known samples shows.
+    """
+    form = working.form
+    own = np.concatenate([working.parameters, form.parameters + np.arange(form.prices)])
+    tilts = (slopes - slopes.mean(axis=0))[:, own] * np.where(own < form.parameters, 1, -1)
+    halfway = (samples + samples.mean(axis=0))[:, own] / 2
+    return -(tilts * halfway).sum(axis=1), tilts
+
+
+def _factor(working: WorkingProgram, optimal: Optimal, room: int) -> Factored | None:
     """Factor a basis into at most ``room`` steps, if that can be done."""
+    basis = optimal.basis.copy()
     system, basic = working.system, np.flatnonzero(basis == BASIC)
     if system.nnz > room:
         return None
@@ -168,7 +199,8 @@ def _factor(working: WorkingProgram, basis: np.ndarray, room: int) -> Factored |
     target, taken = owner[into], len(fixed)
     pushed = np.bincount(target[:taken], factor[:taken] * resting[source[:taken]], len(resting))
     intercept = (reduced * resting).sum()
-    return Factored(basis, resting + pushed, reduced, intercept, taken, target, source, factor)
+    met = np.array(optimal[1:] if working.form.prices else ())
+    return Factored(basis, resting + pushed, reduced, intercept, met, taken, target, source, factor)
 
 
 def _extend(known: list[Factored], old: WorkingProgram, new: WorkingProgram) -> list[Factored]:
@@ -184,7 +216,7 @@ def _extend(known: list[Factored], old: WorkingProgram, new: WorkingProgram) -> 
         target = np.concatenate([moved[each.target], rows])
         source = np.concatenate([moved[each.source], added.indices])
         factor = np.concatenate([each.factor, added.data])
-        extended.append(Factored(basis, values, reduced, *each[3:5], target, source, factor))
+        extended.append(Factored(basis, values, reduced, *each[3:6], target, source, factor))
     return extended
 
 

@@ -1,6 +1,8 @@
 """Answer a batch by pivots from known bases, and by HiGHS where they give no proof."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import chain
 from threading import Lock
 from typing import TYPE_CHECKING, Any
@@ -8,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from reserve_learning.errors import InfeasibleError
+from reserve_learning.errors import InputError
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Answers, Wanted, index_of
-from reserve_learning.layer.standard import StandardForm, Vertices
+from reserve_learning.layer.standard import Optimal, StandardForm, Vertices
 
 if TYPE_CHECKING:  # these import Numba, which only a solve needs
     from reserve_learning.layer.bases import KnownBases
@@ -23,7 +25,7 @@ PIVOTS_PER_BASIS = 8  # times the square of the number of bases, before one more
 LONGEST_PAUSE = 256  # samples
 
 #: The samples that failed, the pivots of the others, and a basis worth keeping.
-_Served = tuple[np.ndarray, int, np.ndarray | None]
+_Served = tuple[np.ndarray, int, Optimal | None]
 
 
 class BatchSolver:
@@ -36,28 +38,25 @@ class BatchSolver:
         by_highs: The number of samples answered by HiGHS.
     """
 
-    def __init__(self, program: RobustProgram, reuse_bases: bool) -> None:
-        self.form = StandardForm(program)
+    def __init__(self, program: RobustProgram, reuse_bases: bool, priced: bool = False) -> None:
+        self.form = StandardForm(program, priced)
         self.reuse_bases = reuse_bases
         self.by_bases = self.by_highs = 0
         self._lock = Lock()  # the solvers release the interpreter's lock, and are not thread-safe
         self.clear()
-
-    def __reduce__(self) -> tuple:
-        return BatchSolver, (self.form.program, self.reuse_bases)
 
     def clear(self) -> None:
         """Drop all that earlier solves left behind. It is rebuilt when it is next needed."""
         with self._lock:
             self._highs: WarmSolver | None = None
             self._known: KnownBases | None = None
-            self._new_basis: np.ndarray | None = None  # to be factored when it is next needed
+            self._new_basis: Optimal | None = None  # to be factored when it is next needed
             self._pivots = 0  # since a basis was last added
             self._block = 1  # samples; bases are added only between blocks
             self._pause = self._next_pause = 0  # samples that go straight to HiGHS
 
     def solve(self, samples: np.ndarray, wanted: Wanted) -> Answers:
-        """Answer ``(samples, parameters)``."""
+        """Answer ``(samples, parameters + prices)``."""
         answers, pending = Answers(self.form, len(samples), wanted), np.arange(len(samples))
         with self._lock:
             while len(pending):
@@ -76,14 +75,10 @@ class BatchSolver:
 
             self._highs = WarmSolver(self.form)
         sample, self._new_basis = _gather(samples, at), None
-        try:
+        with naming_the_sample(at[0], len(samples)):
             optimum, verdict = self._highs.solve(sample)
-        except InfeasibleError as error:
-            if len(samples) == 1:
-                raise
-            raise InfeasibleError(f"Sample {at[0]} of {len(samples)}: {error}") from None
         answers.record(at, sample, self._highs.working, optimum, verdict.cost, verdict.slopes)
-        self._new_basis = optimum.basis[0]
+        self._new_basis = Optimal(optimum.basis[0], sample[0].copy(), verdict.slopes[0])
         self.by_highs += 1
 
     def _solve_block(
@@ -104,6 +99,8 @@ class BatchSolver:
         self.by_bases, self._pivots = self.by_bases + served, self._pivots + pivots
         if self._pivots >= PIVOTS_PER_BASIS * count**2:
             self._new_basis = basis
+            if basis is not None and self.form.prices:
+                self._new_basis = _at_mean_prices(known, basis, samples[index_of(block)])
         if served >= len(missed):
             self._block, self._next_pause = self._block + served, 0
         else:  # while the pivots fail, try them on one sample, and ever more seldom
@@ -113,6 +110,17 @@ class BatchSolver:
             self._ask_highs(samples, missed[:1], answers)
             missed = missed[1:]
         return missed
+
+
+@contextmanager
+def naming_the_sample(at: int, count: int) -> Iterator[None]:
+    """Say which of several samples has no optimum."""
+    try:
+        yield
+    except InputError as error:
+        if count == 1:
+            raise
+        raise type(error)(f"Sample {at} of {count}: {error}") from None
 
 
 def _gather(samples: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -134,7 +142,17 @@ def _serve(
     answers.record(at, chunk, known.working, found, cost, slopes)
     counts = pivots.tolist()
     moved = next((row for row in reversed(range(len(counts))) if counts[row]), None)
-    return missed, sum(counts), None if moved is None else found.basis[moved]
+    if moved is None:
+        return missed, 0, None
+    return missed, sum(counts), Optimal(found.basis[moved], chunk[moved].copy(), slopes[moved])
+
+
+def _at_mean_prices(known: "KnownBases", optimal: Optimal, samples: np.ndarray) -> Optimal:
+    """Move a sample's basis to the mean prices of many, from which they need fewer pivots."""
+    sample, first = optimal.sample[None].copy(), known.working.form.parameters
+    sample[0, first:] = samples[:, first:].mean(axis=0)
+    found, verdict, _ = known.solve(sample, 0)
+    return Optimal(found.basis[0], sample[0], verdict.slopes[0]) if verdict.proven[0] else optimal
 
 
 def _serve_in_chunks(

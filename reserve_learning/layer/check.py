@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reserve_learning.layer.jit import kernel, subroutine
-from reserve_learning.layer.standard import WorkingProgram
+from reserve_learning.layer.standard import DUAL_TOLERANCE, WorkingProgram
 
 LAZY_TOLERANCE = 1e-8  # a lazy row counts as violated beyond this
 GAP_TOLERANCE = 1e-9
+ROUNDING = 1e-13  # of a sum, as a share of its terms
+SUMS = 11  # vectors of scratch space
 LANES = 64  # samples that are checked side by side, as vectors
 
 
@@ -16,10 +18,12 @@ class Verdict(NamedTuple):
     """The price of each of some answers, and how far it is from proven."""
 
     cost: np.ndarray
-    violation: np.ndarray  # of the worst row or bound, scaled down where numbers are large
+    violation: (
+        np.ndarray
+    )  # of the worst row or bound, each scaled down where its own terms are large
     gap: np.ndarray  # relative; infinite if the duals are infeasible
     excess: np.ndarray  # the worst violation of a waiting row
-    slopes: np.ndarray  # (samples, parameters), d cost / d parameter
+    slopes: np.ndarray  # shaped as the samples: d cost / d sample
     proven: np.ndarray  # whether the three measures are within their tolerances
 
 
@@ -30,7 +34,7 @@ def check(
     reduced: np.ndarray,
     tolerance: float,
 ) -> Verdict:
-    """Judge answers to ``(s, parameters)`` samples, allowing a violation of ``tolerance``.
+    """Judge answers to ``(s, parameters + prices)`` samples, allowing a violation of ``tolerance``.
 
     Of the ``(s, working values)`` arrays, only the columns' values and the rows' duals are read.
     """
@@ -38,12 +42,14 @@ def check(
     totals = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     out = (*totals, np.zeros(samples.shape), np.empty(count, bool))
     _check(
-        (form.pointers, form.indices, form.matrix.data, form.row_lower, form.row_upper),
-        (working.cost, working.lower, working.upper, working.weights, working.negligible),
-        (working.rows, working.waiting, working.places, working.floor),
-        (form.program.constant, form.program.shortage_cost, tolerance),
+        (*form.compiled_matrix, form.row_lower, form.row_upper),
+        form.compiled_pricing,
+        (working.cost, working.lower, working.upper, working.weights, working.dual_scale),
+        (working.rows, working.waiting, working.places, working.floor, form.parameters),
+        (form.program.constant, form.program.shortage_cost),
+        (tolerance, form.largest_cost, form.least_dual_tolerance),
         (samples, values, reduced),
-        np.empty((10 + 2 * len(form.cost), min(count, LANES))),
+        np.empty((SUMS + 2 * len(form.cost), min(count, LANES))),
         out,
     )
     return Verdict(*out)
@@ -61,6 +67,22 @@ def _activity(matrix: Any, row: int, point: Any, activity: Any, lanes: int) -> N
 
 
 @subroutine
+def _terms(matrix: Any, row: int, point: Any, lane: int) -> float:
+    """The sum of the sizes of a row's terms."""
+    pointers, indices, data = matrix[:3]
+    total = 0.0
+    for entry in range(pointers[row], pointers[row + 1]):
+        total += abs(data[entry] * point[indices[entry], lane])
+    return total
+
+
+@subroutine
+def _discounted(violation: float, terms: float) -> float:
+    """Large terms excuse the rounding of their own row or bound, and of no other."""
+    return violation / (1 + 1e-4 * terms)
+
+
+@subroutine
 def _claim(multiplier: float, over: float, under: float, negligible: float) -> float:
     """A multiplier's share of the duality gap.
 
@@ -72,18 +94,27 @@ def _claim(multiplier: float, over: float, under: float, negligible: float) -> f
 
 @kernel
 def _check(
-    matrix: Any, bounds: Any, layout: Any, numbers: Any, answers: Any, scratch: Any, out: Any
+    matrix: Any,
+    pricing: Any,
+    bounds: Any,
+    layout: Any,
+    numbers: Any,
+    tolerances: Any,
+    answers: Any,
+    scratch: Any,
+    out: Any,
 ) -> None:
     pointers, indices, data, row_lower, row_upper = matrix
-    cost, lower, upper, weights, negligible = bounds
-    rows, waiting, places, floor = layout
-    constant, shortage_cost, tolerance = numbers
+    cost, lower, upper, weights, dual_scale = bounds
+    rows, waiting, places, floor, parameters = layout
+    constant, shortage_cost = numbers
+    tolerance, largest_cost, least_dual_tolerance = tolerances
     costs, violations, gaps, excesses, slopes, proven = out
     samples, values, reduced = answers
-    point, charged, sums = scratch[10:], scratch[5 + len(scratch) // 2 :], scratch[:10]
+    sums, point, charged = scratch[:SUMS], scratch[SUMS:], scratch[(SUMS + len(scratch)) // 2 :]
     activity, dual, given, worst, excess, gap = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
-    paid, short, size, largest = sums[6], sums[7], sums[8], sums[9]
-    width, n = len(cost), len(cost) - len(floor)
+    paid, short, size, largest, negligible = sums[6], sums[7], sums[8], sums[9], sums[10]
+    width, n, priced = len(cost), len(cost) - len(floor), samples.shape[1] > parameters
 
     for first in range(0, len(samples), LANES):
         lanes = min(LANES, len(samples) - first)
@@ -93,7 +124,7 @@ def _check(
             for s in range(lanes):
                 sums[at, s] = 0.0
         if len(waiting):  # the margins that only they keep are held in full
-            for p in range(samples.shape[1]):
+            for p in range(parameters):
                 column = point[n + p]
                 for s in range(lanes):
                     column[s] = tile[s, p]
@@ -102,18 +133,38 @@ def _check(
             for s in range(lanes):
                 column[s], charge[s] = its_values[s, j], 0.0
 
+        for j in range(n if priced else 0):  # a column's own prices are a charge against its cost
+            x, charge = point[j], charged[j]
+            for entry in range(pricing[0][j], pricing[0][j + 1]):
+                at, coefficient = parameters + np.int64(pricing[1][entry]), pricing[2][entry]
+                for s in range(lanes):
+                    charge[s] -= coefficient * tile[s, at]
+                    its_slopes[s, at] += coefficient * x[s]
+            for s in range(lanes):
+                paid[s] -= charge[s] * x[s]
+                size[s] += abs(charge[s] * x[s])
+                largest[s] = max(largest[s], abs(cost[j] - charge[s]))
+        for s in range(lanes):
+            own = min(1.0, largest[s] if largest[s] > 0 else largest_cost)
+            negligible[s] = max(DUAL_TOLERANCE * own, least_dual_tolerance)
+
         for i in range(len(rows)):
-            j, row, priced = width + i, rows[i], False
-            low, high, weight, least = lower[j], upper[j], weights[j], negligible[j]
+            j, row, charging, broken = width + i, rows[i], False, False
+            low, high, weight = lower[j], upper[j], weights[j]
             _activity(matrix, row, point, activity, lanes)
             for s in range(lanes):
                 dual[s] = its_reduced[s, j]
-                priced |= dual[s] != 0
+                charging |= dual[s] != 0
             for s in range(lanes):
                 over, under = activity[s] - high, low - activity[s]
-                worst[s] = max(worst[s], weight * max(over, under))
-                gap[s] += _claim(dual[s], over, under, least)
-            if priced:
+                given[s] = weight * max(over, under)
+                broken |= given[s] > tolerance
+                gap[s] += _claim(dual[s], over, under, negligible[s])
+            for s in range(lanes if broken else 0):
+                worst[s] = max(worst[s], _discounted(given[s], _terms(matrix, row, point, s)))
+            if charging:
+                for s in range(lanes):
+                    negligible[s] = max(negligible[s], ROUNDING * abs(dual[s]))
                 for entry in range(pointers[row], pointers[row + 1]):
                     coefficient, charge = data[entry], charged[indices[entry]]
                     for s in range(lanes):
@@ -126,19 +177,18 @@ def _check(
 
         for j in range(n):
             x, charge = point[j], charged[j]
-            price, low, high, least = cost[j], lower[j], upper[j], negligible[j]
+            price, low, high, scale = cost[j], lower[j], upper[j], dual_scale[j]
             for s in range(lanes):
                 over, under = x[s] - high, low - x[s]
-                worst[s] = max(worst[s], max(over, under))
-                gap[s] += _claim(price - charge[s], over, under, least)
+                worst[s] = max(worst[s], _discounted(max(over, under), abs(x[s])))
+                gap[s] += _claim(price - charge[s], over, under, scale * negligible[s])
             for s in range(lanes):
                 paid[s] += price * x[s]
                 size[s] += abs(price * x[s])
-                largest[s] = max(largest[s], abs(x[s]))
         for p in range(len(floor)):
             j = n + p
             held, charge, parameter = point[places[j]], charged[places[j]], places[j] - n
-            price, low, least = cost[j], floor[p], negligible[j]
+            price, low, scale = cost[j], floor[p], dual_scale[j]
             for s in range(lanes):
                 given[s] = tile[s, parameter]
                 # One more unit of margin is either held or paid for as shortage, whichever is
@@ -147,14 +197,14 @@ def _check(
                 its_slopes[s, parameter] = min(slope, shortage_cost) if given[s] >= low else slope
             for s in range(lanes):
                 over, under = held[s] - given[s], min(given[s], low) - held[s]
-                worst[s] = max(worst[s], max(over, under))
-                gap[s] += _claim(price - charge[s], over, under, least)
+                worst[s] = max(worst[s], _discounted(max(over, under), abs(held[s])))
+                gap[s] += _claim(price - charge[s], over, under, scale * negligible[s])
                 short[s] -= over
 
         for s in range(lanes):
             total = paid[s] + constant + shortage_cost * short[s]
             # A value that is not finite slips through max, but spoils the total.
-            violation = worst[s] / (1 + 1e-3 * largest[s]) + 0.0 * total
+            violation = worst[s] + 0.0 * total
             relative, at = gap[s] / (1 + size[s]), first + s
             costs[at], violations[at] = total, violation
             gaps[at], excesses[at] = relative, excess[s]

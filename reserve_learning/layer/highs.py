@@ -44,7 +44,7 @@ class Start(NamedTuple):
 
 
 class WarmSolver:
-    """Solve one sample after another, changing only the bounds of the parameters' columns.
+    """Solve one sample after another, changing only the columns' bounds and costs.
 
     Attributes:
         working: What HiGHS holds: the rows that are not lazy, and those that were once violated.
@@ -64,7 +64,7 @@ class WarmSolver:
         return Start(self.working.rows, self.working.parameters, self._highs.getBasis())
 
     def solve(self, sample: np.ndarray) -> tuple[Vertices, Verdict]:
-        """Return the optimum of the full program for one ``(1, parameters)`` sample."""
+        """Return the optimum of the full program for one ``(1, parameters + prices)`` sample."""
         outcome = self._attempt(sample)
         if not isinstance(outcome, str):
             return outcome
@@ -114,12 +114,20 @@ class WarmSolver:
             most *= 2
 
     def _set(self, highs: highspy.Highs, sample: np.ndarray) -> np.ndarray:
-        """Bound the parameters' columns, and return their values."""
+        """Price the variables, bound the parameters' columns, and return those bounds."""
         working = self.working
+        if self.form.prices:
+            cost = self.form.cost_of(sample[0])
+            highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+            self._set_dual_tolerance(highs, np.abs(cost).max() or self.form.largest_cost)
         given = sample[0, working.parameters]
         moving = np.arange(working.given.start, working.given.stop, dtype=np.int32)
         highs.changeColsBounds(len(given), moving, np.minimum(given, working.floor), given)
         return given
+
+    def _set_dual_tolerance(self, highs: highspy.Highs, largest_cost: float) -> None:
+        tolerance = max(1e-10, self.form.dual_tolerance(largest_cost) / 10)
+        highs.setOptionValue("dual_feasibility_tolerance", tolerance)
 
     def _basis(self, given: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Any:
         """Return where each value stands in the latest solve, or None if HiGHS cannot say."""
@@ -141,7 +149,7 @@ class WarmSolver:
     ) -> np.ndarray:
         """Return the waiting rows that an answer violates, the worst first."""
         form, waiting = self.form, self.working.waiting
-        point = np.concatenate([np.empty(form.variables), sample])
+        point = np.concatenate([np.empty(form.variables), sample[: form.parameters]])
         point[self.working.places[: len(columns)]] = columns
         activity = form.matrix @ point
         excess = np.maximum(activity - form.row_upper, form.row_lower - activity)[waiting]
@@ -174,8 +182,7 @@ class WarmSolver:
 
     def _new_model(self, options: dict) -> highspy.Highs:
         highs = highspy.Highs()
-        dual_tolerance = max(1e-10, self.working.dual_tolerance / 10)
-        highs.setOptionValue("dual_feasibility_tolerance", dual_tolerance)
+        self._set_dual_tolerance(highs, self.form.largest_cost)
         for name, value in (self._options | options).items():
             highs.setOptionValue(name, value)
         self._send(highs)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from reserve_learning.layer.block import Block
 from reserve_learning.layer.standard import StandardForm
 from reserve_learning.names import listed
 
@@ -29,15 +30,15 @@ def explain_infeasibility(
     In a block, the rows between intervals are kept, so that the miss is in MW. Then they alone
     give way, to find which are at fault. ``whole`` keeps the integer variables so.
     """
-    program, in_time = form.program, form.program.rows_in_time
+    program = form.program
     names = [*program.row_names, *program.labels.index[program.robust_direction]]
     # Among equal explanations, blame a balance before a limit.
     equal = form.row_lower == form.row_upper
     weights = np.where(equal, 1.0, 1.001)
     bare = (form.row_lower == 0) & (abs(form.matrix[:, form.variables :]).sum(axis=1) == 0)
     weights[equal & bare] = 1.0005  # and a balance with a load before one that only defines
-    if in_time is not None:
-        weights[in_time.coupled] = _RELUCTANT
+    if isinstance(program, Block):
+        weights[program.coupled] = _RELUCTANT
     misses, holding, nearest = _least_violation(form, sample, weights, whole)
     if (total := np.abs(misses).sum()) <= NEGLIGIBLE:
         return None
@@ -50,9 +51,9 @@ def explain_infeasibility(
     cause = f"The limits at fault: {listed(limits)}. " if limits else ""
     if any("after losing" in limit for limit in limits):
         cause += "A higher emergency_factor widens the limits after an outage. "
-    if in_time is not None:
+    if isinstance(program, Block):
         weights = np.full(len(names), np.inf)
-        weights[in_time.limits] = np.where(equal[in_time.limits], _RELUCTANT, 1.0)
+        weights[program.limits] = np.where(equal[program.limits], _RELUCTANT, 1.0)
         if (eased := _least_violation(form, sample, weights, whole).misses).any():
             ways = _worst(eased, lambda row, by: f"'{names[row]}' by {abs(by):.6g}")
             cause += f"It would have one if it could pass {ways} (MW, MWh or units). "
@@ -67,13 +68,16 @@ def explain_infeasibility(
 
 def _fractions_needed(form: StandardForm, sample: np.ndarray, nearest: np.ndarray) -> str:
     """Name the integer variables that must leave the ``nearest`` point for every row to hold."""
-    program, in_time = form.program, form.program.rows_in_time
-    assert in_time is not None
-    away = np.where(nearest < program.bounds[0] + 0.5, 1.0, -1.0) * in_time.integer
+    program, whole = form.program, np.flatnonzero(np.asarray(form.program.integer))
+    away = np.zeros(len(nearest))
+    away[whole] = np.where(nearest < program.bounds[0] + 0.5, 1.0, -1.0)[whole]
     kept = np.full(len(form.row_lower), np.inf)
     if (relaxed := _least_violation(form, sample, kept, False, away).variables) is None:
         return ""
-    values, names = relaxed[in_time.integer], in_time.integer_names
+    values = relaxed[whole]
+    names = [
+        program.variable_names[at] if program.variable_names else f"variable {at}" for at in whole
+    ]
     ways = _worst(values - values.round(), lambda at, _: f"'{names[at]}' at {values[at]:.6g}")
     return f"With fractions it has one: {ways}. "
 
@@ -92,16 +96,17 @@ def _least_violation(
     from scipy.optimize import linprog  # slow to import, and needed only on the way to an error
 
     program, n = form.program, form.variables
-    given = np.concatenate([sample[: form.conditions], sample[form.conditions :].clip(max=0)])
+    margins = sample[form.conditions : form.parameters]
+    given = np.concatenate([sample[: form.conditions], margins.clip(max=0)])
     taken = form.matrix[:, n:] @ given
     above, below = (np.flatnonzero(np.isfinite(b)) for b in (form.row_upper, form.row_lower))
     rows = np.concatenate([above, below])
     sides = sparse.vstack([form.matrix[above][:, :n], -form.matrix[below][:, :n]])
     soft = np.flatnonzero(np.isfinite(weights[rows]))
     options, integrality = {"primal_feasibility_tolerance": 1e-9}, None
-    if whole and (in_time := program.rows_in_time) is not None:
-        options["time_limit"] = in_time.time_limit
-        integrality = np.concatenate([in_time.integer, np.zeros(len(soft))])
+    if whole and program.integer is not None:
+        options["time_limit"] = program.time_limit
+        integrality = np.concatenate([program.integer, np.zeros(len(soft))])
     with ThreadPoolExecutor(1) as apart:  # or SciPy's HiGHS would fix this thread's pool size
         result = apart.submit(
             linprog,

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import wraps
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -22,8 +23,16 @@ def subroutine(function: Callable) -> Any:
     )
 
 
-def kernel(function: Callable) -> Any:
-    """Compile a function that Python calls, always with the same types of arguments."""
+def kernel(function: Callable, variant: str = "") -> Any:
+    """Compile a function that Python calls, always with the same types of arguments.
+
+    Args:
+        variant: Names a copy for other types, with cache files of its own. Numba leaves out the
+            branches that an argument of None rules out, so no one waits for code they never run.
+    """
+    if variant:
+        function = FunctionType(function.__code__, function.__globals__)
+        function.__qualname__ += f"_{variant}"
     ready: list[Callable] = []
 
     @wraps(function)
@@ -41,8 +50,15 @@ def kernel(function: Callable) -> Any:
 
 
 def _compile(function: Callable, types: tuple, cache: bool) -> Callable:
+    compiled = numba.njit(cache=cache, no_cfunc_wrapper=True, **OPTIONS)(function)
     with event.install_listener("numba:compile", _Notice(cache)):
-        return numba.njit(types, cache=cache, no_cfunc_wrapper=True, **OPTIONS)(function)
+        try:
+            compiled.compile(types)
+        except Exception:  # a damaged cache file may fail in any way; a real fault comes again
+            compiled.recompile()  # empties the cache's index
+            compiled.compile(types)
+    compiled.disable_compile()
+    return compiled
 
 
 class _Notice(event.Listener):

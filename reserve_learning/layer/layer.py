@@ -9,11 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from reserve_learning.errors import InputError, unknown_name
-from reserve_learning.layer.batch import BatchSolver
-from reserve_learning.layer.horizon.joined import Joined
-from reserve_learning.layer.operators import Operators, as_array, cast
+from reserve_learning.layer.operators import cast
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Solution, State
+from reserve_learning.layer.solvers import Joined
 
 
 class Served(NamedTuple):
@@ -30,8 +29,9 @@ class DispatchLayer(nn.Module):
     on the caller's device. A copy or a pickle starts with no warm start and no known bases.
 
     With a horizon T, a sample is a block: ``(..., T, m)`` margins under ``(..., T, k)``
-    conditions, either of which may be one vector for all intervals. Its cost is their mean. With
-    integer variables, gradients are those with their values fixed, and miss the jumps.
+    conditions and ``(..., T, p)`` prices, any of which may be one vector for all intervals. Its
+    cost is their mean. With integer variables, gradients are those with their values fixed, and
+    miss the jumps.
 
     Args:
         program: The program to solve.
@@ -43,7 +43,6 @@ class DispatchLayer(nn.Module):
     """
 
     _ceilings: tuple[Tensor, Tensor] | None = None
-    _joined: Joined | None = None
 
     def __init__(self, program: RobustProgram, *, reuse_bases: bool = True) -> None:
         super().__init__()
@@ -54,47 +53,44 @@ class DispatchLayer(nn.Module):
             )
         self.program = program
         self.directions = torch.tensor(program.directions)
-        self._solver = BatchSolver(program, reuse_bases)
-        if program.horizon is not None:
-            self._joined = Joined(program, reuse_bases)
+        self._joined = Joined(program, reuse_bases)
         nominal = program.conditions
         self._nominal = None if nominal is None else torch.tensor(nominal.to_numpy())
         if (ceilings := program.ceilings) is not None:
             self._ceilings = torch.tensor(ceilings.fixed), torch.tensor(ceilings.shift)
-        self._operators = Operators(self._solver)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: each for name, each in super().__getstate__().items() if name != "_operators"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if (solver := state.pop("_solver", None)) and "_joined" not in state:  # an older pickle
+            state["_joined"] = Joined(state["program"], solver.reuse_bases)
         super().__setstate__(state)
-        self._operators = Operators(self._solver)
 
-    def forward(self, margins: Any, conditions: Any = None) -> Tensor:
-        """Return the ``(...)`` cost of ``(..., m)`` margins under ``(..., k)`` conditions.
+    def forward(self, margins: Any, conditions: Any = None, prices: Any = None) -> Tensor:
+        """Return the ``(...)`` cost of ``(..., m)`` margins.
 
-        The two batch shapes broadcast. Without conditions, the program's nominal ones apply.
+        They broadcast with the ``(..., k)`` conditions and the ``(..., p)`` prices. For either of
+        those that is not given, the program's nominal ones apply.
         """
-        samples, dtype = self._samples(margins, conditions)
-        if self._joined is not None:
-            return cast(self._joined.cost(self._blocks(samples)), dtype)
-        return cast(self._operators.cost(samples), dtype)
+        samples, dtype = self._samples(margins, conditions, prices)
+        return cast(self._joined.cost(self._blocks(samples)), dtype)
 
-    def variables(self, margins: Any, conditions: Any = None) -> Tensor:
+    def variables(self, margins: Any, conditions: Any = None, prices: Any = None) -> Tensor:
         """Return the optimal ``(..., n)`` variables for the same input as :meth:`forward`.
 
         They are differentiable in margins and conditions, with the optimal basis's slope. Where
-        the optimum is not unique, that is the slope of the vertex returned. With a horizon they
-        are ``(..., T, n)``.
+        the optimum is not unique, that is the slope of the vertex returned. They are piecewise
+        constant in the prices, so that gradient is zero. With a horizon they are ``(..., T, n)``.
         """
-        samples, dtype = self._samples(margins, conditions)
-        if self._joined is not None:
-            variables = self._joined.variables(self._blocks(samples))
-            return cast(variables.squeeze(-2) if self._bare(samples) else variables, dtype)
-        return cast(self._operators.variables(samples), dtype)
+        samples, dtype = self._samples(margins, conditions, prices)
+        variables = self._joined.variables(self._blocks(samples))
+        return cast(variables.squeeze(-2) if self._bare(samples) else variables, dtype)
 
     def solve(
-        self, margins: Any, conditions: Any = None, *, start: Solution | None = None
+        self,
+        margins: Any,
+        conditions: Any = None,
+        prices: Any = None,
+        *,
+        start: Solution | None = None,
     ) -> Solution:
         """Return the whole solution for the same input as :meth:`forward`, with no gradient.
 
@@ -103,40 +99,32 @@ class DispatchLayer(nn.Module):
                 first interval is free, and its storage ends as it began.
         """
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(self.solve)(margins, conditions, start=start)
-        samples, _ = self._samples(margins, conditions)
-        state = None if start is None else self._state(start, self._blocks(samples))
-        if self._joined is not None:
-            samples = self._blocks(samples)
-            optima = self._joined.optima(samples, state)
-            return Solution(self.program, optima, tuple(samples.shape[:-2]), state)
-        answers = self._solver.solve(as_array(samples, self.program), "tables")
-        return Solution(self.program, answers.optima(), tuple(samples.shape[:-1]))
+            return torch.compiler.disable(self.solve)(margins, conditions, prices, start=start)
+        samples = self._blocks(self._samples(margins, conditions, prices)[0])
+        batch = tuple(samples.shape[: -1 if self.program.horizon is None else -2])
+        state = None if start is None else self._state(start, batch)
+        return Solution(self.program, self._joined.optima(samples, state), batch, state)
 
     def clear(self) -> None:
         """Forget all earlier solves, so that what follows equals what a new layer would give."""
-        clear_all_but_days(self)
-        if self._joined is not None:
-            self._joined.forget_days()
+        self._joined.clear(keep_starts=False)
 
     @property
     def served(self) -> Served:
         """The samples answered so far from known bases, and by HiGHS."""
-        if self._joined is not None:
-            return Served(*self._joined.served)
-        return Served(self._solver.by_bases, self._solver.by_highs)
+        return Served(*self._joined.served)
 
     def extra_repr(self) -> str:
-        return f"{self.program}, reuse_bases={self._solver.reuse_bases}"
+        return f"{self.program}, reuse_bases={self._joined.reuse_bases}"
 
     def _bare(self, samples: Tensor) -> bool:
         """Whether the intervals' axis is left out, as a horizon of 1 allows."""
         return self.program.horizon == 1 and samples.shape[-2:-1] != (1,)
 
     def _blocks(self, samples: Tensor) -> Tensor:
-        """``(..., T, k + m)``."""
+        """With a horizon, ``(..., T, w)``."""
         if (horizon := self.program.horizon) is None:
-            raise InputError("Only a program with a horizon has a start. Leave it out.")
+            return samples
         if self._bare(samples):
             return samples.unsqueeze(-2)
         if samples.ndim == 1:
@@ -149,9 +137,10 @@ class DispatchLayer(nn.Module):
             )
         return samples
 
-    def _state(self, start: Solution, samples: Tensor) -> State:
+    def _state(self, start: Solution, batch: tuple[int, ...]) -> State:
         """One for each block."""
-        batch = tuple(samples.shape[:-2])
+        if self.program.horizon is None:
+            raise InputError("Only a program with a horizon has a start. Leave it out.")
         if not isinstance(start, Solution) or not start.fits(self.program):
             raise InputError("start must be a solution of this program. Give what solve returned.")
         if np.shape(start.cost) not in ((), batch):
@@ -162,28 +151,43 @@ class DispatchLayer(nn.Module):
         count = math.prod(batch)
         return State(*(np.broadcast_to(it, (count, *it.shape[1:])) for it in start.final_state()))
 
-    def _samples(self, margins: Any, conditions: Any) -> tuple[Tensor, torch.dtype]:
-        """Join conditions and margins as ``(..., k + m)``, and choose the dtype of the cost."""
+    def _samples(self, margins: Any, conditions: Any, prices: Any) -> tuple[Tensor, torch.dtype]:
+        """Join conditions, margins and any prices side by side, and choose the cost's dtype."""
         margins = self._tensor("margins", margins, self.directions.shape[0])
         dtype = torch.promote_types(margins.dtype, torch.float32)
-        if self._nominal is None:
-            if conditions is not None and _shape(conditions)[-1:] != (0,):
-                raise InputError(
-                    "Conditions were given, but the program has none. "
-                    "Leave them out, or build the program with conditions."
-                )
+        parts = {"conditions": self._given("conditions", conditions, self._nominal)}
+        parts |= {"margins": margins, "prices": self._given("prices", prices, None)}
+        found = {what: each for what, each in parts.items() if each is not None}
+        if len(found) == 1:
             return self._capped(cast(margins, dtype), None), dtype
-        if isinstance(conditions, Tensor) and conditions.is_floating_point():
-            dtype = torch.promote_types(dtype, conditions.dtype)
-        conditions = self._nominal if conditions is None else conditions
-        conditions = self._tensor("conditions", conditions, self._nominal.shape[0])
-        if conditions.shape[:-1] != margins.shape[:-1]:
-            margins, conditions = _broadcast(margins, conditions)
-        if conditions.device != margins.device:  # which may have no float64
-            conditions = conditions.to(dtype).to(margins.device)
-        wide = torch.promote_types(dtype, conditions.dtype)  # autocast refuses to join some types
-        margins = self._capped(cast(margins, wide), conditions)
-        return torch.cat([cast(conditions, wide), margins], dim=-1), dtype
+        for each in (conditions, prices):
+            if isinstance(each, Tensor) and each.is_floating_point():
+                dtype = torch.promote_types(dtype, each.dtype)
+        wide = dtype  # autocast refuses to join some types
+        for what, each in _broadcast(found).items():
+            # The margins' device may have no float64.
+            found[what] = each if each.device == margins.device else each.to(margins.device, dtype)
+            wide = torch.promote_types(wide, found[what].dtype)
+        found["margins"] = self._capped(cast(found["margins"], wide), found.get("conditions"))
+        return torch.cat([cast(each, wide) for each in found.values()], dim=-1), dtype
+
+    def _given(self, what: str, value: Any, default: Tensor | None) -> Tensor | None:
+        """The conditions or the prices of a call."""
+        if value is None:
+            if what in self.program.unset:
+                raise InputError(
+                    f"The program has no nominal {what}, as their Parameter had no value. "
+                    f"Give {what}= in each call, or set its value before from_cvxpy."
+                )
+            return default
+        if size := self._joined.sizes[what]:
+            return self._tensor(what, value, size)
+        if _shape(value)[-1:] != (0,):
+            raise InputError(
+                f"{what.capitalize()} were given, but the program has none. "
+                f"Leave them out, or build the program with {what}."
+            )
+        return None
 
     def _capped(self, margins: Tensor, conditions: Tensor | None) -> Tensor:
         if self._ceilings is None:
@@ -197,7 +201,7 @@ class DispatchLayer(nn.Module):
     def _tensor(self, what: str, value: Any, size: int) -> Tensor:
         """Return a floating tensor of shape ``(..., size)``. Named tables match by name."""
         if not isinstance(value, Tensor):
-            named: Any = self.program.labels if what == "margins" else self.program.conditions
+            named: Any = self.program.labels if what == "margins" else getattr(self.program, what)
             value = _converted(what, value, named.index)
         if value.is_complex():
             raise InputError(f"The {what} are complex. Give real numbers.")
@@ -211,36 +215,40 @@ class DispatchLayer(nn.Module):
 
 def joined_of(layer: DispatchLayer) -> Joined:
     """The blocks of any length of a layer with a horizon."""
-    assert layer._joined is not None
     return layer._joined
 
 
-def samples_of(layer: DispatchLayer, margins: Any, conditions: Any, intervals: int) -> Tensor:
-    """The ``(intervals, k + m)`` rows from which those blocks are cut."""
-    return layer._samples(margins, conditions)[0].expand(intervals, -1)
+def samples_of(
+    layer: DispatchLayer, margins: Any, conditions: Any, intervals: int, prices: Any = None
+) -> Tensor:
+    """The ``(intervals, w)`` rows from which those blocks are cut."""
+    return layer._samples(margins, conditions, prices)[0].expand(intervals, -1)
 
 
-def clear_all_but_days(layer: DispatchLayer) -> None:
+def clear_all_but_blocks(layer: DispatchLayer) -> None:
     """Forget earlier solves, but keep the bases of large blocks, which take long to find again."""
-    layer._solver.clear()
-    if layer._joined is not None:
-        layer._joined.clear()
+    layer._joined.clear(keep_starts=True)
+
+
+clear_all_but_days = clear_all_but_blocks
 
 
 def _shape(value: Any) -> tuple[int, ...]:
     return value.shape if isinstance(value, Tensor) else np.shape(value)
 
 
-def _broadcast(margins: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
+def _broadcast(parts: dict[str, Tensor]) -> dict[str, Tensor]:
+    if all(each.shape[:-1] == parts["margins"].shape[:-1] for each in parts.values()):
+        return parts
     try:
-        batch = torch.broadcast_tensors(margins[..., 0], conditions[..., 0])[0].shape
+        batch = torch.broadcast_tensors(*(each[..., 0] for each in parts.values()))[0].shape
     except RuntimeError:
+        shapes = " and ".join(f"{what} of shape {tuple(it.shape)}" for what, it in parts.items())
         raise InputError(
-            f"Margins of shape {tuple(margins.shape)} and conditions of shape "
-            f"{tuple(conditions.shape)} have batch shapes that do not broadcast. "
-            "Give conditions for each sample, or one vector for all."
+            f"The {shapes} have batch shapes that do not broadcast. "
+            "Give each of them for every sample, or as one vector for all."
         ) from None
-    return margins.expand(*batch, -1), conditions.expand(*batch, -1)
+    return {what: each.expand(*batch, -1) for what, each in parts.items()}
 
 
 def _converted(what: str, value: Any, names: pd.Index) -> Tensor:

@@ -1,7 +1,8 @@
 """The solver as PyTorch operators, which autograd, torch.func and torch.compile can all work with.
 
 The operators that solve are never differentiated. The optimum is locally linear in a sample, so
-its derivatives come from adding a term that is zero and has the optimum's slope.
+its derivatives come from adding a term that is zero and has the optimum's slope. The cost has one
+more such term, since a price multiplies variables that the margins and conditions move.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from reserve_learning.errors import InputError
 from reserve_learning.layer.batch import BatchSolver
@@ -28,14 +30,19 @@ _OPS = torch.ops.reserve_learning
 
 
 class Operators:
-    """Differentiable functions of ``(..., k + m)`` samples: the conditions, then the margins."""
+    """Differentiable functions of samples: conditions, margins and any prices, side by side."""
 
     def __init__(self, solver: BatchSolver) -> None:
-        key, matrix = next(_KEYS), solver.form.matrix
-        _SOLVERS[key] = self._solver = solver
+        key, form = next(_KEYS), solver.form
+        matrix, pricing = form.matrix, form.pricing.tocoo()
+        _SOLVERS[key] = self.solver = solver
         self._key = torch.from_numpy(np.array(key))  # a number would be compiled into the graph
-        self._sizes = (solver.form.variables, sum(matrix.shape))
+        self._sizes = (form.variables, sum(matrix.shape))
+        self._parameters, self.priced = form.parameters, form.prices > 0
         self._matrix = tuple(map(torch.from_numpy, (matrix.data, matrix.indices, matrix.indptr)))
+        self._pricing = tuple(
+            map(torch.from_numpy, (pricing.data, pricing.row.astype(int), pricing.col.astype(int)))
+        )
 
     def cost(self, samples: Tensor) -> Tensor:
         """The ``(...)`` optimal cost. Its gradient follows from the envelope theorem.
@@ -44,36 +51,61 @@ class Operators:
 
             d cost / d margins[j] = sum of mu over the rows that keep margin j
             d cost / d conditions = shift.T @ y - robust_shift.T @ mu
+            d cost / d prices = price_matrix.T @ x
 
         The first is capped at the shortage cost, unless the margin is negative. At a kink the
         result is a subgradient.
         """
-        if not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active():
-            return _EagerCost.apply(samples, self._solver)
+        compiling = torch.compiler.is_compiling()  # which has no second derivatives
+        if not compiling and not torch._C._are_functorch_transforms_active():
+            if self.priced and forward_ad.unpack_dual(samples).tangent is not None:
+                return self.curved_cost(samples)
+            return _EagerCost.apply(samples, self)
+        if self.priced and not compiling:
+            return self.curved_cost(samples)
         cost, gradient = _OPS.cost.default(samples.detach(), self._key)
         plane = (samples * gradient).sum(-1)
         return cost + (plane - plane.detach())
 
+    def curved_cost(self, samples: Tensor) -> Tensor:
+        """The cost of samples with prices, with its second derivatives too."""
+        _, basis, cost, gradient = _OPS.vertex.default(samples.detach(), self._key, *self._sizes)
+        change = samples - samples.detach()
+        weights, variables, prices = self._pricing
+        dearer = change[..., self._parameters + prices] * weights.to(change)
+        curve = (dearer * self._moves(change, basis)[..., variables]).sum(-1)
+        return cost + (change * gradient).sum(-1) + curve
+
     def variables(self, samples: Tensor) -> Tensor:
-        """The ``(..., n)`` optimal variables."""
-        x, basis = _OPS.vertex.default(samples.detach(), self._key, *self._sizes)
+        """The ``(..., n)`` optimal variables. They are piecewise constant in the prices."""
+        x, basis, _, _ = _OPS.vertex.default(samples.detach(), self._key, *self._sizes)
+        return x + self._moves(samples - samples.detach(), basis)
+
+    def _moves(self, change: Tensor, basis: Tensor) -> Tensor:
         slope = _Slope if torch.compiler.is_compiling() else _SlopeInBothModes
-        return x + slope.apply(samples - samples.detach(), basis, *self._matrix, x.shape[-1], False)
+        bounds = change[..., : self._parameters]
+        return slope.apply(bounds, basis, *self._matrix, self._sizes[0], False)
 
 
 class _EagerCost(torch.autograd.Function):
     """The cost as one node of the graph, which is quicker where nothing traces or transforms it."""
 
     @staticmethod
-    def forward(ctx: Any, samples: Tensor, solver: BatchSolver) -> Tensor:
-        cost, gradient = _cost(samples, solver)
-        ctx.save_for_backward(gradient)
+    def forward(ctx: Any, samples: Tensor, operators: Operators) -> Tensor:
+        cost, gradient = _cost(samples, operators.solver)
+        ctx.operators = operators if operators.priced else None
+        ctx.save_for_backward(gradient, *[samples] * operators.priced)
         ctx.save_for_forward(gradient)
         return cost
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        return upstream.unsqueeze(-1) * ctx.saved_tensors[0], None
+        gradient, *samples = ctx.saved_tensors
+        if samples and torch.is_grad_enabled():  # this gradient will be differentiated in turn
+            curved = ctx.operators.curved_cost(*samples).sum()
+            (again,) = torch.autograd.grad(curved, samples, create_graph=True)
+            gradient = gradient + (again - again.detach())
+        return upstream.unsqueeze(-1) * gradient, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
@@ -128,17 +160,19 @@ def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def as_array(samples: Tensor, program: RobustProgram) -> np.ndarray:
-    """Flatten to ``(samples, k + m)`` in NumPy, and refuse what HiGHS cannot take."""
+    """Flatten to a row for each sample in NumPy, and refuse what HiGHS cannot take."""
     array = samples.numpy(force=True)
     # The sum of squares clears nearly every input in one quick pass.
     if not np.vdot(array, array) < LARGEST**2 / 2 and not np.abs(array).max() < LARGEST:
         *sample, at = np.argwhere(~(np.abs(array) < LARGEST))[0].tolist()
-        k = program.shift.shape[1]
-        name = (
-            f"Condition '{program.conditions.index[at]}'"
-            if program.conditions is not None and at < k
-            else f"The margin of '{program.labels.index[at - k]}'"
+        conditions, prices = (
+            () if each is None else each.index for each in (program.conditions, program.prices)
         )
+        name = [
+            *(f"Condition '{each}'" for each in conditions),
+            *(f"The margin of '{each}'" for each in program.labels.index),
+            *(f"Price '{each}'" for each in prices),
+        ][at]
         raise InputError(
             f"{name} is {array[*sample, at]}{f' in sample {sample}' if sample else ''}. "
             f"Give finite numbers below {LARGEST:g}; in training, try a lower learning rate."
@@ -158,10 +192,13 @@ def _cost(samples: Tensor, solver: BatchSolver) -> tuple[Tensor, Tensor]:
     return _shaped(answers.cost, samples), _shaped(answers.gradient, samples)
 
 
-def _vertex(samples: Tensor, key: Tensor, *_: int) -> tuple[Tensor, Tensor]:
+def _vertex(samples: Tensor, key: Tensor, *_: int) -> tuple[Tensor, ...]:
     solver = _SOLVERS[int(key)]
     answers = solver.solve(as_array(samples, solver.form.program), "basis")
-    return _shaped(answers.variables, samples), _shaped(answers.basis, samples, torch.int8)
+    x, cost, gradient = (
+        _shaped(each, samples) for each in (answers.variables, answers.cost, answers.gradient)
+    )
+    return x, _shaped(answers.basis, samples, torch.int8), cost, gradient
 
 
 def _slope(vectors: Tensor, basis: Tensor, *rest: Any) -> Tensor:
@@ -237,9 +274,14 @@ _register(
 )
 _register(
     "vertex",
-    "(Tensor samples, Tensor key, int n, int values) -> (Tensor, Tensor)",
+    "(Tensor samples, Tensor key, int n, int values) -> (Tensor, Tensor, Tensor, Tensor)",
     _vertex,
-    lambda samples, _, n, values: (_empty(samples, n), _empty(samples, values, dtype=torch.int8)),
+    lambda samples, _, n, values: (
+        _empty(samples, n),
+        _empty(samples, values, dtype=torch.int8),
+        _empty(samples),
+        _empty(samples, samples.shape[-1]),
+    ),
     batched=1,
 )
 _register(

@@ -3,15 +3,75 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from enum import IntEnum
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from reserve_learning.errors import InputError, unknown_name
-from reserve_learning.layer.coupling import Coupling, RowsInTime
-from reserve_learning.layer.readout import BUILT_IN_TABLES, Readout
+
+BUILT_IN_TABLES = ("shortfall", "margin_price", "variables")
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """A named table that is read off a solution as ``matrix @ v + offset``.
+
+    Attributes:
+        names: One label for each entry of the table.
+        source: What ``v`` is. ``"variables"``: the decisions ``x``. ``"row_prices"``: the change
+            in cost for each unit that an ordinary row's bounds rise. ``"robust_prices"``: the
+            dual of each robust row, never negative. ``"margin_prices"``: the change in cost for
+            each unit of margin.
+        matrix: ``(len(names), len(v))``, dense or sparse.
+        offset: ``(len(names),)``, or None for zero.
+    """
+
+    names: Sequence[Any]
+    source: Literal["variables", "row_prices", "robust_prices", "margin_prices"]
+    matrix: Any
+    offset: Any = None
+
+
+class Unstarted(IntEnum):
+    """What a row does where it reaches back beyond a block that was given no starting state."""
+
+    DROPPED = 0
+    TRUNCATED = 1  # the earlier variables count as zero
+    CYCLIC = 2  # the block follows its own end; such a row reaches back by one interval
+    OPENING = 3  # it holds in the first interval of such a block, and nowhere else
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """The r rows ``lower <= matrix @ (x[t], x[t - 1], ..., x[t - lags]) <= upper``, for every t.
+
+    Attributes:
+        matrix: (r, (lags + 1) n).
+        unstarted: (r,) of ``Unstarted``.
+        integer: (n,) the variables that must be whole.
+        mip_gap, time_limit: When the search for whole numbers stops: at this relative gap, or
+            after so many seconds for a block.
+        tie_break: (n,) in each interval, a fixed random share of this joins a variable's cost, to
+            choose among equal optima. It is not reported as cost.
+    """
+
+    names: tuple[str, ...]
+    matrix: sparse.csr_array
+    lower: np.ndarray
+    upper: np.ndarray
+    unstarted: np.ndarray
+    integer: np.ndarray
+    mip_gap: float
+    time_limit: float
+    tie_break: np.ndarray
+
+    @property
+    def lags(self) -> int:
+        """How many intervals the rows reach back."""
+        return int(self.matrix.shape[1] // len(self.integer) - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +88,7 @@ class Ceilings:
 class RobustProgram:
     """A robust linear program, stated with arrays or SciPy sparse matrices::
 
-        minimise    cost @ x + constant + shortage_cost * sum(shortfall)
+        minimise    (cost + price_matrix @ prices) @ x + constant + shortage_cost * sum(shortfall)
         subject to  robust_matrix @ x + (margins - shortfall)[robust_direction]
                         <= robust_bound + robust_shift @ conditions
                     lower + shift @ conditions <= matrix @ x <= upper + shift @ conditions
@@ -52,10 +112,15 @@ class RobustProgram:
             no bound.
         constant: A fixed part of the cost.
         shortage_cost: The price of each unit of margin that is not held. By default 1000, or ten
-            times the largest ``abs(cost)`` if that is more.
+            times the dearest variable's, at the nominal prices, if that is more.
         conditions: ``(k,)``, the values that apply when a call gives none; a Series names them.
         robust_shift: ``(r, k)``.
         shift: ``(q, k)``.
+        prices: ``(p,)``, the prices that apply when a call gives none; a Series names them.
+        price_matrix: ``(n, p)``.
+        integer: ``(n,)`` booleans, the variables that must be whole.
+        mip_gap, time_limit: The search for whole numbers stops at this share of a sample's cost,
+            or after so many seconds for a sample.
         lazy: ``(q,)`` booleans, the ordinary rows that reach the solver only once violated. They
             change the speed, never the optimal cost.
         robust_lazy: ``(r,)`` booleans, the same for robust rows.
@@ -63,18 +128,26 @@ class RobustProgram:
         labels: A row for each direction, indexed by a unique name, with columns ``kind`` and
             ``element``.
         row_names: The names of the ordinary rows, for error messages.
+        variable_names: Those of the variables, for them and for ``solution.variables``.
         tables: Further tables that each solution offers, by name.
         notes: What the program's builder assumed or left out, one sentence each.
 
     Attributes:
         horizon: The number of intervals that a sample joins, or None. All of the above is then
             the program of one interval, and ``coupling`` ties it to the earlier ones.
+        unset: Which of ``"conditions"`` and ``"prices"`` have no true nominal values, so that
+            every call must give them.
     """
 
     ceilings: Ceilings | None = None
     horizon: int | None = None
     coupling: Coupling | None = None
-    rows_in_time: RowsInTime | None = None
+    unset: tuple[str, ...] = ()
+    # A program that was pickled before these existed takes them from here.
+    prices: pd.Series | None = None
+    price_matrix: sparse.csr_array | None = None
+    integer: np.ndarray | None = None
+    variable_names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -93,11 +166,17 @@ class RobustProgram:
         conditions: Any = None,
         robust_shift: Any = None,
         shift: Any = None,
+        prices: Any = None,
+        price_matrix: Any = None,
+        integer: Any = None,
+        mip_gap: float = 1e-4,
+        time_limit: float = 60.0,
         lazy: Any = None,
         robust_lazy: Any = None,
         series: Sequence[str] | None = None,
         labels: pd.DataFrame | None = None,
         row_names: Sequence[str] | None = None,
+        variable_names: Sequence[str] | None = None,
         tables: Mapping[str, Readout] | None = None,
         notes: Sequence[str] = (),
     ) -> None:
@@ -107,10 +186,18 @@ class RobustProgram:
         if not (n and m and d):
             raise _refuse("cost and directions must not be empty. Give at least one of each.")
         self.constant = float(_array("constant", constant, ()))
-        self.shortage_cost = _shortage_cost(shortage_cost, self.cost)
+        if (prices is None) != (price_matrix is None):
+            raise _refuse("prices go with price_matrix. Give the one that is missing.")
+        if (nominal := _nominal("prices", prices)) is not None:
+            self.prices = nominal
+            self.price_matrix = _matrix("price_matrix", price_matrix, (n, len(nominal)))
+        self.shortage_cost = _shortage_cost(shortage_cost, self.nominal_cost)
         if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
             raise _refuse("bounds must be a pair (lower, upper), each a number or an array.")
         self.bounds = _interval(("bounds[0]", "bounds[1]"), bounds[0], bounds[1], n)
+        if (whole := _mask("integer", integer, n)).any():
+            self.integer = whole
+        self.mip_gap, self.time_limit = _search_limits(mip_gap, time_limit)
 
         self.robust_matrix = _matrix("robust_matrix", robust_matrix, (None, n))
         r = self.robust_matrix.shape[0]
@@ -127,7 +214,7 @@ class RobustProgram:
 
         if conditions is None and (shift is not None or robust_shift is not None):
             raise _refuse("shift and robust_shift need conditions. Give their nominal values.")
-        self.conditions = _conditions(conditions)
+        self.conditions = _nominal("conditions", conditions)
         k = 0 if self.conditions is None else len(self.conditions)
         self.shift = _matrix("shift", shift, (q, k))
         self.robust_shift = _matrix("robust_shift", robust_shift, (r, k))
@@ -135,31 +222,42 @@ class RobustProgram:
         self.series = _names("series", series, d, "error_{}")
         _unique("series", self.series)
         self.row_names = _names("row_names", row_names, q, "row {}")
+        if variable_names is not None:
+            self.variable_names = _names("variable_names", variable_names, n, "")
         self.labels = _labels(labels, m)
         widths = {"variables": n, "row_prices": q, "robust_prices": r, "margin_prices": m}
         self.tables = {name: _table(name, each, widths) for name, each in (tables or {}).items()}
         self.notes = tuple(notes)
 
     @property
+    def nominal_cost(self) -> np.ndarray:
+        """``(n,)`` the cost of each variable at the nominal prices."""
+        if self.prices is None:
+            return self.cost
+        return self.cost + self.price_matrix @ self.prices.to_numpy()
+
+    @property
     def has_integers(self) -> bool:
         """Whether some variables must be whole."""
-        joined = self.coupling or self.rows_in_time
-        return joined is not None and bool(joined.integer.any())
+        return self.integer is not None or bool(self.coupling and self.coupling.integer.any())
 
     def relaxed(self) -> Self:
         """The same program, but that no variable must be whole."""
-        if self.coupling is None or not self.has_integers:
+        if not self.has_integers:
             return self
         program = copy.copy(self)
-        program.coupling = replace(self.coupling, integer=np.zeros_like(self.coupling.integer))
+        program.integer = None
+        if self.coupling is not None:
+            program.coupling = replace(self.coupling, integer=np.zeros_like(self.coupling.integer))
         return program
 
     def __repr__(self) -> str:
+        prices = "" if self.prices is None else f", prices={len(self.prices)}"
         horizon = "" if self.horizon is None else f", horizon={self.horizon}"
         return (
             f"RobustProgram(variables={len(self.cost)}, rows={self.matrix.shape[0]}, "
             f"robust_rows={self.robust_matrix.shape[0]}, directions={len(self.directions)}, "
-            f"series={len(self.series)}, conditions={self.shift.shape[1]}{horizon})"
+            f"series={len(self.series)}, conditions={self.shift.shape[1]}{prices}{horizon})"
         )
 
 
@@ -232,6 +330,16 @@ def _shortage_cost(given: float | None, cost: np.ndarray) -> float:
     return price
 
 
+def _search_limits(mip_gap: Any, time_limit: Any) -> tuple[float, float]:
+    gap = float(_array("mip_gap", mip_gap, ()))
+    seconds = float(_array("time_limit", time_limit, (), allow=np.inf))
+    if not 0 <= gap < 1:
+        raise _refuse(f"mip_gap is {gap:g}. Give a share of the cost, such as 0.001.")
+    if seconds <= 0:
+        raise _refuse(f"time_limit is {seconds:g}. Give the seconds for each sample.")
+    return gap, seconds
+
+
 def _robust_direction(given: Any, rows: int, directions: int) -> np.ndarray:
     if given is None:
         if rows != directions:
@@ -253,18 +361,17 @@ def _robust_direction(given: Any, rows: int, directions: int) -> np.ndarray:
 def _mask(name: str, given: Any, size: int) -> np.ndarray:
     mask = _array(name, False if given is None else given, (size,))
     if not np.isin(mask, (0, 1)).all():
-        raise _refuse(f"{name} is not a mask. Give True or False for each row.")
+        raise _refuse(f"{name} is not a mask. Give True or False for each entry.")
     return mask.astype(bool)
 
 
-def _conditions(given: Any) -> pd.Series | None:
+def _nominal(name: str, given: Any) -> pd.Series | None:
     if given is None:
         return None
-    values = _array("conditions", given, (None,))
     names = given.index if isinstance(given, pd.Series) else None
-    conditions = pd.Series(values, index=names)
-    _unique("conditions", conditions.index)
-    return conditions if len(conditions) else None
+    values = pd.Series(_array(name, given, (None,)), index=names)
+    _unique(name, values.index)
+    return values if len(values) else None
 
 
 def _names(name: str, given: Sequence[str] | None, size: int, pattern: str) -> tuple[str, ...]:

@@ -1,7 +1,9 @@
-"""The compiled dual simplex method, which takes each sample from a known basis to its optimum.
+"""The compiled simplex method, which takes each sample from a known basis to its optimum.
 
-A sample moves only bounds, so every optimal basis stays dual feasible and gives a plane under the
-cost. A sample starts from its highest plane, and is seldom more than a few pivots from its optimum.
+Where a sample moves only bounds, every optimal basis stays dual feasible and gives a plane under
+the cost. A sample starts from its highest plane, and the dual method seldom needs more than a few
+pivots. Where it has its own prices, the dual method counts each reduced cost of the wrong sign as
+zero, and the primal method then finishes at the true ones.
 
 The *tableau* of a basis is ``d values / d nonbasic values``, and its *lines* are its rows and
 columns. A known basis's lines are computed when first needed, and cached. A pivot subtracts
@@ -16,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reserve_learning.layer.jit import kernel, subroutine
-from reserve_learning.layer.standard import AT_LOWER, AT_UPPER, BASIC
+from reserve_learning.layer.standard import AT_LOWER, AT_UPPER, BASIC, DUAL_TOLERANCE
 
 # Numba need not test an unsigned index for being negative.
 signed: Any = np.int64
@@ -28,6 +30,7 @@ SMALLEST_PIVOT = 1e-9
 ZERO = 1e-13  # an entry of the tableau below this is rounding
 STRIDE = 32  # rows are padded to a multiple of this, so that they fill whole vectors
 LAST_SEAT = 2**20 - 1
+NEAR = 1e-11  # values that are this near to their bounds tie
 
 
 class Bases(NamedTuple):
@@ -44,7 +47,7 @@ class Bases(NamedTuple):
     seats: np.ndarray  # (slots,), their number
     values: np.ndarray  # (slots, values), after the steps that no parameter affects
     reduced: np.ndarray  # (slots, values)
-    planes: np.ndarray  # (1 + parameters, slots): the intercept, then the slopes
+    planes: np.ndarray  # (1 + parameters + prices, slots): the intercept, then the slopes
     steps: np.ndarray  # (slots, 3): the first step, the first that is left to take, and the end
     target: np.ndarray
     source: np.ndarray
@@ -70,7 +73,8 @@ class Workspace(NamedTuple):
     earlier: np.ndarray  # for each entry, a link to the one before
     seated: np.ndarray  # for each seat: its value,
     way: np.ndarray  # the sign with which that can move, or 0,
-    price: np.ndarray  # and its reduced cost
+    price: np.ndarray  # its reduced cost,
+    true_price: np.ndarray  # and what that was at the start, before any was counted as zero
     dense: np.ndarray  # (values,), zero between uses
     lower: np.ndarray
     upper: np.ndarray
@@ -215,30 +219,97 @@ def _leaving(work: Workspace, x: Any, count: int) -> tuple[int, int]:
 
 
 @subroutine
-def _apply_tails(bases: Bases, work: Workspace, slot: int, lines: int, x: Any, d: Any) -> None:
-    """Move the free values and price the fixed ones, by the net change from the known basis."""
-    for line in range(lines):
-        at, is_row = work.subjects[line >> 1, line & 1], line & 1 == ROW
+def _dearest(work: Workspace, width: int, negligible: float) -> int:
+    """Return the seat whose move lowers the cost fastest, or else ``LAST_SEAT``; as above."""
+    best = 0
+    for seat in range(unsigned(width)):
+        merit = -work.way[seat] * work.price[seat] - negligible
+        best = max(best, (np.float64(merit).view(signed) | LAST_SEAT) - signed(seat))
+    return LAST_SEAT - (best & LAST_SEAT)
+
+
+@subroutine
+def _blocking(work: Workspace, x: Any, turn: int, way: float) -> tuple[int, bool]:
+    """Return the value that first meets a bound along a column, or -1, and if it is the lower."""
+    best, blocking, falls = 0.0, -1, False
+    for entry in range(work.starts[turn], work.starts[turn + 1]):
+        k, rate = work.indices[entry], way * work.value[entry]
+        room = x[k] - work.lower[k] if rate < 0 else work.upper[k] - x[k]
+        merit = (abs(rate) - SMALLEST_PIVOT) / (max(room, 0.0) + NEAR)
+        if merit > best:
+            best, blocking, falls = merit, signed(k), rate < 0
+    return blocking, falls
+
+
+@subroutine
+def _reprice(bases: Bases, slot: int, pricing: Any, sample: Any, d: Any) -> float:
+    """Write a known basis's reduced costs at a sample's prices. Return a negligible one."""
+    first_price, cost, pointers, indices, data, least_tolerance = pricing
+    prices = sample[first_price:]
+    for j in range(len(d)):
+        d[j] = cost[j] if j < len(cost) else 0.0
+    largest = 0.0
+    for j in range(len(pointers) - 1):
+        for entry in range(pointers[j], pointers[j + 1]):
+            d[j] += data[entry] * prices[indices[entry]]
+        largest = max(largest, abs(d[j]))
+    first, end = bases.steps[slot, 0], bases.steps[slot, 2]
+    for back in range(first, end):
+        step = unsigned(first + (end - back) - unsigned(1))
+        d[bases.source[step]] += bases.factor[step] * d[bases.target[step]]
+    for row in range(bases.basic.shape[1]):
+        d[bases.basic[slot, row]] = 0.0
+    return max(DUAL_TOLERANCE * min(1.0, largest), least_tolerance) / 100 + 1e-14 * largest
+
+
+@subroutine
+def _restore_prices(work: Workspace, width: int, turns: int) -> None:
+    """Take the true reduced costs through the pivots so far."""
+    price = work.price
+    for seat in range(unsigned(width)):
+        price[seat] = work.true_price[seat]
+    for turn in range(turns):
+        row, chosen = work.rows[turn * width :], work.swapped[turn]
+        dual = price[chosen] / (row[chosen] + 1)
+        for seat in range(unsigned(width)):
+            price[seat] -= dual * row[seat]
+
+
+@subroutine
+def _apply_tails(
+    bases: Bases, work: Workspace, slot: int, lines: int, seats: int, x: Any, d: Any
+) -> None:
+    """Move the free values and price the fixed ones, by the net change from the known basis.
+
+    That is in the pivots' lines, and in any of the first ``seats`` that went from bound to bound.
+    """
+    for line in range(lines + seats):
+        is_row = line < lines and line & 1 == ROW
+        at = (
+            work.subjects[line >> 1, line & 1] if line < lines else bases.seated[slot, line - lines]
+        )
         was = bases.basis[slot, at]
-        if work.listed[at] or (was == BASIC) != is_row:
-            continue
-        work.listed[at] = True
-        if work.spans[slot, at, 0] == 0:
-            _cache_line(bases, work, slot, at)
         rest = work.lower[at] if was == AT_LOWER else work.upper[at]
         changed, change = (d, -d[at]) if is_row else (x, x[at] - rest)
+        if work.listed[at] or (was == BASIC) != is_row or change == 0:
+            continue
+        work.listed[at] = line < lines
+        if work.spans[slot, at, 0] == 0:
+            _cache_line(bases, work, slot, at)
         for entry in range(work.spans[slot, at, 1], work.spans[slot, at, 2]):
             changed[work.cached_index[entry]] += change * work.cached_value[entry]
     for line in range(lines):
         work.listed[work.subjects[line >> 1, line & 1]] = False
 
 
-@kernel
-def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivots: Any) -> None:
+def _pivot(
+    program: Any, pricing: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivots: Any
+) -> None:
     """Fill in the vertices and the number of pivots of each sample.
 
-    A sample that finds no pivot, or runs out of room, ends at a point that is not feasible.
-    ``bases`` and ``work`` come as plain tuples, which Numba takes from Python faster.
+    A sample that finds no pivot, or runs out of room, ends at a point that is not optimal.
+    ``bases`` and ``work`` come as plain tuples, which Numba takes from Python faster. ``pricing``
+    is None where the samples have no prices.
     """
     parameters, floor, movable, n, tie = program
     bases, work = Bases(*bases), Workspace(*work)
@@ -254,6 +325,12 @@ def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivo
             work.lower[n + p], work.upper[n + p] = min(given, floor[p]), given
             for slot in range(len(heights)):
                 heights[slot] += given * bases.planes[1 + p, slot]
+        if pricing is not None:
+            prices = sample[pricing[0] :]
+            for p in range(len(prices)):
+                given = prices[p]
+                for slot in range(len(heights)):
+                    heights[slot] += given * bases.planes[1 + len(parameters) + p, slot]
         start, highest = 0, heights[0]
         for slot in range(len(heights)):
             start = slot if heights[slot] > highest else start
@@ -268,6 +345,8 @@ def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivo
             x[j] = x[j] if basis[j] == BASIC else bound
         for step in range(bases.steps[start, 1], bases.steps[start, 2]):
             x[bases.target[step]] += bases.factor[step] * x[bases.source[step]]
+        if pricing is not None:
+            negligible = _reprice(bases, start, pricing, sample, d)
         count = 0
         for row in range(bases.basic.shape[1]):
             b = work.infeasible[unsigned(count)] = bases.basic[start, row]
@@ -280,23 +359,45 @@ def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivo
         width = _padded(seats)
         for seat in range(seats, width):
             way[seat] = price[seat] = 0.0
+        if pricing is not None:
+            for seat in range(unsigned(width)):
+                work.true_price[seat] = price[seat]
+                price[seat] = price[seat] if way[seat] * price[seat] > 0 else 0.0
 
-        turn = 0
+        turn, flips, primal, leaving, to_lower = 0, 0, False, -1, False
         while turn < len(work.swapped) and (turn + 1) * width <= len(work.rows):
-            leaving, count = _leaving(work, x, count)
-            if leaving < 0:
-                break
-            rising = x[leaving] < work.lower[leaving]
-            sign, bound = (1.0, work.lower[leaving]) if rising else (-1.0, work.upper[leaving])
-            pushes = work.rows[turn * width : (turn + 1) * width]
-            _row(bases, work, start, leaving, turn, pushes)
-            chosen = _entering(work, pushes, sign, tie)
+            pushes, chosen = work.rows[turn * width : (turn + 1) * width], LAST_SEAT
+            if not primal:
+                leaving, count = _leaving(work, x, count)
+                if leaving >= 0:
+                    to_lower = x[leaving] < work.lower[leaving]
+                    _row(bases, work, start, leaving, turn, pushes)
+                    chosen = _entering(work, pushes, 1.0 if to_lower else -1.0, tie)
+            if pricing is not None:
+                if not primal and leaving < 0:
+                    _restore_prices(work, width, turn)
+                    primal = True
+                if primal:
+                    chosen = _dearest(work, width, negligible)
             if chosen >= min(seats, LAST_SEAT):
                 break
             starts[turn + 1] = _column(bases, work, start, chosen, turn)
             if starts[turn + 1] == 0:
                 break
+            if pricing is not None and primal:
+                leaving, to_lower = _blocking(work, x, turn, way[chosen])
+                if leaving < 0:
+                    break
+                if leaving == seated[chosen]:  # it goes to its other bound, and stays nonbasic
+                    bound = work.lower[leaving] if to_lower else work.upper[leaving]
+                    move, flips = bound - x[leaving], flips + 1
+                    for entry in range(starts[turn], starts[turn + 1]):
+                        x[index[entry]] += move * value[entry]
+                    x[leaving], basis[leaving], way[chosen] = bound, -basis[leaving], -way[chosen]
+                    continue
+                _row(bases, work, start, leaving, turn, pushes)
 
+            bound = work.lower[leaving] if to_lower else work.upper[leaving]
             entering, element, past = seated[chosen], pushes[chosen], work.past[0]
             dual, move = price[chosen] / element, bound - x[leaving]
             for seat in range(width):
@@ -310,16 +411,19 @@ def pivot(program: Any, bases: Any, work: Any, samples: Any, vertices: Any, pivo
                 count += outside & (not work.listed[k])
                 work.earlier[entry], work.latest[k] = work.latest[k], past + entry
             x[leaving], d[entering], basis[entering] = bound, 0.0, BASIC
-            basis[leaving] = AT_LOWER if rising and movable[leaving] else AT_UPPER
+            basis[leaving] = AT_LOWER if to_lower and movable[leaving] else AT_UPPER
             seated[chosen], price[chosen] = leaving, dual
             way[chosen], work.swapped[turn] = basis[leaving] * movable[leaving], chosen
             work.subjects[turn, ROW], work.subjects[turn, COLUMN] = leaving, entering
             turn += 1
 
-        pivots[s] = turn
+        pivots[s] = turn + flips
         work.past[0] += starts[turn]
         for seat in range(seats):
             d[seated[seat]] = price[seat]
         for place in range(count):
             work.listed[work.infeasible[place]] = False
-        _apply_tails(bases, work, start, 2 * turn, x, d)
+        _apply_tails(bases, work, start, 2 * turn, seats if flips else 0, x, d)
+
+
+pivot, pivot_at_prices = kernel(_pivot), kernel(_pivot, "at_prices")

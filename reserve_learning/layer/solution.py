@@ -9,8 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from reserve_learning.errors import unknown_name
-from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.readout import BUILT_IN_TABLES
+from reserve_learning.layer.program import BUILT_IN_TABLES, RobustProgram
 from reserve_learning.layer.standard import AT_UPPER, BASIC, StandardForm, Vertices, WorkingProgram
 
 Wanted = Literal["gradient", "basis", "tables"]
@@ -91,7 +90,7 @@ class Answers:
 
     Attributes:
         cost: ``(samples,)``.
-        gradient: ``(samples, parameters)``, for ``"gradient"``.
+        gradient: shaped as the samples, for ``"gradient"`` and ``"basis"``.
         variables: ``(samples, n)``, for ``"basis"`` and ``"tables"``.
         basis: ``(samples, columns + rows)`` of the standard form, for ``"basis"``. A parameter's
             column is at its upper bound if it moves with the parameter.
@@ -103,8 +102,9 @@ class Answers:
 
     def __init__(self, form: StandardForm, samples: int, wanted: Wanted) -> None:
         self.wanted, self.cost = wanted, np.empty(samples)
+        if wanted != "tables":
+            self.gradient = np.empty((samples, form.parameters + form.prices))
         if wanted == "gradient":
-            self.gradient = np.empty((samples, form.parameters))
             return
         rows, columns = form.matrix.shape
         self.variables = np.empty((samples, form.variables))
@@ -134,8 +134,9 @@ class Answers:
         """Keep the proven optima of some samples, whose places in the batch are ``at``."""
         rows = index_of(at)
         self.cost[rows] = cost
-        if self.wanted == "gradient":
+        if self.wanted != "tables":
             self.gradient[rows] = slopes
+        if self.wanted == "gradient":
             return
         given = samples[:, working.parameters]
         self.variables[rows] = optima.values[:, : working.given.start]
@@ -239,7 +240,7 @@ class Solution:
         if name == "margin_price":
             return self._program.labels.index, self._source("margin_prices")
         if name == "variables":
-            return None, self._source("variables")
+            return self._program.variable_names, self._source("variables")
         readout = self._program.tables[name]
         values = self._source(readout.source) @ readout.matrix.T
         if readout.offset is not None:

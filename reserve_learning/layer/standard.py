@@ -1,7 +1,7 @@
-"""A robust program, restated so that a sample moves nothing but the bounds of columns."""
+"""A robust program, restated so that a sample moves only the bounds and costs of columns."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,7 @@ from reserve_learning.layer.program import RobustProgram
 # Where a value stands in a basis. One that cannot move counts as at its upper bound.
 BASIC, AT_LOWER, AT_UPPER = 0, 1, -1
 
-DUAL_TOLERANCE = 1e-7
+DUAL_TOLERANCE = 1e-7  # times the largest cost, if that is below 1
 
 
 class StandardForm:
@@ -26,9 +26,15 @@ class StandardForm:
 
     A *sample* is the vector ``(conditions, margins)``, and its entries are *parameters*.
     Parameter ``p`` bounds column ``variables + p``, and equals it unless a margin falls short.
+
+    Args:
+        priced: Whether a sample ends with its own prices. If not, the nominal ones are in ``cost``.
+
+    Attributes:
+        pricing: ``(variables, prices)``, what a sample's prices add to ``cost``.
     """
 
-    def __init__(self, program: RobustProgram) -> None:
+    def __init__(self, program: RobustProgram, priced: bool = False) -> None:
         self.program = program
         self.variables = len(program.cost)
         self.conditions = program.shift.shape[1]
@@ -48,11 +54,24 @@ class StandardForm:
         self.row_lower = np.concatenate([program.lower, np.full(robust, -np.inf)])
         self.row_upper = np.concatenate([program.upper, program.robust_bound])
         self.lazy = np.concatenate([program.lazy, program.robust_lazy])
+        own = program.cost if priced else program.nominal_cost
         self.cost = np.concatenate(
-            [program.cost, np.zeros(self.conditions), np.full(directions, -program.shortage_cost)]
+            [own, np.zeros(self.conditions), np.full(directions, -program.shortage_cost)]
         )
-        self.pointers = self.matrix.indptr.astype(np.uint64)  # unsigned indices compile best
-        self.indices = self.matrix.indices.astype(np.uint32)
+        self.pricing: Any = program.price_matrix if priced else sparse.csr_array((len(own), 0))
+        self.prices = self.pricing.shape[1]
+        self.compiled_matrix, self.compiled_pricing = map(_compiled, (self.matrix, self.pricing))
+        # The shortage cost leaves its rounding in every dual that has passed through it.
+        self.least_dual_tolerance = min(1e-13 * program.shortage_cost, DUAL_TOLERANCE)
+        self.largest_cost = float(np.abs(program.nominal_cost).max()) or 1.0
+
+    def dual_tolerance(self, largest_cost: float) -> float:
+        """The size below which a reduced cost counts as zero."""
+        return max(DUAL_TOLERANCE * min(1, largest_cost), self.least_dual_tolerance)
+
+    def cost_of(self, sample: np.ndarray) -> np.ndarray:
+        """``(variables,)`` their costs in one sample."""
+        return self.cost[: self.variables] + self.pricing @ sample[self.parameters :]
 
     @cached_property
     def without_lazy_rows(self) -> "WorkingProgram":
@@ -99,16 +118,20 @@ class WorkingProgram:
         self.movable[self.given] = self.floor == 0
 
         # Tolerances widen for a row or column of large coefficients, as its rounding error does.
-        largest = np.abs(program.cost).max() or 1.0
-        self.dual_tolerance = max(DUAL_TOLERANCE * min(1, largest), 1e-13 * program.shortage_cost)
         sizes = abs(self.matrix)
         column_scale, row_scale = (np.maximum(1, sizes.sum(axis=at) / 100) for at in (0, 1))
         self.weights = np.concatenate([np.ones(len(columns)), 1 / row_scale])
-        self.negligible = self.dual_tolerance * np.concatenate([column_scale, np.ones(len(rows))])
+        self.dual_scale = np.concatenate([column_scale, np.ones(len(rows))])
 
     def with_rows(self, rows: np.ndarray) -> "WorkingProgram":
         """Return a larger program, in which this one's rows and columns keep their places."""
         return WorkingProgram(self.form, np.concatenate([self.rows, rows]), self.parameters)
+
+    def cost_of(self, sample: np.ndarray) -> np.ndarray:
+        """``(columns,)`` their costs in one sample."""
+        if not self.form.prices:
+            return self.cost
+        return np.concatenate([self.form.cost_of(sample), self.cost[self.given]])
 
     @cached_property
     def system(self) -> sparse.csc_array:
@@ -123,3 +146,16 @@ class Vertices(NamedTuple):
     values: np.ndarray
     reduced: np.ndarray  # reduced costs; those of the rows are their duals
     basis: np.ndarray  # BASIC, AT_LOWER or AT_UPPER
+
+
+class Optimal(NamedTuple):
+    """A ``(values,)`` basis, a sample for which it is optimal, and the slopes of the cost there."""
+
+    basis: np.ndarray
+    sample: np.ndarray
+    slopes: np.ndarray
+
+
+def _compiled(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its pointers, indices and data. Unsigned indices compile best."""
+    return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data

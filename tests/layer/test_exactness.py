@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from reserve_learning.layer import bases, batch, highs
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.readout import Readout
+from reserve_learning.layer.program import Readout
 from reserve_learning.layer.standard import Vertices
 
 KINDS = ["random", "degenerate", "short", "signed"]
@@ -132,10 +132,10 @@ def test_samples_seen_before_need_no_solver(kind, seed):
     layer = make_layer(spec, lazy=True)
     for _ in range(2):
         layer(margins, conditions)
-    solves, rows = layer.served.highs, len(layer._solver._highs.working.rows)
+    solves, rows = layer.served.highs, len(layer._joined._usual[0].solver._highs.working.rows)
     layer(margins, conditions)
     # Where the optimum is not unique, another path may end at one that breaks a waiting row.
-    entered = len(layer._solver._highs.working.rows) - rows
+    entered = len(layer._joined._usual[0].solver._highs.working.rows) - rows
     assert layer.served.highs - solves <= entered
 
 
@@ -214,7 +214,7 @@ def test_at_its_limits_the_cache_stays_bounded_and_exact(monkeypatch, module, li
         cost, gradient = cost_and_gradient(layer, margins[part], conditions[part])
         np.testing.assert_allclose(cost, expected[0][part], rtol=1e-9)
         assert_same_slopes(spec, margins[part], conditions[part], gradient, expected[1][part])
-        if known := layer._solver._known:
+        if known := layer._joined._usual[0].solver._known:
             assert len(known) <= bases.MOST_BASES
             assert len(known._bases.factor) <= bases.MOST_ENTRIES
     assert (layer.served.bases > 0) == (bases.MOST_ENTRIES > 10)

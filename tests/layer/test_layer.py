@@ -21,7 +21,7 @@ from reserve_learning.errors import InfeasibleError, InputError, SolverError
 from reserve_learning.layer import highs
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.readout import Readout
+from reserve_learning.layer.program import Readout
 
 approx = partial(pytest.approx, rel=1e-12, abs=1e-9)
 
@@ -207,7 +207,7 @@ def test_lazy_rows_that_never_bind_stay_out_of_the_solver():
     margins = np.random.default_rng(0).uniform(0, 5, (50, 5000))
     layer = DispatchLayer(program)
     np.testing.assert_allclose(layer(margins), -(limits - margins).min(axis=1))
-    assert layer._solver._highs._highs.getNumRow() <= highs.FIRST_ROWS
+    assert layer._joined._usual[0].solver._highs._highs.getNumRow() <= highs.FIRST_ROWS
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
@@ -255,7 +255,7 @@ FAULTS = {
 def test_a_bad_warm_answer_is_retried_cold(monkeypatch, fault):
     layer = DispatchLayer(two_units(), reuse_bases=False)
     layer([20])
-    warm = layer._solver._highs._highs
+    warm = layer._joined._usual[0].solver._highs._highs
     read, run = highs.WarmSolver._read, highs.WarmSolver._run
 
     def bad_read(self):
@@ -268,7 +268,7 @@ def test_a_bad_warm_answer_is_retried_cold(monkeypatch, fault):
     monkeypatch.setattr(highs.WarmSolver, *patch)
     solution = layer.solve([10])
     assert (solution.cost, solution.reserve_price["north"]) == approx((1420, 2))
-    assert layer._solver._highs._highs is not warm
+    assert layer._joined._usual[0].solver._highs._highs is not warm
 
 
 @pytest.mark.parametrize("fault", FAULTS)

@@ -6,7 +6,7 @@ from scipy import sparse
 from reserve_learning.errors import InputError
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.readout import Readout
+from reserve_learning.layer.program import Readout
 
 # Buy each of two margins outright, at 3 and at 5.
 PLAIN = {"cost": [3, 5], "directions": np.eye(2), "robust_matrix": -np.eye(2), "robust_bound": 0}

@@ -1,1 +1,1 @@
-"""A block of intervals as one program: how it is joined, and how its integers are found."""
+# MOVED

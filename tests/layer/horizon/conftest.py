@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import reserve_learning as rl
-from reserve_learning.layer.horizon import joined
+from reserve_learning.layer import solvers
 
 
 @pytest.fixture(scope="session")
@@ -47,4 +47,4 @@ def days():
 @pytest.fixture
 def as_large(monkeypatch):
     """From this call on, every new block is solved as a large one is."""
-    return lambda: monkeypatch.setattr(joined, "_MOST_PIVOTED", 0)
+    return lambda: monkeypatch.setattr(solvers, "_MOST_PIVOTED", 0)

@@ -11,9 +11,9 @@ from torch.testing import assert_close
 import reserve_learning as rl
 from reserve_learning.errors import InfeasibleError
 from reserve_learning.grid.network import Network
-from reserve_learning.layer.horizon.integer import _NOTHING, IntegerSearch
-from reserve_learning.layer.horizon.solver import BlockSolver
-from reserve_learning.layer.layer import clear_all_but_days
+from reserve_learning.layer.integer import _NOTHING, IntegerSearch
+from reserve_learning.layer.solvers import BlockSolver
+from reserve_learning.layer.layer import clear_all_but_blocks
 
 COAL = {"energy_cost": 10, "p_min_mw": 40, "p_max_mw": 200, "start_cost": 1}
 
@@ -184,7 +184,7 @@ def test_training_keeps_the_bases_of_days_which_clear_drops(
         return solve(solver, sample, start, cancelled)
 
     monkeypatch.setattr(BlockSolver, "_one", watched)
-    for clear in (clear_all_but_days, clear_all_but_days, rl.DispatchLayer.clear):
+    for clear in (clear_all_but_blocks, clear_all_but_blocks, rl.DispatchLayer.clear):
         clear(layer)
         layer(*inputs)
     assert warm == [False, True, False]

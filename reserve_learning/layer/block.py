@@ -1,13 +1,13 @@
 """Join any program's intervals into the program of one block."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from reserve_learning.layer.coupling import RowsInTime, Unstarted
-from reserve_learning.layer.program import RobustProgram
+from reserve_learning.layer.program import RobustProgram, Unstarted
 from reserve_learning.layer.solution import Answers, Optima, State
 
 
@@ -19,6 +19,8 @@ class Block(RobustProgram):
 
     Attributes:
         interval: The program of one interval.
+        coupled: The ordinary rows that tie the intervals together.
+        limits: Those of them that stand for a limit, and not for a definition.
     """
 
     def __init__(self, interval: RobustProgram, length: int, started: bool) -> None:
@@ -29,15 +31,9 @@ class Block(RobustProgram):
         carried = np.flatnonzero(np.diff(self._carry.indptr))
         self._carry = self._carry[carried]
         moved = -sparse.eye_array(len(rows["lower"]), format="csc")[:, carried]
-        coupled = length * len(interval.lower) + np.arange(len(rows["lower"]))
-        self.rows_in_time = RowsInTime(
-            coupled,
-            coupled[rows["limits"]],
-            np.tile(coupling.integer, length),
-            coupling.mip_gap,
-            coupling.time_limit,
-            _numbered(_variable_names(interval, coupling.integer), length),
-        )
+        self.coupled = length * len(interval.lower) + np.arange(len(rows["lower"]))
+        self.limits = self.coupled[rows["limits"]]
+        whole = coupling.integer | (False if interval.integer is None else interval.integer)
 
         def repeated(name: str) -> Any:
             part = getattr(interval, name)
@@ -52,6 +48,10 @@ class Block(RobustProgram):
         robust_shift = repeated("robust_shift")
         robust_shift.resize(robust_shift.shape[0], shift.shape[1])
         labels = pd.concat([interval.labels] * length)
+        priced: dict[str, Any] = {}
+        if interval.prices is not None:
+            prices = pd.Series(repeated("prices"), _numbered(interval.prices.index, length))
+            priced = {"prices": prices, "price_matrix": repeated("price_matrix")}
         super().__init__(
             repeated("cost") + (shares * coupling.tie_break).ravel(),
             np.ones((length * m, 1)),  # sets see single intervals, so nothing reads these
@@ -71,6 +71,11 @@ class Block(RobustProgram):
             shift=shift,
             robust_shift=robust_shift,
             labels=labels.set_axis(_numbered(interval.labels.index, length)),
+            integer=np.tile(whole, length),
+            mip_gap=coupling.mip_gap,
+            time_limit=coupling.time_limit,
+            variable_names=_numbered(_variable_names(interval), length) if whole.any() else None,
+            **priced,
         )
 
     def carried(self, start: State) -> np.ndarray:
@@ -79,8 +84,8 @@ class Block(RobustProgram):
         state = np.hstack([end, *earlier.swapaxes(0, 1)[::-1]])
         return np.asarray(state @ self._carry.T)
 
-    def by_interval(self, answers: Answers) -> Optima:
-        """The optima of b blocks, as those of their ``b * length`` intervals."""
+    def by_interval(self, answers: Answers, prices: np.ndarray | None) -> Optima:
+        """The optima of b blocks, as those of their ``b * length`` intervals, at their prices."""
         whole, interval = answers.optima(), self.interval
         count = len(whole.cost) * self.length
         ordinary, robust = len(interval.lower), len(interval.robust_bound)
@@ -95,8 +100,13 @@ class Block(RobustProgram):
         variables = whole.variables.reshape(count, len(interval.cost))
         shortfall = split(whole.shortfall, len(interval.directions))
         shortage = interval.shortage_cost * shortfall.sum(axis=1)
+        if prices is None:
+            paid = variables @ interval.nominal_cost
+        else:
+            bought = variables @ interval.price_matrix
+            paid = variables @ interval.cost + (bought * prices.reshape(bought.shape)).sum(axis=1)
         return Optima(
-            variables @ interval.cost + interval.constant + shortage,
+            paid + interval.constant + shortage,
             variables,
             sparse.hstack(duals, format="csr"),
             split(whole.margin_prices, len(interval.directions)),
@@ -161,15 +171,17 @@ def _coupling_rows(
     return rows, carry.tocsr()[kept]
 
 
-def _variable_names(interval: RobustProgram, chosen: np.ndarray) -> list[str]:
-    """A variable is named after an entry of a table that shows it alone."""
-    names = {at: f"variable {at}" for at in np.flatnonzero(chosen)}
+def _variable_names(interval: RobustProgram) -> Sequence[str]:
+    """A variable that has no name is named after an entry of a table that shows it alone."""
+    if interval.variable_names is not None:
+        return interval.variable_names
+    names = [f"variable {at}" for at in range(len(interval.cost))]
     for title, table in interval.tables.items():
         for row in np.flatnonzero(np.diff(table.matrix.indptr) == 1):
             at = table.matrix.indices[table.matrix.indptr[row]]
-            if table.source == "variables" and at in names:
+            if table.source == "variables":
                 names[at] = f"the {title} of {table.names[int(row)]}"
-    return list(names.values())
+    return names
 
 
 def _numbered(names: Any, length: int) -> list[str]:

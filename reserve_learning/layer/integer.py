@@ -1,4 +1,4 @@
-"""Solve a block whose integer variables must be whole: dive, then branch and bound."""
+"""Solve a sample whose integer variables must be whole: dive, then branch and bound."""
 
 import copy
 import time
@@ -28,7 +28,7 @@ _NOTHING = Found(np.inf, np.empty(0))
 
 
 class IntegerSearch(WarmSolver):
-    """Finds whole values for one ``(1, parameters)`` sample, to the coupling's gap or time limit.
+    """Finds whole values for one sample, to the program's gap or time limit.
 
     Args:
         cancelled: Once it is set, the search ends as if its time were up.
@@ -39,10 +39,11 @@ class IntegerSearch(WarmSolver):
     ) -> None:
         super().__init__(form, options)
         program = form.program
-        assert program.rows_in_time is not None
-        self._sample, self._cancelled, self._limits = sample, cancelled, program.rows_in_time
-        self._whole = np.flatnonzero(self._limits.integer).astype(np.int32)
-        self._range = tuple(each[self._whole] for each in program.bounds)
+        assert program.integer is not None
+        self._sample, self._cancelled, self._limits = sample, cancelled, program
+        self._whole = np.flatnonzero(program.integer).astype(np.int32)
+        lower, upper = (each[self._whole] for each in program.bounds)
+        self._range = np.ceil(lower - _WHOLE), np.floor(upper + _WHOLE)
         self._reach = abs(form.matrix[:, self._whole]).max(axis=0).toarray().ravel().clip(min=1)
         self._deadline = time.monotonic() + self._limits.time_limit
 
@@ -61,7 +62,8 @@ class IntegerSearch(WarmSolver):
         if best is _NOTHING:
             raise SolverError(
                 f"No whole solution was found within the time_limit of "
-                f"{self._limits.time_limit:g} s. Raise it, or use commitment=relaxed."
+                f"{self._limits.time_limit:g} s. Raise it, or allow fractions: commitment=relaxed, "
+                "or program.relaxed()."
             )
         form = copy.copy(self.form)
         form.program = copy.copy(form.program)
@@ -77,13 +79,25 @@ class IntegerSearch(WarmSolver):
         Where rounding up is dear, rounding down is tried too. Among like variables that only moves
         the fraction to the next, so each time it is done, more is tolerated. On unit commitment
         this reaches in seconds what branch and bound takes most of a minute for.
+
+        Once the time is up, the larger half of the fractions is rounded up at once, if it can be.
         """
         lower, upper = map(np.copy, self._range)
         found, best = self._relaxation(lower, upper), _NOTHING
         tolerated = _TOLERATED * abs(found.cost)
-        while found.cost < best.cost and not self._cancelled.is_set():
+        for _ in range(2 * len(lower) + 1):  # wide ranges could keep it going for ever
+            if found.cost >= best.cost or self._cancelled.is_set():
+                break
             if not (parts := self._fractions(found)).any():
                 return found
+            if not self._seconds_left():
+                if best is not _NOTHING:
+                    break
+                larger = parts >= np.median(parts[parts > 0])
+                least = np.where(larger, np.ceil(found.columns[self._whole]), lower)
+                if (up := self._relaxation(least, upper)) is not _NOTHING:
+                    found, lower = up, least
+                    continue
             at, least, most = parts.argmax(), lower.copy(), upper.copy()
             value = found.columns[self._whole[at]]
             least[at], most[at] = np.ceil(value), np.floor(value)
@@ -108,7 +122,7 @@ class IntegerSearch(WarmSolver):
                 return _NOTHING
             columns = np.array(self._highs.getSolution().col_value)
             if not len(violated := self._violated(self._sample[0], columns)):
-                cost = float(self.working.cost @ columns) + self._offset()
+                cost = float(self.working.cost_of(self._sample[0]) @ columns) + self._offset()
                 columns[self._whole] = columns[self._whole].clip(lower, upper)  # so the dive ends
                 return Found(cost, columns)
             self._add_rows(violated)
