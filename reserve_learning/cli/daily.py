@@ -13,7 +13,7 @@ from reserve_learning.history.history import History
 from reserve_learning.model.model import ReserveModel, load_model
 from reserve_learning.names import counted
 from reserve_learning.outputs import write_csv, write_file
-from reserve_learning.reading.files.paths import find_files
+from reserve_learning.reading.paths import find_files
 from reserve_learning.transcript import Transcript
 
 _CSV = (".csv", ".txt", "")
@@ -48,9 +48,7 @@ def _predict(
     paths, start, state, curve = _outputs(config), config["data"].get("start"), None, None
     with ExitStack() as stack:
         if "state" in paths:
-            opened = model.open_state(
-                paths["state"], history, start, *filter(None, [config["withdraw"]])
-            )
+            opened = model.open_state(paths["state"], history, start, config["withdraw"])
             state = stack.enter_context(opened)
             history, start = state.history, state.start
         schedule = model.predict(

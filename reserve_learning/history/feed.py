@@ -5,108 +5,25 @@ warned of, since leaving out a real error would overstate the reliability. A che
 row than the one at which it recognises a run, so a backtest finds what a daily job would have.
 """
 
-import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from itertools import groupby
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from reserve_learning.errors import InputError, warn
+from reserve_learning.errors import InputError
 from reserve_learning.history.features import Array, Scales
+from reserve_learning.history.findings import NEVER, Finding, Screening
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import complete_times
-from reserve_learning.names import counted, listed
-
-log = logging.getLogger(__name__)
 
 Mask = NDArray[np.bool_]
 
-#: In place of the time at which a sound value is recognised as a fault.
-NEVER = np.iinfo(np.int64).max
-
 _HOUR = pd.Timedelta(hours=1)
 _NEAR_ZERO = 0.02  # of a series' size
-_MANY_ROWS = 0.01  # of those given; a brief fault in fewer gets only a note
-_BRIEF = {"impossible": 12 * _HOUR, "zero load": 2 * _HOUR}
-_MOST_SPELLS = 3  # of one kind, that get a message each
-
-_SYMPTOMS = {
-    "zero load": "the load or its forecast is zero",
-    "copied": "the actuals are a copy of the forecasts",
-    "stuck": "the actuals do not move",
-    "flipped": "the actuals have the opposite sign to the forecasts",
-    "impossible": "the values are too far out to be real",
-    "stopped": "the actuals are zero and the forecasts are not",
-    "zero forecast": "the forecasts are all zero",
-    "offset": "the actuals stay far from the forecasts",
-}
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One spell of one fault in one series.
-
-    Attributes:
-        kind: ``zero load``, ``copied``, ``stuck``, ``flipped``, ``impossible``, ``stopped``,
-            ``zero forecast`` or ``offset``.
-        start, end: The start of its first interval, and the end of its last.
-        rows: How many intervals between them show it.
-        recognised: The start of the interval with which the spell was long enough to tell.
-        left_out: Whether it cannot be real.
-    """
-
-    kind: str
-    series: str
-    start: pd.Timestamp
-    end: pd.Timestamp
-    rows: int
-    recognised: pd.Timestamp
-    left_out: bool
-
-
-class Replayed(History):
-    """A daily job's stored rows. Faults that ended by ``news`` were reported by an earlier run."""
-
-    news: pd.Timestamp
-
-
-@dataclass(frozen=True, eq=False)
-class Screening:
-    """What the checks found in a history.
-
-    Attributes:
-        recognised: (n, d) for each error that is left out, the start of the interval whose actual
-            showed that it must be, in nanoseconds; ``NEVER`` for the others.
-    """
-
-    findings: list[Finding]
-    recognised: pd.DataFrame
-
-    @property
-    def left_out(self) -> pd.DataFrame:
-        """(n, d) which errors are left out."""
-        return self.recognised != NEVER
-
-    @classmethod
-    def of_nothing(cls, history: History) -> Self:
-        """With every value taken for real."""
-        return cls([], pd.DataFrame(NEVER, history.forecast.index, history.series))
-
-    def report(self, since: pd.Timestamp | None = None) -> None:
-        """Warn of the findings that reach past ``since``."""
-        many = self.left_out[since:].any(axis=1).mean() > _MANY_ROWS
-        findings = [each for each in self.findings if since is None or each.end > since]
-        findings.sort(key=lambda each: (not each.left_out, each.kind, each.start))
-        for _, own in groupby(findings, lambda each: (each.left_out, each.kind)):
-            spells = sorted(_overlapping(list(own)), key=_span, reverse=True)
-            rest = [each for spell in spells[_MOST_SPELLS:] for each in spell]
-            for spell in filter(None, [*spells[:_MOST_SPELLS], rest]):
-                brief = all(_span([each]) < _BRIEF.get(each.kind, 0 * _HOUR) for each in spell)
-                (log.info if brief and not many else warn)(_describe(spell))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +49,7 @@ class FeedChecks:
     generation: Mask
     habits_known: Mask
     habits: Mapping[str, Mask]
+    _last: dict[bytes, Screening] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def measure(cls, history: History, generation: Mask, end: pd.Timestamp) -> Self:
@@ -182,30 +100,38 @@ class FeedChecks:
 
     def saved(self) -> dict[str, NDArray[Any]]:
         """As arrays."""
-        arrays = {each.name: getattr(self, each.name) for each in fields(self)[:-1]}
+        arrays = {each.name: getattr(self, each.name) for each in fields(self)[:-2]}
         return arrays | {f"habits.{kind}": each for kind, each in self.habits.items()}
 
     @classmethod
     def restored(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
         """From those arrays."""
         habits = {kind: arrays[key] for kind in _CHECKS if (key := f"habits.{kind}") in arrays}
-        return cls(**{each.name: arrays[each.name] for each in fields(cls)[:-1]}, habits=habits)
+        return cls(**{each.name: arrays[each.name] for each in fields(cls)[:-2]}, habits=habits)
 
     def __call__(self, history: History) -> Screening:
         """Check a history that has these series, in this order."""
         rows = _Rows.of(history.forecast, history.errors, history.step)
+        digest = hashlib.sha1(repr((history.series, rows.step)).encode(), usedforsecurity=False)
+        for values in (rows.ticks, rows.forecast, rows.errors):
+            digest.update(values.ravel("K"))
+        # A fit reads one history half a dozen times.
+        if (found := self._last.get(digest.digest())) is None:
+            self._last.clear()
+            found = self._last[digest.digest()] = self._screen(history, rows)
+        return found
+
+    def _screen(self, history: History, rows: "_Rows") -> Screening:
         recognised, findings = np.full(rows.errors.shape, NEVER), []
         explained = np.zeros(rows.errors.shape, bool)
         for kind, check in _CHECKS.items():
-            pattern, runs = check(self, rows), []
-            habit = self.habits.get(kind, np.zeros(len(self.low), bool))
+            pattern, habit = check(self, rows), self.habits.get(kind, np.False_)
+            if not (runs := list(_runs(pattern, rows.step, ~habit))):
+                continue
             own = np.full(rows.errors.shape, NEVER)
-            for column, cells, told in _runs(pattern, rows.step, ~habit):
-                runs.append((column, cells, told))
+            for column, cells, told in runs:
                 if pattern.impossible[column]:
                     own[cells, column] = np.maximum(rows.ticks[cells], rows.ticks[told])
-            if not runs:
-                continue
             if pattern.spreads:
                 own = np.where(pattern.inside, own.min(1, keepdims=True), own)
             for column, cells, told in runs:
@@ -230,27 +156,6 @@ class FeedChecks:
         return ~self.generation & (self.low > 0.1 * self.high) & (self.low < 0.95 * self.high)
 
 
-def unsettled(
-    times: pd.DatetimeIndex, recognised: NDArray[np.int64]
-) -> list[tuple[pd.Timestamp, pd.Timestamp]]:
-    """The periods in which a fault had begun but could not yet be told.
-
-    While the last known actual is at or after a period's first time and before its second, just
-    the rows that are recognised before the second are left out.
-
-    Args:
-        recognised: (n, ...) as in ``Screening``.
-    """
-    ticks = times.as_unit("ns").asi8
-    late = np.nonzero((recognised < NEVER) & (ticks < recognised.T).T)
-    begun, told = ticks[late[0]], recognised[late]
-    ends = np.unique(told).tolist()
-    return [
-        (pd.Timestamp(max(begun[told >= end].min(), before), tz="UTC"), pd.Timestamp(end, tz="UTC"))
-        for before, end in zip([-NEVER, *ends], ends, strict=False)
-    ]
-
-
 class _Rows(NamedTuple):
     """(n,) times in nanoseconds, and (n, d) MW. An actual with no forecast is NaN."""
 
@@ -259,11 +164,13 @@ class _Rows(NamedTuple):
     forecast: Array
     actual: Array
     errors: Array
+    gaps: Mask
 
     @classmethod
     def of(cls, forecast: pd.DataFrame, errors: pd.DataFrame, step: pd.Timedelta) -> "_Rows":
-        expected, error = forecast.to_numpy(float), errors.to_numpy(float)
-        return cls(forecast.index.as_unit("ns").asi8, step, expected, expected + error, error)
+        expected, error = (np.asfortranarray(each, float) for each in (forecast, errors))
+        ticks = forecast.index.as_unit("ns").asi8
+        return cls(ticks, step, expected, expected + error, error, np.isnan(error))
 
 
 class _Pattern(NamedTuple):
@@ -290,14 +197,15 @@ class _Pattern(NamedTuple):
 
 def _zero_load(feed: FeedChecks, rows: _Rows) -> _Pattern:
     """A smelter can go to zero. A quarter of the system's load cannot, nor all loads at once."""
-    loads = feed._loads
-    sizes = np.abs(rows.actual), np.abs(rows.forecast)
-    smaller, larger = np.minimum(*sizes), np.maximum(*sizes)
-    zero = (smaller <= _NEAR_ZERO * feed.low) & ((larger > feed.low / 2) | (larger == 0))
+    loads, least = feed._loads, _NEAR_ZERO * feed.low
+    faulty = ((np.abs(rows.actual) <= least) | (np.abs(rows.forecast) <= least)) & loads
+    at = np.flatnonzero(faulty.any(1))
+    larger = np.maximum(np.abs(rows.actual[at]), np.abs(rows.forecast[at]))
+    zero = faulty[at] & ((larger > feed.low / 2) | (larger == 0))
     load = np.where(feed.generation, 0.0, feed.mean.clip(min=0))
-    together = ((zero & loads) @ load)[:, None] >= 0.75 * load.sum()
-    faulty = zero & loads & (together | (load >= load.sum() / 4))
-    return _Pattern(faulty, faulty, faulty, np.isnan(rows.errors), 0, loads)
+    together = (zero @ load)[:, None] >= 0.75 * load.sum()
+    faulty[at] = zero & (together | (load >= load.sum() / 4))
+    return _Pattern(faulty, faulty, faulty, rows.gaps, 0, loads)
 
 
 def _copied(feed: FeedChecks, rows: _Rows) -> _Pattern:
@@ -315,7 +223,7 @@ def _copied(feed: FeedChecks, rows: _Rows) -> _Pattern:
         )
         evidence[cells, column] = weight * (still < _HOUR.value)
     faulty, sure = same & (rows.forecast != 0), feed.habits_known | feed._loads
-    return _Pattern(same, faulty, evidence, np.isnan(rows.errors), 12, sure, spreads=True)
+    return _Pattern(same, faulty, evidence, rows.gaps, 12, sure, spreads=True)
 
 
 def _stuck(feed: FeedChecks, rows: _Rows) -> _Pattern:
@@ -329,7 +237,7 @@ def _stuck(feed: FeedChecks, rows: _Rows) -> _Pattern:
         cells = np.flatnonzero(evidence[:, column])
         evidence[cells[~_round(rows.actual[cells, column], feed.deviation[column] / 8)], column] = 1
     sure = feed._loads | (imbalance & feed.habits_known)
-    return _Pattern(same, same, evidence, np.isnan(rows.errors), 6, sure, spreads=True)
+    return _Pattern(same, same, evidence, rows.gaps, 6, sure, spreads=True)
 
 
 def _flipped(feed: FeedChecks, rows: _Rows) -> _Pattern:
@@ -338,13 +246,13 @@ def _flipped(feed: FeedChecks, rows: _Rows) -> _Pattern:
     mirrored = np.abs(rows.actual + rows.forecast) < np.abs(rows.errors) / 3
     evidence = mirrored & (np.abs(rows.errors) > 5 * feed.deviation)
     one_sign = np.minimum(feed.high, -feed.low) <= _NEAR_ZERO * feed._size
-    return _Pattern(product <= 0, product < 0, evidence, np.isnan(rows.errors), 6, one_sign)
+    return _Pattern(product <= 0, product < 0, evidence, rows.gaps, 6, one_sign)
 
 
 def _too_far(feed: FeedChecks, rows: _Rows) -> _Pattern:
-    found = _impossible(rows.forecast, rows.errors, feed.limits) & ~np.isnan(rows.errors)
+    found = _impossible(rows.forecast, rows.errors, feed.limits) & ~rows.gaps
     always = np.ones(len(feed.low), bool)
-    return _Pattern(found, found, found, np.isnan(rows.errors), 0, always, habit=np.inf)
+    return _Pattern(found, found, found, rows.gaps, 0, always, habit=np.inf)
 
 
 def _stopped(feed: FeedChecks, rows: _Rows) -> _Pattern:
@@ -353,37 +261,52 @@ def _stopped(feed: FeedChecks, rows: _Rows) -> _Pattern:
     expected = np.abs(rows.forecast) > 5 * _NEAR_ZERO * feed._size
     evidence = (zero & expected) * np.where(feed._loads, 10, 1)
     never = np.zeros(len(feed.low), bool)
-    return _Pattern(zero, zero & expected, evidence, np.isnan(rows.errors), 30, never)
+    return _Pattern(zero, zero & expected, evidence, rows.gaps, 30, never)
 
 
 def _zero_forecast(feed: FeedChecks, rows: _Rows) -> _Pattern:
     """For a whole day, of a series that has some hour at which it is hardly ever zero."""
-    zero = (rows.forecast == 0) & (feed._size > 0)
+    zero = (rows.forecast == 0) & (feed._size > feed.deviation.max())  # a smaller one moves nothing
     idle = np.abs(rows.actual) <= _NEAR_ZERO * feed._size
+    evidence = zero.astype(float)
+    yesterday = rows.ticks.searchsorted(rows.ticks - 24 * _HOUR.value)
+    for column in np.flatnonzero(zero.any(0)):
+        # A wind that has died down may stay so for longer. The sun sets every day.
+        starts, ends = _edges(zero[:, column])
+        faded = np.abs(rows.forecast[starts - 1, column]) <= 2 * _NEAR_ZERO * feed._size[column]
+        calm = faded & (starts > 0) & ~zero[yesterday[starts], column]
+        evidence[zero[:, column], column] = np.where(calm, 0.5, 1).repeat(ends - starts)
     never = np.zeros(len(feed.low), bool)
-    return _Pattern(zero, zero & ~idle, zero, np.isnan(rows.forecast), 23, never, habit=0.005)
+    return _Pattern(zero, zero & ~idle, evidence, np.isnan(rows.forecast), 23, never, habit=0.005)
 
 
 def _offset(feed: FeedChecks, rows: _Rows) -> _Pattern:
     """To one side in every interval. Errors that have merely grown change their sign."""
-    size = (rows.errors - feed.bias) / feed.deviation
-    far = (np.abs(size) > 2) & ~(np.sign(size) * _previous(size) < -2)
+    shift = rows.errors - feed.bias
+    size, side = np.abs(shift) / feed.deviation, np.sign(shift)
+    far = (size > 1) & ~(side * _previous(shift) < -feed.deviation)
+    # One that is small beside the errors of another series moves no reserve.
+    telling = far & (np.abs(shift) > 2 * feed.deviation.max())
+    evidence = np.where(size > 5, 1, (size > 3) / 4) * telling
     never = np.zeros(len(feed.low), bool)
-    return _Pattern(far, far, far & (np.abs(size) > 5), np.isnan(rows.errors), 24, never)
+    return _Pattern(far, far, evidence, rows.gaps, 24, never)
 
 
 #: A spell is reported under the first kind that explains it.
-_CHECKS: dict[str, Callable[[FeedChecks, _Rows], _Pattern]] = dict(
-    zip(
-        _SYMPTOMS,
-        [_zero_load, _copied, _stuck, _flipped, _too_far, _stopped, _zero_forecast, _offset],
-        strict=True,
-    )
-)
+_CHECKS: dict[str, Callable[[FeedChecks, _Rows], _Pattern]] = {
+    "zero load": _zero_load,
+    "copied": _copied,
+    "stuck": _stuck,
+    "flipped": _flipped,
+    "impossible": _too_far,
+    "stopped": _stopped,
+    "zero forecast": _zero_forecast,
+    "offset": _offset,
+}
 
 
 def _runs(
-    pattern: _Pattern, step: pd.Timedelta, checked: Mask
+    pattern: _Pattern, step: pd.Timedelta, checked: Mask | np.bool_
 ) -> Iterator[tuple[int, NDArray[np.int64], int]]:
     """Each run that is long enough: its column, its faulty rows, and the row that told."""
     needed = _count(pattern.hours, step)
@@ -423,7 +346,11 @@ def _edges(inside: Mask) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
 
 def _previous(values: Array) -> Array:
     """The last value before each row that is not NaN."""
-    return np.asarray(pd.DataFrame(values).ffill().shift()).reshape(values.shape)
+    if np.isnan(values).any():
+        values = pd.DataFrame(values).ffill().to_numpy().reshape(values.shape)
+    previous = np.full_like(values, np.nan)
+    previous[1:] = values[:-1]
+    return previous
 
 
 def _round(values: Array, least: float) -> Mask:
@@ -481,39 +408,3 @@ def _impossible(forecast: Array, errors: Array, limits: Array) -> Mask:
     real = (np.minimum(expected, actual) >= limits[2]) & (np.maximum(expected, actual) <= limits[3])
     found[rows] |= large & ~real
     return np.asarray(found)
-
-
-def _overlapping(findings: Sequence[Finding]) -> Iterator[list[Finding]]:
-    """Findings in the order of their starts, gathered into those that overlap in time."""
-    spell, end = [findings[0]], findings[0].end
-    for each in findings[1:]:
-        if each.start >= end:
-            yield spell
-            spell = []
-        spell.append(each)
-        end = max(end, each.end)
-    yield spell
-
-
-def _span(spell: Sequence[Finding]) -> pd.Timedelta:
-    return max(each.end for each in spell) - min(each.start for each in spell)
-
-
-def _describe(findings: Sequence[Finding]) -> str:
-    spells = list(_overlapping(sorted(findings, key=lambda each: each.start)))
-    rows = counted(sum(max(each.rows for each in spell) for spell in spells), "row")
-    first = spells[0][0]
-    what = (
-        f"in {listed(dict.fromkeys(each.series for each in findings), most=20)}, "
-        f"{_SYMPTOMS[first.kind]}{f' in {len(spells):,} spells' * (len(spells) > 1)} from "
-        f"{first.start:%Y-%m-%d %H:%M} to {first.start + _span(findings):%Y-%m-%d %H:%M} UTC"
-    )
-    if first.left_out:
-        return (
-            f"Left out {rows} with a glitch: {what}. Check the feed and its units. If they are "
-            "real, train with keep_glitches=true."
-        )
-    return (
-        f"Check the feed: {what} ({rows}). That could be real, so they are used. If it is not, "
-        "correct or blank them; actuals that a state holds go with withdraw=DAY."
-    )

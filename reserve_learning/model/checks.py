@@ -155,8 +155,3 @@ def _warn_of_range(intervals: Intervals, preprocessor: Preprocessor, least_share
             f"against {scales.low[column]:,.6g} to {scales.high[column]:,.6g} MW. "
             "The stated reliability may not hold there. Check the units, or train again."
         )
-
-
-# MOVED: former names
-of_forecasts, of_actuals, unseen = warn_of_forecasts, report_actuals_used, require_unseen
-of_calibration, of_evaluation = warn_of_calibration_data, warn_of_reused_rows

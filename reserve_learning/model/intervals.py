@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from reserve_learning.errors import InfeasibleError, InputError, unknown_name
-from reserve_learning.history.feed import unsettled
+from reserve_learning.history.findings import unsettled
 from reserve_learning.history.timing import Timing
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram

@@ -21,7 +21,8 @@ from reserve_learning.history.features import (
     local_times,
     recent_features,
 )
-from reserve_learning.history.feed import NEVER, FeedChecks, Replayed, Screening, unsettled
+from reserve_learning.history.feed import FeedChecks
+from reserve_learning.history.findings import NEVER, Replayed, Screening, unsettled
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import complete_times
 from reserve_learning.history.timing import Timing

@@ -22,7 +22,7 @@ import torch
 from filelock import FileLock, Timeout
 
 from reserve_learning.errors import InputError, unknown_name, warn
-from reserve_learning.history.feed import Replayed
+from reserve_learning.history.findings import Replayed
 from reserve_learning.history.history import History
 from reserve_learning.model.file.write import checksum
 from reserve_learning.model.preprocessor import Preprocessor
