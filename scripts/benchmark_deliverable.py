@@ -9,22 +9,20 @@ with hindsight, as the least that serves as many hours as the deliverable progra
 
 import argparse
 import time
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 import reserve_learning as rl
+from reserve_learning.dispatch.components.reserves import without_down_offers
 from reserve_learning.history.rts_gmlc import source_folder
 from reserve_learning.history.splits import holdout
 from reserve_learning.model.rules import Rules
-from reserve_learning.programs.parts.base_dispatch import without_down_offers
-from reserve_learning.programs.replay.replay import Replay
+from reserve_learning.study.evaluate import Evaluator
 from reserve_learning.study.metrics import Resamples, central
-from reserve_learning.study.protocol import Plan, run_study
 
-SPLIT = (0.45, 0.15, 0.1, 0.3)  # as in conf/experiment/rts_gmlc.yaml
-PLAN = Plan(Rules(tau=0.99), 0, rl.Calibrator("online"), "service", frontier=False)
+SPLIT = [0.45, 0.15, 0.1, 0.3]  # as in conf/experiment/rts_gmlc.yaml
+KEYS = {"split": SPLIT, "calibration": "online", "calibrate_on": "service", "report": False}
 RIVALS = {
     "regression": ("one requirement, quantile_regression", "quantile_regression"),
     "polytope": ("one requirement, contextual_polytope", "contextual_polytope"),
@@ -48,14 +46,15 @@ def main() -> None:
     system, year = rl.rts_gmlc_system(), rl.rts_gmlc_history()
     system = system if options.down_reserve else without_down_offers(system)
     history = year.select(system.exposure.columns).between(None, options.end)
-    fold = holdout(history, SPLIT, PLAN.rules.timing(history))
+    fold = holdout(history, SPLIT)
     test = history.between(fold.test_start)
     plain = rl.requirement_program(system, "system", hourly=True)
     schedule = Schedules(plain, test)
 
     def learned(program: rl.RobustProgram, method: str, seed: int) -> pd.DataFrame:
-        started, plan = time.process_time(), replace(PLAN, seed=seed)
-        found = run_study(history, program, [rl.Method.named(method)], [fold], plan).main[method]
+        started = time.process_time()
+        study = rl.compare(history, program, [method], tau=0.99, seed=seed, **KEYS)
+        found = study.evaluations[method]
         assert found.intervals.index.equals(test.forecast.index)
         return found.intervals.join(found.reserves).assign(cpu_s=time.process_time() - started)
 
@@ -104,12 +103,10 @@ def large() -> None:
     for side in (forecast, actual):
         side[loads] = (0.7 + 0.3 * side[loads] / peak) * case.zones["load_mw"].to_numpy()
     history = rl.History(*(side.rename(columns=names) for side in (forecast, actual)))
-    fold = holdout(history, SPLIT, PLAN.rules.timing(history))
     started, program = time.process_time(), rl.deliverable_program(system, hourly=True)
     print(system, program)
     method = rl.Method.named("contextual_polytope", static={"steps": 25}, contextual={"steps": 25})
-    plan = replace(PLAN, rules=Rules(tau=0.95))
-    (row,) = run_study(history, program, [method], [fold], plan).results.itertuples()
+    (row,) = rl.compare(history, program, [method], tau=0.95, **KEYS).results.itertuples()
     print(f"{row.reserve_mw:.0f} MW, {row.shortfall_mw:.1f} short, service {row.service:.3f}")
     print(f"{row.test_rows} test hours, {time.process_time() - started:.0f} s of CPU")
 
@@ -118,9 +115,9 @@ class Schedules:
     """Replays up requirements for the whole system."""
 
     def __init__(self, program: rl.RobustProgram, test: rl.History) -> None:
-        self.replay = Replay.of(program, PLAN.rules.value_of_lost_load)
+        self.replay = Evaluator(program, Rules().timing(test), Rules(), replay=True).replay
         self.times, self.width = test.forecast.index, len(program.labels)
-        self.data = test.forecast.to_numpy(), test.errors.to_numpy()
+        self.data = test.forecast.to_numpy(), test.errors.to_numpy(), self.times
         self.foresight = self.replay.foresight_cost(*self.data)
 
     def replayed(self, up_mw: np.ndarray | float) -> pd.DataFrame:
@@ -136,7 +133,7 @@ class Schedules:
         low, high = 0, 4096
         while high - low > 1:
             middle = (low + high) // 2
-            enough = self.replay.served(self._margins(middle), *self.data).mean() >= service
+            enough = self.replayed(middle)["service"].mean() >= service
             low, high = (low, middle) if enough else (middle, high)
         return self.replayed(high)
 

@@ -18,11 +18,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import pandas as pd
 
 import reserve_learning as rl
-from reserve_learning.history.splits import complete_times, rolling
-from reserve_learning.model.rules import Rules
+from reserve_learning.history.splits import complete_times
 from reserve_learning.outputs import write_file
-from reserve_learning.study.paper_limits import PAPER_SPLIT
-from reserve_learning.study.protocol import Plan, run_study
 
 ZONES = "NYISO, 11 zones"
 AREAS = {
@@ -71,11 +68,19 @@ def load(data, area, first_half):
 def backtest(history, program, entry, seed, cap=None):
     """The rows of results.csv at 0.95 and 0.99, as ``backtest calibration=online taus=[0.99]``."""
     name, changes, _ = ENTRIES[entry]
-    rules = Rules(max_uncovered_mw=cap, gate="10:00" if entry in GATED else None)
     started = time.process_time()
-    folds = rolling(history, PAPER_SPLIT, 0.5, 90, rules.timing(history))
-    plan = Plan(rules, seed, rl.Calibrator("online"), "adequacy", [HIGH], frontier=False)
-    study = run_study(history, program, [rl.Method.named(name, **changes)], folds, plan)
+    study = rl.backtest(
+        history,
+        program,
+        [rl.Method.named(name, **changes)],
+        calibration="online",
+        calibrate_on="adequacy",
+        taus=[HIGH],
+        seed=seed,
+        max_uncovered_mw=cap,
+        gate="10:00" if entry in GATED else None,
+        report=False,
+    )
     return study.results.assign(method=entry, seconds=time.process_time() - started)
 
 
