@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reserve_learning.history.glitches import find_glitches
 from reserve_learning.history.splits import complete_times
 from reserve_learning.model.model import ReserveModel
 from reserve_learning.names import counted, listed
@@ -42,6 +41,7 @@ _FORECASTERS = {
     "Mosaic": "quantile regressions of recent errors on the forecasts, as in CAISO's mosaic method",
     "Wasserstein": "the worst mean of the tail over distributions near that of recent errors",
     "BoostedQuantile": "boosted quantile trees, on the forecasts, the calendar and recent errors",
+    "Band": "a band from outside, as it was given",
     "Ensemble": (
         "learned models of the error's location and size, on the forecasts, the calendar and "
         "recent errors"
@@ -231,7 +231,7 @@ def _series(ranking: Ranking) -> Table:
     preprocessor, errors = ranking.shown.model.preprocessor, history.errors
     names = list(preprocessor.series)
     forecast, errors = history.forecast[names], errors[names]
-    glitches = find_glitches(forecast, errors, preprocessor.glitch_limits) & errors.notna()
+    glitches = preprocessor.check(history.select(names)).left_out
     sound = errors.mask(glitches)
     tested = sound.index >= study.folds[0].test_start
     table = pd.DataFrame(
@@ -249,7 +249,7 @@ def _series(ranking: Ranking) -> Table:
         table, error = table.iloc[:, 1:], "The error is the imbalance, positive when short"
     caption = (
         f"{error}. Bias is its mean, and spread its standard deviation; a "
-        "change from before the test period to within it is drift. Glitches, values too large to "
+        "change from before the test period to within it is drift. Glitches, values that cannot "
         "be real, are counted and left out of the other columns."
     )
     if len(names) > _MOST_SERIES:

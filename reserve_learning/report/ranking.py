@@ -26,7 +26,7 @@ from reserve_learning.report.words import (
 )
 from reserve_learning.sets.oracle import TrueFactor
 from reserve_learning.sets.quantiles.learned import LearnedForecaster
-from reserve_learning.study.evaluation import INCUMBENT, Evaluation
+from reserve_learning.study.evaluation import INCUMBENT, Evaluation, level_key
 from reserve_learning.study.metrics import block_bootstrap, central
 from reserve_learning.study.results import ROUNDING_MW, Findings, is_unable
 
@@ -63,7 +63,7 @@ class Ranking:
                 {
                     "below": each.misses_levels(seed),
                     "over": each.passes_cap(seed),
-                    "near": under or table["uncovered_mw"].mean() > cap,
+                    "near": under or table[each.capped].mean() > cap,
                     "short": table["shortfall_mw"].max() > ROUNDING_MW,
                     "unable": is_unable(each),
                 }
@@ -90,6 +90,11 @@ class Ranking:
     def by_replay(self) -> bool:
         """Whether methods are compared by realised cost, since no zone's margin sets the level."""
         return not self.study.main[self.study.reference].sized_by_margins
+
+    @property
+    def on_service(self) -> bool:
+        """Whether the levels are of the replay."""
+        return self.study.main[self.study.reference].on_service
 
     def target(self, tau: float | None = None) -> str:
         """The levels as they were set, or scaled to a joint ``tau``: ``99% up and 90% down``."""
@@ -121,7 +126,7 @@ class Ranking:
         if not self.passing:
             reached = self.main[~self.main["below"] & ~self.main["over"]]
             shortest = len(reached) and reached["shortfall_mw"].idxmin()
-            reliability = self.main["service" if "service" in self.levels else "adequacy"]
+            reliability = self.main["service" if self.on_service else "adequacy"]
             return str(shortest or reliability.idxmax())
         ranked = sorted(self.passing, key=self.fair_cost)
         unbeaten = [rule for rule in self.simple if not any(self.beats(m, rule) for m in ranked)]
@@ -188,15 +193,16 @@ class Ranking:
         title = f"Results at other targets: {'; '.join(map(self.target, others))}"
         return [Folded(title, [*map(table, others)])] if others else []
 
-    def reliability(self, rows: pd.DataFrame) -> dict[str, list[Cell]]:
+    def reliability(self, rows: pd.DataFrame) -> Columns:
         """The columns of adequacy and shortfall, which go wherever a saving is shown."""
-        columns: dict[str, list[Cell]] = {}
+        columns: Columns = {}
         for column in self.levels:
-            key = column.replace("adequacy", "tau") if way_of(column) else "tau"
             columns[f"{column.replace('_', ' ').capitalize()}\n95% CI"] = [
-                Cell(percent(row[column]), span(row, column), "bad" * _fails(row, column, key))
+                Cell(percent(row[column]), span(row, column), "bad" * _fails(row, column))
                 for _, row in rows.iterrows()
             ]
+        if "finer_adequacy" in rows:
+            columns["Adequacy\nat the actuals' step"] = map(percent, rows["finer_adequacy"])
         if self.money or rows["short"].any():
             columns["Shortfall\nmean MW"] = [
                 Cell(
@@ -230,7 +236,8 @@ def shortfall(mean_mw: float) -> str:
     return "under 0.01" if mean_mw < 0.01 else amount(mean_mw)
 
 
-def _fails(row: pd.Series, column: str, key: str) -> bool:
+def _fails(row: pd.Series, column: str) -> bool:
+    key = level_key(column)
     return bool(row["below"] and (key == "tau" or row[f"{column}_high"] < row[key]))
 
 

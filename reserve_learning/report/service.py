@@ -103,7 +103,7 @@ def _results(ranking: Ranking, tau: float, caption: str) -> Table:
         "Above foresight\n$/h, 95% CI": with_intervals(rows, "above_foresight"),
     }
     if ranking.by_replay:
-        if "service" not in ranking.levels:
+        if "service" not in ranking.levels:  # then the column above is not what is judged
             columns |= ranking.reliability(rows)
         columns[f"Target\n{ranking.target(tau)}"] = [ranking.status(r) for r in rows.itertuples()]
     return Table.of(f"The replay at a target of {ranking.target(tau)}", columns, caption, "results")
@@ -151,7 +151,7 @@ def _course(ranking: Ranking, each: Evaluation) -> Panel:
     times = each.intervals.index.tz_convert(ranking.study.history.timezone)
     days = as_days(times)
     up, error = each.reserves["up_mw"], each.errors["up"].sum(axis=1).to_numpy()
-    lost, colour = each.intervals["service"].to_numpy() == 0, ranking.keys[each.name].colour
+    lost, colour = each.intervals["service"].to_numpy() < 0.5, ranking.keys[each.name].colour
     axes = new_axes("", "MW", (9.6, 2.8))
     edges = times.union(times + each.step)
     heights = up.reindex(edges.tz_convert("UTC"), fill_value=0.0)  # none where nothing was tested
@@ -163,6 +163,7 @@ def _course(ranking: Ranking, each: Evaluation) -> Panel:
     show_times(axes, times[0], times[-1] + each.step)
     axes.set_ylim(bottom=0)
     note = f"Load was shed in {lost.sum():,} of {counted(len(lost), 'interval')}."
+    note += " Those that need a trip to shed load are not marked." * bool(each.judge.trips)
     description = "Up reserve and net errors through the test, with the intervals that shed load"
     return Panel("When load was shed", address(axes), description, note)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from reserve_learning.report.ranking import Ranking
+from reserve_learning.report.ranking import Ranking, way_of
 from reserve_learning.report.verdict import against_incumbent, choice, replay_cautions, runner_up
 from reserve_learning.report.words import days_in_words, rules_in_words
 from reserve_learning.study.evaluation import level_key
@@ -22,6 +22,7 @@ _FORMATS = {
     "adequacy": ".3f",
     "adequacy_up": ".3f",
     "adequacy_down": ".3f",
+    "finer_adequacy": ".3f",
     "peak_adequacy": ".3f",
     "uncovered_mw": ",.2f",
     "matched_cost": ",.0f",
@@ -65,6 +66,8 @@ def results_table(ranking: Ranking) -> str:
         "down": "adequacy_down",
     }.items():
         table[name] = (with_interval if column in ranking.levels else shown)(column)
+    if "finer_adequacy" in results:
+        table["at the actuals' step"] = shown("finer_adequacy")
     table |= {"at peak": shown("peak_adequacy"), "uncovered MW": shown("uncovered_mw")}
 
     more = {"method": results["method"]}
@@ -86,13 +89,14 @@ def results_table(ranking: Ranking) -> str:
     if "service" in results:
         replayed = {
             "service": with_interval("service"),
+            **{way_of(c): with_interval(c, "service") for c in ranking.levels if "service_" in c},
             "unserved MW": shown("unserved_mw"),
             "realised $/h": shown("realised_cost"),
             "above foresight": shown("above_foresight"),
         }
         kept = ["method", *levels, *["reserve MW", "shortfall MW"] * ranking.by_replay]
         replayed = {name: table[name] for name in kept} | replayed
-        tables = [replayed] if "service" in ranking.levels else [*tables, replayed]
+        tables = [replayed] if ranking.on_service else [*tables, replayed]
     first = results.iloc[0]
     note = (
         f"{first['test_rows']:,} test rows; {first['calibration']} calibration on "

@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from reserve_learning.model.method import RECOMMENDED
 from reserve_learning.names import counted
 from reserve_learning.report.ranking import Ranking, shortfall, span, way_of
 from reserve_learning.report.words import amount, amounts, percent
 from reserve_learning.study.evaluation import INCUMBENT, Evaluation
+from reserve_learning.training.method import RECOMMENDED
 
 _FEW_DAYS = 30  # with fewer blocks than this, a bootstrap's interval tends to be too narrow
 _FEW_MISSES = 20
@@ -20,6 +20,7 @@ def verdict(ranking: Ranking) -> tuple[str, list[str]]:
         said[0] = f"{headline} {said[0]}"
         headline, support = against_incumbent(ranking)
         said.insert(0, support)
+    said += _deferred(ranking)
     days = len(ranking.shown.intervals) * ranking.study.history.step / pd.Timedelta(days=1)
     if days < _FEW_DAYS:
         said.append(
@@ -30,6 +31,18 @@ def verdict(ranking: Ranking) -> tuple[str, list[str]]:
 
 
 service_verdict = verdict
+
+
+def _deferred(ranking: Ranking) -> list[str]:
+    owed = dict(ranking.study.deferred.get(ranking.featured, {}))
+    sizes = {"MWh beyond the cap": owed.pop("cap", 0), "hours of misses": sum(owed.values())}
+    if not (said := [f"{size:,.0f} {unit}" for unit, size in sizes.items() if size > 0.5]):
+        return []
+    return [
+        f"At the end of the test, the online calibrator of {ranking.featured} had deferred "
+        f"{' and '.join(said)}. They came in bursts, and it makes up for them over the following "
+        "months with a slightly larger radius."
+    ]
 
 
 def _by_margins(ranking: Ranking) -> list[str]:
@@ -61,8 +74,8 @@ def _by_replay(ranking: Ranking) -> list[str]:
 def replay_cautions(ranking: Ranking) -> str:
     """What a table of the replay might be misread for, if anything."""
     each, incumbent = ranking.shown, ranking.study.incumbent
-    said = ["The replay has no trips."] * (each.rules.trips is not None)
-    if each.model.buyer and "service" not in ranking.levels:
+    said = ["The replay counts the trips by their chances."] * bool(each.judge.trips)
+    if each.model.buyer and not ranking.on_service:
         theirs = ", and the incumbent's of the zones'" * (incumbent is not None)
         said.append(f"A method's adequacy is of the series' margins{theirs}: judge by service.")
     if incumbent is not None and incumbent.margins.isna().any(axis=None):
@@ -75,9 +88,10 @@ def choice(ranking: Ranking) -> str:
     name, target = ranking.featured, ranking.target()
     row, alone = ranking.main.loc[name], len(ranking.main) == 1
     goal = f"the target of {target}" if " " in target else f"the {target} target"
-    goal += " for service" * ("service" in ranking.levels)
+    goal += " for service" * ranking.on_service
     if "max_uncovered_mw" in row:
-        goal += f" and the cap of {row['max_uncovered_mw']:,g} MW uncovered"
+        what = ranking.shown.capped.removesuffix("_mw")
+        goal += f" and the cap of {row['max_uncovered_mw']:,g} MW {what}"
     if not ranking.passing:
         subject = f"{name} does not meet" if alone else "No method meets"
         return f"{subject} {goal}{' without shortfall' * (not (row['below'] or row['over']))}."

@@ -13,8 +13,8 @@ from reserve_learning.history.splits import Fold, holdout
 from reserve_learning.history.synthetic import synthetic_history
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.model.fit import fit
 from reserve_learning.programs.zonal import zonal_program
+from reserve_learning.training.fit import fit
 
 PAPER_SPLIT = (0.6, 0.2, 0.1, 0.1)
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,21 +18,20 @@ from reserve_learning.history.calendar import Calendar
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import Fold, complete_times
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.model.calibrate import CalibrationRows
 from reserve_learning.model.calibration import Calibration
-from reserve_learning.model.fit import check_seed, fit
 from reserve_learning.model.intervals import Intervals
-from reserve_learning.model.method import Method
-from reserve_learning.model.model import ReserveModel
+from reserve_learning.model.model import CalibrationRows, ReserveModel
 from reserve_learning.model.preprocessor import sound_times
 from reserve_learning.model.rules import Rules
-from reserve_learning.model.stages import TrainerOptions
 from reserve_learning.study.evaluate import Evaluator
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.metrics import replay_means
 from reserve_learning.study.results import Findings
 from reserve_learning.targets.directions import Directions
+from reserve_learning.training.dataset import check_seed
+from reserve_learning.training.fit import TrainerOptions, fit
+from reserve_learning.training.method import Method
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +60,7 @@ class Plan:
     rules: Rules = field(default_factory=Rules)
     seed: int = 0
     calibrator: Calibrator = field(default_factory=Calibrator)
-    calibrate_on: str = "coverage"
+    calibrate_on: InitVar[str | None] = None
     taus: Sequence[float] = ()
     frontier: bool = True
     trainer: TrainerOptions = None
@@ -69,7 +68,7 @@ class Plan:
     test_days: int | None = None
     held_out_cost: bool = False
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, calibrate_on: str | None) -> None:
         if not isinstance(self.taus, list | tuple):
             raise InputError(f"taus is {self.taus!r}, but must be a list, such as [0.9,0.99].")
         for tau in self.taus:
@@ -77,7 +76,8 @@ class Plan:
         check_seed(self.seed)
         if (days := self.test_days) is not None and (type(days) is not int or days < 1):
             raise InputError(f"test_days is {days!r}, but must be a whole number of at least 1.")
-        object.__setattr__(self, "calibrate_on", self.rules.level_on(self.calibrate_on))
+        if calibrate_on is not None:
+            object.__setattr__(self, "rules", replace(self.rules, calibrate_on=calibrate_on))
 
     @property
     def levels(self) -> list[float]:
@@ -105,8 +105,9 @@ def run_study(
         incumbent: A schedule to judge beside the methods. All are tested where it has values.
     """
     usable, skipped_glitches = _usable_folds(history, program, methods, folds, plan, incumbent)
-    replay = plan.replay or plan.calibrate_on == "service"
-    evaluator = Evaluator(program, plan.rules.timing(history), plan.rules, replay)
+    on = plan.rules.level_on()
+    replay = plan.replay or on == "service"
+    evaluator = Evaluator(program, plan.rules.timing(history), plan.rules, replay, history.finer)
     further, solves = _FRONTIER, _FRONTIER_SOLVES
     if evaluator.replays:
         further, solves = _REPLAY_FRONTIER, max(solves, _REPLAY_VARIABLES // len(program.cost))
@@ -131,7 +132,7 @@ def run_study(
             **vars(plan.rules),
         )
 
-    evaluations, points, in_use, held_out = [], [], [], {}
+    evaluations, points, in_use, held_out, deferred = [], [], [], {}, {}
     for method in methods:
         parts: dict[float, list[Evaluation]] = {tau: [] for tau in plan.levels}
         earlier: dict[float, Calibration] = {}
@@ -151,14 +152,15 @@ def run_study(
                 )
             recent = history.between(start - shape.preprocessor.lookback, fold.test_end)
             rows = shape.preprocessor.intervals(recent, start)
-            ready = CalibrationRows.of(shape, recent, rows.between(start, fold.calibration_end))
+            early = rows.as_known_before(fold.calibration_end).between(start)
+            ready = CalibrationRows.of(shape, recent, early)
             known = history.between(start, fold.calibration_end)
             shape = replace(shape, preprocessor=shape.preprocessor.remembering(known))
             tested = rows if incumbent is None else incumbent.tested(rows)
             tested = _on_some_days(tested, fold.test_start, plan.test_days, clock)
             for tau in tuple(levels):
                 try:
-                    done = ready.calibrate(plan.calibrator, plan.calibrate_on, plan.rules.at(tau))
+                    done = ready.calibrate(plan.calibrator, on, shape.rules.at(tau))
                 except InputError:
                     if tau in parts:
                         raise
@@ -180,6 +182,7 @@ def run_study(
                 if incumbent is not None and method is methods[0] and tau == plan.rules.tau:
                     own = tested.between(fold.test_start)
                     in_use.append(evaluator.run_incumbent(incumbent, model, own))
+        deferred[method.name] = earlier[plan.rules.tau].deferred
         for joined in map(Evaluation.join, parts.values()):
             evaluations.append(replace(joined, glitch_rows=joined.glitch_rows + skipped_glitches))
     if late := [method.name for method in methods if plan.fits_latest_rows(method)]:
@@ -211,6 +214,7 @@ def run_study(
         calendar,
         plan.test_days,
         held_out,
+        deferred,
     )
 
 
@@ -226,11 +230,11 @@ def _held_out_cost(
 
     ``shape`` must have seen none of that part. Nothing later is read.
     """
-    start, on = fold.calibration_start, plan.calibrate_on.replace("coverage", "adequacy")
+    start, on = fold.calibration_start, plan.rules.level_on().replace("coverage", "adequacy")
     recent = history.between(start - shape.preprocessor.lookback, fold.calibration_end)
     rows = shape.preprocessor.intervals(recent, start)
     ready = CalibrationRows.of(shape, recent, rows.between(start))
-    model = replace(shape, calibration=ready.calibrate(Calibrator("split"), on, plan.rules))
+    model = replace(shape, calibration=ready.calibrate(Calibrator("split"), on, shape.rules))
     judged = evaluator.run(model, _on_some_days(rows, start, plan.test_days, clock), start)
     return float(judged.intervals["cost"].mean())
 

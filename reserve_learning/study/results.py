@@ -12,9 +12,8 @@ from reserve_learning.history.features import local_times
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import Fold, complete_times
 from reserve_learning.names import counted
-from reserve_learning.study.evaluation import Evaluation, level_key
+from reserve_learning.study.evaluation import Evaluation, imbalances, level_key
 from reserve_learning.study.metrics import Resamples, block_bootstrap, central
-from reserve_learning.study.replay import imbalances
 
 #: MW of shortfall that are only the solver's rounding.
 ROUNDING_MW = 1e-6
@@ -38,6 +37,7 @@ class Findings:
         calendar: Of a program with a horizon.
         test_days: As in ``Plan``.
         held_out_costs: By method, if the plan asked for them.
+        deferred: By method and target, what its calibrator had yet to make up for at the end.
     """
 
     history: History
@@ -49,6 +49,7 @@ class Findings:
     calendar: Calendar | None = None
     test_days: int | None = None
     held_out_costs: dict[str, float] = field(default_factory=dict)
+    deferred: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def main(self) -> dict[str, Evaluation]:
@@ -223,9 +224,9 @@ class Findings:
                 )
             if each.passes_cap(self.seed):
                 said.append(
-                    f"{each.name}: {intervals['uncovered_mw'].mean():,.2f} MW are uncovered on "
-                    f"average, significantly above max_uncovered_mw={rules.max_uncovered_mw:g}. "
-                    f"{remedy}"
+                    f"{each.name}: {intervals[each.capped].mean():,.2f} MW are "
+                    f"{each.capped.removesuffix('_mw')} on average, significantly above "
+                    f"max_uncovered_mw={rules.max_uncovered_mw:g}. {remedy}"
                 )
             said += filter(None, [each.glitch_warning])
         return said

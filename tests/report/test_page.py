@@ -15,7 +15,6 @@ from reserve_learning.grid.network import Network
 from reserve_learning.grid.system import System
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import holdout, rolling
-from reserve_learning.model.method import Method
 from reserve_learning.model.rules import Rules
 from reserve_learning.programs.network import network_program
 from reserve_learning.programs.zonal import zonal_program
@@ -25,6 +24,7 @@ from reserve_learning.report.sets import _scene
 from reserve_learning.report.verdict import verdict
 from reserve_learning.report.words import amounts, percent
 from reserve_learning.study.protocol import Plan, run_study
+from reserve_learning.training.method import Method
 
 SHARES = [0.3, 0.1, 0.3, 0.3]
 ODD = ["<script>alert(1)</script>", "_$x^$ 東京 شمال " + "long" * 30]

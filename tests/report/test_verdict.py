@@ -135,3 +135,39 @@ def test_a_method_above_the_cap_does_not_pass():
     headline, said = verdict(Ranking(replace(study, evaluations=[worse]), False))
     assert headline == "moment_polytope does not meet the 95% target and the cap of 5 MW uncovered."
     assert "above the cap, significantly" in said[0]
+
+
+def test_the_report_says_what_the_online_calibrator_has_deferred():
+    calm = history_of(100)
+    actual = calm.actual.copy()
+    actual.iloc[-200:-128] += 400  # three days of misses
+    studies = [
+        rl.compare(history, PROGRAM, "moment_polytope", calibration=kind, tau=0.99, report=False)
+        for history, kind in ((calm, "split"), (rl.History(calm.forecast, actual), "online"))
+    ]
+    assert "deferred" not in studies[0]._repr_html_()
+    hours = int(re.search(r"had deferred (\d+) hours of misses", studies[1]._repr_html_())[1])
+    assert 20 < hours <= (1 - studies[1].evaluations["moment_polytope"].intervals["adequacy"]).sum()
+
+
+def test_service_by_direction_with_trips_and_a_cap_is_reported(
+    small_history, small_system, tmp_path
+):
+    trips = [{"name": "gas", "mw": 30, "probability": 0.02, "zone": "south"}]
+    rules = {"tau_up": 0.9, "tau_down": 0.8, "trips": trips, "max_uncovered_mw": 5}
+    study = rl.compare(
+        small_history.between(None, "2024-01-20"),
+        rl.deliverable_program(small_system),
+        "moment_polytope",
+        calibrate_on="service",
+        split=[0.4, 0.1, 0.25, 0.25],
+        report=False,
+        **rules,
+    )
+    study.report(tmp_path / "report.html")
+    page, row = (tmp_path / "report.html").read_text(encoding="utf-8"), study.results.iloc[0]
+    assert f"{row['service_down']:.3f}" in repr(study)
+    assert "Service down" in page
+    for text in (page, " ".join(repr(study).split())):
+        assert "90% up and 80% down for service and the cap of 5 MW unserved" in text
+        assert "counts the trips by their chances" in text
