@@ -19,7 +19,6 @@ from reserve_learning.history.history import History
 from reserve_learning.history.splits import Fold, complete_times, holdout, rolling
 from reserve_learning.history.synthetic import SERIES
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.model.method import Method
 from reserve_learning.model.model import ReserveModel
 from reserve_learning.model.preprocessor import with_series
 from reserve_learning.model.rules import Rules
@@ -36,6 +35,7 @@ from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.paper_limits import paper_limits
 from reserve_learning.study.protocol import Plan, run_study
 from reserve_learning.study.results import Findings
+from reserve_learning.training.method import Method
 from reserve_learning.transcript import Transcript, transcribed
 
 log = logging.getLogger(__name__)

@@ -1,11 +1,14 @@
 """The text of the files that are written."""
 
 import csv
+import os
+import sys
 
 import numpy as np
 import pandas as pd
+import pytest
 
-from reserve_learning.outputs import write_csv
+from reserve_learning.outputs import write_csv, write_file
 
 
 def test_times_are_whole_seconds_in_utc_and_a_missing_one_is_blank(tmp_path):
@@ -38,3 +41,26 @@ def test_any_text_is_quoted_so_that_it_is_read_back(tmp_path):
     assert header == list(table.columns)
     assert zones == kinds == [*names[:6], "'=1+1", ""]
     assert mixed == ["1", "True", "1.0", "1", "", "", "-2", "'-x"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it forks")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_the_next_write_clears_the_draft_of_a_killed_run_and_no_other(tmp_path, monkeypatch):
+    (tmp_path / "download.part").touch()
+    if (child := os.fork()) == 0:
+        os.fsync = lambda _: os._exit(9)
+        write_file(tmp_path / "a.csv", "lost")
+    os.waitpid(child, 0)
+    assert len(list(tmp_path.glob(".*.part"))) == 1
+
+    drafts = []
+
+    def meanwhile(_):  # another run writes to the folder, while this one's draft is open
+        monkeypatch.undo()
+        write_file(tmp_path / "other.csv", "other")
+        drafts.extend(each.read_bytes() for each in tmp_path.glob(".*.part"))
+
+    monkeypatch.setattr(os, "fsync", meanwhile)
+    write_file(tmp_path / "b.csv", "kept")
+    assert drafts == [b"kept"]
+    assert {each.name for each in tmp_path.iterdir()} == {"b.csv", "download.part", "other.csv"}

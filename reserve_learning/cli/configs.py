@@ -53,7 +53,7 @@ _NEEDS = {
 
 def register_method_defaults() -> None:
     """Put ``Method``'s defaults under every method's config, so that each can be overridden."""
-    from reserve_learning.model.method import Method
+    from reserve_learning.training.method import Method
 
     defaults = Method("", {}).settings()
     del defaults["name"]

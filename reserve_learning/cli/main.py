@@ -3,6 +3,8 @@
 It imports no library until a verb runs, so that help is instant.
 """
 
+import atexit
+import gc
 import io
 import os
 import shlex
@@ -48,6 +50,7 @@ VERBS = {
         "reserve-learning predict model=run/models/polytope.safetensors "
         "data.forecast=tomorrow.csv out=schedule.csv",
         "  state=FILE           keeps earlier runs' rows, so that each needs only the new ones\n"
+        "  withdraw=DAY         remove that day's actuals from the state\n"
         "  explain=true         add the rule that set each value\n"
         "  picture=FILE.html    show the schedule on one page\n"
         "  demand_curve=FILE    with value_of_lost_load=9000, and perhaps levels=[0.9,0.99]\n"
@@ -67,6 +70,7 @@ _STUDY_KEYS = """\
   dispatch.horizon=24  whole days, with ramps and storage; also dispatch.commitment=integer
   calibration=NAME     split, block or online
   calibrate_on=NAME    coverage, adequacy or service; replay=true reports service in any case
+  sweeper=optuna       with -m, search for the settings of lowest cost on held-out rows
   tau=0.95  seed=0  out=FOLDER
 
 An operator's inputs and rules:
@@ -93,7 +97,6 @@ _MODEL_KEYS = """\
 _FLAGS = """\
   -m                   sweep: seed=0,1,2 runs three jobs and combines their results
   -m launcher=NAME     run the jobs side by side: joblib, ray, submitit or slurm
-  -m sweeper=optuna    search for the lowest cost on held-out rows
   --cfg job            print every key and its value, and run nothing
   --config-dir FOLDER  also look there for configs
 """
@@ -121,6 +124,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The tensors are small, so more threads gain little, and with one a result does not depend
     # on the launcher that ran it. Workers inherit this.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    if arguments is None:  # the process is ours
+        # The libraries bring a million objects that never die. To search them for cycles, as
+        # they are imported and again at exit, would take a tenth of a run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     if not any(each.startswith("out=") for each in rest):
         rest.insert(0, f"out={_new_output(verb, sweep='-m' in rest or '--multirun' in rest)}")
     try:

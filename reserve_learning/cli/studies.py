@@ -12,7 +12,7 @@ from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
 from reserve_learning.history.history import History
 from reserve_learning.instantiate import build
-from reserve_learning.model.method import Method
+from reserve_learning.training.method import Method
 from reserve_learning.transcript import Transcript
 from reserve_learning.verbs import INPUTS, backtest, compare, with_paper_limits
 

@@ -13,11 +13,16 @@ from unittest.mock import patch
 
 import pandas as pd
 import pytest
+import yaml
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
+from hydra.core.singleton import Singleton
 
 import reserve_learning as rl
 from reserve_learning.cli.main import main
+from reserve_learning.cli.sweep import Job
 from reserve_learning.history.synthetic import synthetic_history
 
 pytestmark = pytest.mark.slow
@@ -46,7 +51,7 @@ static: {steps: 25}
 contextual: {steps: 25, patience: null}
 """
 STUDY = ["compare", "-m", "--config-dir", "own conf", "methods=[covariance,own]"]
-STUDY += ["data.hours=1500", "system=megawatts", "report=false"]
+STUDY += ["data.hours=600", "system=megawatts", "report=false"]
 
 
 def installed(extra):
@@ -77,6 +82,22 @@ def run(home):
         return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())
 
     return command
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """Run each job's command here, sparing it seconds of imports. Other tests start processes."""
+
+    def wait(job, command, folder, log):
+        hydra = dict(Singleton._instances)
+        for own in (GlobalHydra, HydraConfig):
+            del Singleton._instances[own]
+        with log.open("w", encoding="utf-8") as file, redirect_stdout(file), redirect_stderr(file):
+            code = main(command[command.index(job.verb) :])
+        Singleton._instances.update(hydra)
+        return code
+
+    monkeypatch.setattr(Job, "_wait", wait)
 
 
 @pytest.fixture(scope="module")
@@ -137,7 +158,7 @@ def test_a_launcher_gives_the_serial_result_though_a_job_dies(serial, home, laun
     assert pd.read_csv(home / launcher / "summary.csv")["runs"].tolist() == [1, 1]
 
 
-def test_calibrate_and_predict_can_be_swept(serial, run, home):
+def test_calibrate_and_predict_can_be_swept(serial, run, home, in_process):
     history = synthetic_history(2000).between("2020-03-05", None)
     history.forecast.to_csv(home / "a forecast.csv")
     history.actual.to_csv(home / "actual.csv")
@@ -155,7 +176,7 @@ def test_calibrate_and_predict_can_be_swept(serial, run, home):
     assert (high > low).all()
 
 
-def test_a_second_sweep_into_a_folder_counts_only_its_own_jobs(serial, run, home):
+def test_a_second_sweep_into_a_folder_counts_only_its_own_jobs(serial, run, home, in_process):
     shutil.copytree(home / "serial", home / "twice")
     done = run(*STUDY, "methods=[covariance]", "seed=range(7,8)", "out=twice")
     assert done.code == 0, done.err
@@ -167,6 +188,7 @@ def test_a_second_sweep_into_a_folder_counts_only_its_own_jobs(serial, run, home
     ("arguments", "message"),
     [
         (["launcher=joblib"], "Add -m"),
+        (["sweeper=optuna"], "Add -m"),
         (["-m", "launcher=jobib"], "Did you mean 'joblib'?"),
         (["-m", "launcher=joblib,ray"], "launcher cannot be swept"),
         (["-m", "out=a,b"], "out cannot be swept"),
@@ -186,14 +208,15 @@ def test_a_bad_sweep_is_refused_before_any_job(run, home, arguments, message):
 
 
 @pytest.mark.parametrize(
-    ("launcher", "extra"),
-    [("joblib", "joblib"), ("ray", "ray"), ("submitit", "submitit"), ("slurm", "submitit")],
+    ("plugin", "extra"),
+    [("launcher=ray", "ray"), ("launcher=slurm", "submitit"), ("sweeper=optuna", "optuna")],
 )
-def test_a_missing_plugin_is_named_with_its_extra(run, monkeypatch, launcher, extra):
+def test_a_missing_plugin_is_named_with_its_extra(run, monkeypatch, plugin, extra):
     Plugins.instance()  # a plugin adds its configs to the store when it is first found
     groups = ConfigStore.instance().repo["hydra"]
-    monkeypatch.setitem(groups, "launcher", {"basic.yaml": groups["launcher"]["basic.yaml"]})
-    done = run("train", "-m", f"launcher={launcher}", "seed=0,1")
+    for kind in ("launcher", "sweeper"):
+        monkeypatch.setitem(groups, kind, {"basic.yaml": groups[kind]["basic.yaml"]})
+    done = run("train", "-m", plugin, "seed=0,1")
     assert done.code == 1
     assert f'pip install ".[{extra}]"' in done.err
 
@@ -214,3 +237,32 @@ def test_the_slurm_config_submits_an_array(run, home, monkeypatch):
     script = (home / "script.sh").read_text()
     for option in ("array=0-2", "partition=short", "time=120", "mem=4GB", "cpus-per-task=1"):
         assert f"#SBATCH --{option}" in script
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # Optuna's own
+def test_optuna_finds_the_lowest_held_out_cost_of_five_trials(run, home, in_process):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    keys = ["method=rolling_percentile", "data.hours=1500", "system=megawatts", "report=false"]
+    search = ["sweeper=optuna", "hydra.sweeper.n_trials=5"]
+    space = "method.quantiles.window_days=int(interval(3,40))"
+    done = run("train", "-m", *keys, *search, space, "out=search")
+    assert done.code == 0, done.err
+    trials = pd.read_csv(home / "search/results.csv").set_index("method.quantiles.window_days")
+    found = yaml.safe_load((home / "search/optimization_results.yaml").read_bytes())
+    assert len(trials) == 5
+    assert trials["held_out_cost"].nunique() > 1
+    assert found["best_value"] == pytest.approx(trials["held_out_cost"].min())
+    assert found["best_params"] == {trials.index.name: trials["held_out_cost"].idxmin()}
+    assert f"search/{trials['job'].iloc[trials['held_out_cost'].argmin()]} has the low" in done.out
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_a_search_goes_on_past_a_trial_that_fails(run, home, in_process):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    keys = ["data.hours=600", "system=megawatts", "report=false", "hydra/sweeper/sampler=grid"]
+    space = "method=covariance,oracle"
+    done = run("train", "-m", "hydra/sweeper=optuna", *keys, "data.seed=-1,0", space, "out=some")
+    assert done.code == 1
+    assert "2 of 4 jobs succeeded" in done.out
+    assert "failed" not in done.err
+    assert yaml.safe_load((home / "some/optimization_results.yaml").read_bytes())["best_value"] > 0

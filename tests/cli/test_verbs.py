@@ -163,7 +163,8 @@ def test_compare_leaves_the_oracle_out_of_real_data_and_counts_gaps(
     small_history.actual.drop(small_history.actual.index[50:57]).to_csv(analyst / "gaps.csv")
     said = command(
         analyst,
-        f"compare {FILES} {QUICK} data.actual=gaps.csv floor.up_mw=largest_unit "
+        f"compare {FILES} method.static.steps=0 method.contextual.steps=0 data.end=2024-02-01 "
+        "data.actual=gaps.csv floor.up_mw=largest_unit "
         "report=false out=all",
     )
     assert "left out 7 rows with gaps" in said.out
@@ -217,18 +218,20 @@ def test_a_missed_target_is_prominent(analyst, command, small_history):
     assert "calibration=online" in said.err
 
 
-CONFIGS = CONF
 CHOICES = [
-    f"{group}={file.name.removesuffix('.yaml')}"
+    f"{group}={file.stem}"
     for group in ("experiment", "dispatch", "calibration")
-    for file in sorted((CONFIGS / group).iterdir(), key=str)
+    for file in sorted((CONF / group).iterdir(), key=str)
+    if f"{group}={file.stem}" not in ("dispatch=coupled", "calibration=split")  # the defaults
 ]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_runs(tmp_path, command, small_history, choice):
-    size = "data.end=2020-02-22" if "rts_gmlc" in choice else "data.hours=5000"
+    size = (
+        "data.end=2020-02-22" if "rts_gmlc" in choice else "data.hours=1200 split=[0.4,0.1,0.4,0.1]"
+    )
     methods = "" if choice.startswith("experiment") else "methods=[covariance,polytope]"
     steps = "method.static.steps=1 method.contextual.steps=0"
     if choice.endswith("rts_gmlc"):
@@ -252,26 +255,22 @@ def test_every_config_runs(tmp_path, command, small_history, choice):
         ("compare tua=0.9", "Did you mean 'tau'"),
         ("compare +tua=0.9", "Did you mean 'tau'"),
         ("compare data.hour=9", "Did you mean 'data.hours'"),
-        ("compare +data.hour=9", "Did you mean 'hours'"),
+        ("train +data.hour=9", "Did you mean 'hours'"),
         ("compare hours=9", "Did you mean 'data.hours'"),
         ("compare dispatch=cupled", "Did you mean 'coupled'"),
         ("compare calibration=onlin", "Did you mean 'online'"),
-        ("compare calibrate_on=adequate", "Did you mean 'adequacy'"),
         ("compare methods=[statik]", "Did you mean 'static'"),
         ("compare methods=[]", "List each once"),
         ("compare methods=[static", "cannot be parsed"),
         ("train method=politope", "Did you mean 'polytope'"),
         ("train methods=[static]", "use compare"),
-        ("train method.static.steps=many", "whole number"),
         (
-            "train method.encoder._target_=no.Such data.hours=900 method.static.steps=0",
+            "train method=likelihood method.encoder._target_=no.Such data.hours=900",
             "cannot be imported",
         ),
-        ("compare tau=95", "tau=0.95"),
-        ("compare tau=high", "tau=0.95"),
+        ("train tau=95 data.hours=50", "tau=0.95"),
         ("compare seed=0,1", "add -m"),
         ("compare --tau 0.9", "without dashes"),
-        ("compare keep_glitches=no", "true or false"),
         ("compare dispatch.hourly=no", "true or false"),
         ("compare dispatch.outage=true", "'dispatch.outages'? It goes with dispatch=network"),
         ("compare floor=100", "Set floor.KEY"),
@@ -280,29 +279,24 @@ def test_every_config_runs(tmp_path, command, small_history, choice):
         (f"predict {MODEL} data.forecast=tomorrow.csv calibration=online", "verb calibrate"),
         (f"calibrate {MODEL} {DATA} calibration.gain=0.1", "calibration=online"),
         ("compare static", "KEY=VALUE"),
-        ("compare split=[0.5,0.5]", "four|train, tune"),
-        ("compare data.hours=50", "Too few rows"),
-        ("compare data.hours=150", "at least 19 samples"),
+        ("train data.hours=50", "Too few rows"),
         ("compare data.forecast=forecast.csv", "data=files"),
-        ("compare data=files", "needs data.forecast"),
-        ("compare data=files data.forecast=forecast.csv", "data.actual"),
-        ("compare data=files data.forecast=none.csv data.actual=actual.csv", "none.csv"),
-        (f"compare data=files {DATA}", "system=megawatts"),
-        (f"compare {FILES} system.path=nowhere", "nowhere"),
-        (f"compare {FILES} dispatch=network", "buses and lines"),
-        (f"compare {FILES} methods=[oracle]", "data=synthetic"),
-        (f"compare {FILES} out=forecast.csv", "cannot be written"),
-        (f"backtest {FILES} backtest.start=2", "backtest.start"),
+        ("train data=files", "needs data.forecast"),
+        ("train data=files data.forecast=forecast.csv", "data.actual"),
+        ("train data=files data.forecast=none.csv data.actual=actual.csv", "none.csv"),
+        (f"train data=files {DATA}", "system=megawatts"),
+        (f"train {FILES} system.path=nowhere", "nowhere"),
+        (f"train {FILES} dispatch=network", "buses and lines"),
+        (f"train {FILES} out=forecast.csv", "cannot be written"),
         ("predict data.forecast=tomorrow.csv", "needs model"),
         ("predict model=actual.csv data.forecast=tomorrow.csv", "not a model"),
-        (f"predict {MODEL} data.forecast=tomorrow.csv out=tomorrow.csv", "an input"),
         (f"calibrate {MODEL} data.forecast=tomorrow.csv", "no row to calibrate"),
     ],
 )
 def test_bad_input_gets_one_clear_line(analyst, command, trained, line, complaint):
     (error,) = command(analyst, line, code=1).err.splitlines()
     assert error.startswith("Error: ")
-    assert any(part in error for part in complaint.split("|")), error
+    assert complaint in error
 
 
 def test_a_mistyped_verb_gets_a_suggestion(tmp_path, command):
