@@ -121,6 +121,20 @@ class Recurrent(nn.Module):
     def forward(self, features):
         return (out := self.gru(features[None])[0][0]) @ self.mixing.to(out)
 
+class Shaper(nn.Module):
+    """Sets in float32, of which the centre, the width or neither follows the features."""
+    def __init__(self, kind, moving, directions):
+        super().__init__()
+        self.kind, self.moving, self.directions = kind, moving, directions.float()
+        self.body = nn.Sequential(nn.Flatten(), nn.LazyLinear(8), nn.Dropout(0.5))
+    def forward(self, features):
+        centre, width = self.body(features).tanh().chunk(2, -1)
+        centre = centre if "centre" in self.moving else torch.ones(4)
+        width = 20 * (width if "width" in self.moving else torch.zeros(4)).exp()
+        if self.kind == "polytope":
+            return rl.Polytope(self.directions, centre, width)
+        return rl.Ellipsoid(torch.diag_embed(width[..., :3]), centre[..., :3])
+
 def network(inputs):
     CALLS.append("network")
     return nn.Sequential(Recurrent(inputs), nn.Linear(4, 4), nn.GELU())
@@ -314,6 +328,35 @@ def test_a_calibrators_state_may_hold_any_array(saved):
 
     (radius,) = saved(POLYTOPES, Dated())().calibration.radii.values()
     assert (str(radius.state["day"][0]), radius.state["mode"]) == ("2024-01-05", "calm")
+
+
+@pytest.mark.parametrize("moving", ["centre", "width", ""])
+@pytest.mark.parametrize("kind", ["ellipsoid", "polytope"])
+def test_a_networks_sets_work_in_any_batch_shape(own, parts, program, tmp_path, kind, moving):
+    rules = {"block_hours": 2, "floor_up_mw": 5.0} if kind == "polytope" else {}
+    data = rl.ReserveDataModule(parts[0].between("2024-03-25"), program, window=2, **rules)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        net = own.Shaper(kind, moving, data.directions)
+        net(torch.zeros(1, 2, len(data.feature_names)))
+    model = rl.ReserveModel.from_module(net, data).calibrate(parts[1], calibrate_on="adequacy")
+    model.save(tmp_path / "model")
+    loaded, week = rl.load_model(tmp_path / "model", plugins=[own.__name__]), parts[2]
+    pd.testing.assert_frame_equal(loaded.predict(week), model.predict(week))
+    assert loaded.demand_curve(week, 1000)["up_mw"].notna().all()
+    assert 0.91 < rl.evaluate(loaded, program, week).summary()["adequacy"] < 0.99
+
+
+def test_a_networks_negative_scale_is_refused(parts, program):
+    data = rl.ReserveDataModule(parts[1], program)
+    net = nn.Module()
+    net.forward = lambda features: rl.Polytope(data.directions, torch.zeros(4), -torch.ones(4))
+    with pytest.raises(rl.InputError, match="softplus"):
+        rl.ReserveModel.from_module(net, data)
+
+
+def test_the_built_in_encoder_is_saved_with_its_window(saved):
+    assert saved(POLYTOPES, encoder=MLP | {"hidden": [4]}, window=3)().preprocessor.window == 3
 
 
 def rewritten(source, path, change):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from reserve_learning.sets.ellipsoid import NormalisedEllipsoids
 from reserve_learning.sets.family import Context, Evidence
 from reserve_learning.sets.model import SetModel
 from reserve_learning.training.objectives import Likelihood, SharedSensitivity
-from reserve_learning.training.samples import Ranks, Sample
+from reserve_learning.training.samples import Ranks
 
 FACTOR = np.array([[20.0, 0, 0], [5, 15, 0], [-8, 3, 30]])
 
@@ -142,8 +144,8 @@ def test_estimate_converges_to_the_population_gradient(layer):
 
 
 @pytest.fixture
-def contextual(layer):
-    """A model whose parameters are its features, and a sample for it."""
+def contextual(layer, parts):
+    """A model whose parameters are its features, a sample for it, and an objective's settings."""
     errors = torch.tensor(draw(50))
     features = 0.1 * torch.tensor(np.random.default_rng(2).normal(size=(50, 6)))
     context = Context(features, errors, torch.zeros(50, dtype=torch.int64))
@@ -151,13 +153,15 @@ def contextual(layer):
     model = SetModel(family, family.start(Evidence(errors, context, layer.directions, 0.95, ())))
     model.attach(torch.nn.Identity(), features)
     model.double().encoder[1].weight.data = torch.eye(6, dtype=torch.float64)
-    return model, Sample(errors, context, torch.ones(50), None)
+    dataset = rl.ReserveDataModule(parts[1], layer.program).dataset
+    sample = replace(dataset.own_rows.train[:50], errors=errors, context=context)
+    return model, sample, (dataset.pipeline, 0.5, "gaussian", False)
 
 
 def test_algorithm_2_passes_the_shared_task_gradient_upstream(layer, contextual):
-    model, sample = contextual
+    model, sample, settings = contextual
     batch, bias = sample[:8], model.encoder[1].bias
-    loss = SharedSensitivity(rl.ProfiledCost(layer, 0.95), []).loss(model, batch, sample, Ranks())
+    loss = SharedSensitivity(*settings).loss(model, batch, sample, Ranks())
     tuning = model(sample.context).factor.detach().numpy()
     shared = quantile_and_sensitivity(tuning, sample.errors.numpy())
     task = torch.tensor(np.stack([boxed(layer, factor, *shared) for factor in tuning[:8]]))
@@ -167,9 +171,9 @@ def test_algorithm_2_passes_the_shared_task_gradient_upstream(layer, contextual)
     np.testing.assert_allclose(traces, 3)
 
 
-def test_likelihood_is_the_gaussian_one(layer, contextual):
-    model, sample = contextual
-    loss = Likelihood(rl.ProfiledCost(layer, 0.95), []).loss(model, sample, sample, Ranks())
+def test_likelihood_is_the_gaussian_one(contextual):
+    model, sample, settings = contextual
+    loss = Likelihood(*settings).loss(model, sample, sample, Ranks())
     gaussian = torch.distributions.MultivariateNormal(
         torch.zeros(3).double(), scale_tril=model(sample.context).factor
     )
