@@ -20,15 +20,14 @@ from reserve_learning.model.calibration import Calibration, Radius
 from reserve_learning.model.file.modules import Node, Packer, Unpacker
 from reserve_learning.model.file.service import read_search
 from reserve_learning.model.file.write import FORMAT, FORMAT_VERSION, checksum
-from reserve_learning.model.fit_summary import FitSummary
-from reserve_learning.model.parts import ModelParts
+from reserve_learning.model.parts import FitSummary, ModelParts
 from reserve_learning.model.preprocessor import Preprocessor
 from reserve_learning.model.rules import Rules
 from reserve_learning.registry import HOMES, is_within
 from reserve_learning.sets.family import SetFamily
 from reserve_learning.sets.model import SetModel
 from reserve_learning.sets.quantiles.base import QuantileForecaster
-from reserve_learning.targets.directions import Directions
+from reserve_learning.settlement.directions import Directions
 
 _REMEDY = "Copy it again from its source, or train a new model."
 
