@@ -120,7 +120,7 @@ def test_blocks_replayed_side_by_side_are_as_each_alone():
     margins, load, errors = rng.uniform(5, 25, 16), rng.uniform(60, 75, 16), rng.normal(0, 15, 16)
     together = days.run(margins, load, errors, without=[8, 9, 10, 11])
     alone = [days.run(margins[at], load[at], errors[at]) for at in (slice(8), slice(8, 16))]
-    pd.testing.assert_frame_equal(together, pd.concat(alone, ignore_index=True), atol=1e-5)
+    pd.testing.assert_frame_equal(together, pd.concat(alone).set_axis(together.index), atol=1e-5)
     assert 0 < together["service"].mean() < 1
 
 

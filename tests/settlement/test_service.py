@@ -46,7 +46,8 @@ CABLE = [{"name": "cable", "mw": 30.0, "probability": 0.06}]
 )
 def test_with_nothing_to_strand_the_replay_agrees_with_arithmetic(city, parts, rules):
     """Service has only the up margins under one level, so adequacy gets a down level of its own."""
-    early, later = (part.select(["city"]) for part in parts[:2])
+    early, later = parts[0].select(["city"]), parts[1].between("2024-04-11", "2024-05-11")
+    later = later.select(["city"])
     by_direction = rules if "tau_up" in rules else rules | {"tau_up": rules["tau"]}
     shape = rl.fit(early, city, "moment_polytope", **by_direction)
     margins = [
