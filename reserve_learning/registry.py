@@ -116,9 +116,10 @@ def find(name: str, bases: tuple[type, ...], trusted: Collection[str]) -> Any:
 
 def defined(module: str, qualified: str) -> Any:
     """What a module that is already imported holds under that name, or None. It runs no code."""
-    found: Any = sys.modules.get(module)
-    for part in qualified.split("."):
-        found = getattr(found, "__dict__", {}).get(part)
+    first, *inner = qualified.split(".")
+    found = getattr(sys.modules.get(module), "__dict__", {}).get(first)
+    for name in inner:  # through classes only, since a module's imports lead anywhere
+        found = vars(found).get(name) if isinstance(found, type) else None
     return found
 
 

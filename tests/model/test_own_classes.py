@@ -374,12 +374,14 @@ def test_a_function_that_a_file_names_is_never_called(saved, own):
     check, name = saved(POLYTOPES), f"{own.__name__}:budgets"
     for change in (
         {"class": name},
+        {"class": "torch.nn.modules.module:torch.nn.parallel.DataParallel"},
+        {"members": {"eval": ["attribute", {"type": f"{own.__name__}:Shift"}]}},
         {"members": {"made": ["attribute", {"class": name, "arguments": [[], {"dict": []}]}]}},
         {"members": {"made": ["attribute", {"partial": [{"type": name}, [], {"dict": []}]}]}},
     ):
         edit = partial(lambda new, header: header["code"]["family"].update(new), change)
         path = rewritten(check.path, check.path.with_name("edited"), edit)
-        with pytest.raises(rl.InputError, match="calls a function"):
+        with pytest.raises(rl.InputError, match=r"calls a function|may not replace"):
             rl.load_model(path, plugins=[own.__name__])
     assert not own.CALLS
 

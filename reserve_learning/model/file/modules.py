@@ -154,7 +154,7 @@ class Packer:
             raise InputError(f"{name} has gained a hook")
         members, others = {}, _members_of(new)
         for key, (place, value) in _members_of(made, whole=new is None).items():
-            at, (other_place, other) = f"{name}.{key}", others.get(key, (None, None))
+            at, (other_place, other) = f"{name}.{key}", others.get(key, ("", value))
             alike = place == other_place and type(value).__name__ == type(other).__name__
             if alike and place == "module" and value is not None:
                 if inner := self._members(value, other, at):
@@ -305,6 +305,8 @@ class Unpacker:
 
     def _fill(self, made: Any, members: Node) -> None:
         for key, (place, saved) in members.items():
+            if isinstance(made, nn.Module) and (key in _NOT_MEMBERS or hasattr(nn.Module, key)):
+                raise InputError(f"a model file may not replace a module's {key}")
             if place == "changed":
                 self._fill(made.get_submodule(key), saved)
                 continue

@@ -82,7 +82,7 @@ def _opened(content: bytes) -> tuple[int, str, dict[str, Tensor]]:
             "this is a safetensors file, but not a reserve-learning model. "
             "Give a file from a run's models folder."
         )
-    version, text = metadata.get("format_version"), metadata.get("model", "")
+    version, text = str(metadata.get("format_version")), metadata.get("model", "")
     if version not in map(str, range(1, FORMAT_VERSION + 1)):
         raise InputError(
             f"the model has format version {version}, newer than the {FORMAT_VERSION} that this "
@@ -138,7 +138,8 @@ def _sets(code: dict[str, Any], given: nn.Module | None, unpacker: Unpacker) -> 
     sets = SetModel(unpacker.part(code["family"], SetFamily), unpacker.value(code["static"]))
     if "encoder" in code:
         weights = unpacker.value(code["head"])
-        head = nn.Linear(*reversed(weights["weight"].shape), device="meta")
+        outputs, width = weights["weight"].shape
+        head = nn.Linear(width, outputs, device="meta")
         head.load_state_dict(weights, assign=True)
         sets.encoder = nn.Sequential(unpacker.part(code["encoder"], nn.Module, given), head)
     return sets

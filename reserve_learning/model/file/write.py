@@ -44,7 +44,8 @@ def model_bytes(model: ModelParts) -> bytes:
             "__init__ from plain settings and leave it unchanged, or keep it as tensors, arrays, "
             "numbers, text or torch modules whose classes are at the top level of a file."
         ) from error
-    inputs, arrays = model.preprocessor.saved()
+    inputs, remembered = model.preprocessor.saved()
+    arrays: dict[str, Any] = {**remembered}
     arrays |= {"directions": model.directions.matrix, "floor": model.directions.floor}
     summary = model.summary
     if summary.trip_allowance is not None:
