@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from reserve_learning import System
 from reserve_learning.grid.network import Network
-from reserve_learning.grid.system import System
 
 NAN = np.nan
 

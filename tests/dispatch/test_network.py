@@ -5,10 +5,8 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
-from reserve_learning.dispatch.presets import network_program, zonal_program
+from reserve_learning import DispatchLayer, network_program, read_system, zonal_program
 from reserve_learning.errors import InfeasibleError, InputError
-from reserve_learning.grid.read import read_system
-from reserve_learning.layer.layer import DispatchLayer
 
 NAN = np.nan
 FACTOR = np.array([[9.0, 0, 0], [3, 8, 0], [-2, 1, 11]])

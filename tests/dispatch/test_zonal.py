@@ -6,11 +6,8 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
-from reserve_learning.dispatch.presets import zonal_program
+from reserve_learning import DispatchLayer, System, read_system, zonal_program
 from reserve_learning.errors import InfeasibleError
-from reserve_learning.grid.read import read_system
-from reserve_learning.grid.system import System
-from reserve_learning.layer.layer import DispatchLayer
 
 NAN = np.nan
 COLUMNS = ["name", "zone", "p_min_mw", "p_max_mw", "energy_cost", "reserve_cost"]

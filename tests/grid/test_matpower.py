@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from reserve_learning.dispatch.presets import network_program
+from reserve_learning import DispatchLayer, network_program, read_system
 from reserve_learning.errors import InputError
-from reserve_learning.grid.read import read_system
-from reserve_learning.layer.layer import DispatchLayer
 
 CASE = Path(__file__).with_name("four_buses.m")
 TEXT = CASE.read_text(encoding="utf-8")

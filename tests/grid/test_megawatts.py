@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
 
-from reserve_learning.dispatch.presets import zonal_program
+from reserve_learning import DispatchLayer, megawatts_system, zonal_program
 from reserve_learning.errors import InputError, ReserveWarning
-from reserve_learning.grid.megawatts import megawatts_system
-from reserve_learning.layer.layer import DispatchLayer
 
 SERIES = ["North Load", "South Load", "Wind Onshore"]
 ZONES = {"n": ["north_load", "WIND  onshore"], "s": "South Load"}

@@ -12,12 +12,9 @@ import pandapower.networks
 import pandas as pd
 import pytest
 
-from reserve_learning.dispatch.presets import network_program, zonal_program
+from reserve_learning import DispatchLayer, System, network_program, read_system, zonal_program
 from reserve_learning.errors import InputError
 from reserve_learning.grid.ieee118 import case118
-from reserve_learning.grid.read import read_system
-from reserve_learning.grid.system import System
-from reserve_learning.layer.layer import DispatchLayer
 
 
 def quietly(function, *arguments):

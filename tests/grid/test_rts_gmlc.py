@@ -4,11 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from reserve_learning.dispatch.presets import network_program, zonal_program
+from reserve_learning import DispatchLayer, network_program, rts_gmlc_system, zonal_program
 from reserve_learning.errors import InputError
-from reserve_learning.grid.rts_gmlc import rts_gmlc_system
 from reserve_learning.history.rts_gmlc import rts_gmlc_history, source_folder
-from reserve_learning.layer.layer import DispatchLayer
 
 PACKAGE = "dispatches_data.packages.rts_gmlc"
 

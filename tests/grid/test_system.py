@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from reserve_learning import System
 from reserve_learning.errors import InputError
 from reserve_learning.grid.network import Network
-from reserve_learning.grid.system import System
 
 UNITS = pd.DataFrame(
     {"name": ["a", "b"], "zone": [1, 2], "bus": [10, 30], "p_min_mw": 0, "p_max_mw": 90}

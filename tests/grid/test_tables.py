@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from reserve_learning import read_system
 from reserve_learning.errors import InputError
-from reserve_learning.grid.read import read_system
 from reserve_learning.grid.tables import read_tables
 
 TABLES = {
