@@ -48,6 +48,8 @@ OLD_NAMES = {
     "dispatch.solution.Readout": "Readout",
     "dispatch.solution.Solution": "Solution",
     "grid.system.System": "System",
+    "layer.coupling.Coupling": "layer.program:Coupling",
+    "layer.horizon.joined.Joined": "layer.solvers:Joined",
     "layer.layer.DispatchLayer": "DispatchLayer",
     "layer.program.RobustProgram": "RobustProgram",
     "layer.readout.Readout": "Readout",
