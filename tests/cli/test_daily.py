@@ -1,5 +1,7 @@
 """The daily verbs under an operator's rules."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,6 +66,15 @@ def test_start_names_the_day_to_schedule_for_an_imbalance(desk, command):
     page = (folder / "day.html").read_text()
     assert f"2024-05-03: {day['up_mw'].min():.1f} to {day['up_mw'].max():.1f} MW up" in page
     assert "<script" not in page
+    (folder / "gap.csv").write_text(
+        re.sub(r"(?m)^2024-05-01 (0\d|1[01]):.*\n", "", (folder / "latest.csv").read_text())
+    )
+    command(folder, f"{line} data.imbalance=gap.csv out=gap_day.csv")
+    period = "2024-05-01T02:00/2024-05-01T14:00"  # local time
+    command(folder, f"{line} data.imbalance=latest.csv state=s withdraw={period} out=less.csv")
+    gap, less = (pd.read_csv(folder / name) for name in ("gap_day.csv", "less.csv"))
+    pd.testing.assert_frame_equal(less, gap, rtol=1e-6)
+    assert not less["up_mw"].equals(day["up_mw"])
 
 
 def test_calibrate_takes_an_imbalance_and_its_features(desk, command):

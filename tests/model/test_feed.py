@@ -169,7 +169,9 @@ def test_a_daily_job_gives_the_backtests_schedule_while_a_run_is_too_short_to_te
     model, stepped, tmp_path, method
 ):
     if method == "contextual":
-        model = trained(rl.History(FORECAST, ACTUAL), stepped(method, recent_errors=True))
+        model = trained(
+            rl.History(FORECAST, ACTUAL), stepped(method, recent_errors=True), window=30
+        )
     # Each begins a few hours before a gate.
     history = spoilt(copied, NAMES, "2024-03-26 03:00", "2024-03-27")
     history = spoilt(stuck, ["load"], "2024-03-29 06:00", "2024-03-29", actual=history.actual)
