@@ -156,11 +156,6 @@ class Preprocessor:
         )
 
     @property
-    def glitch_limits(self) -> NDArray[np.float64]:
-        """MOVED: use ``check``."""
-        return np.full((4, len(self.series)), np.inf) if self.feed is None else self.feed.limits
-
-    @property
     def step(self) -> pd.Timedelta:
         """The length of an interval."""
         return self.timing.step

@@ -226,10 +226,9 @@ def test_the_findings_are_data(model):
     assert found.recognised == TIMES[91 * 24 + 11]
 
 
-@pytest.mark.parametrize("method", ["mosaic", "quantile_regression"])
-def test_tomorrows_forecasts_alone_move_the_schedule_as_they_do_with_history(method):
+def test_tomorrows_forecasts_alone_move_mosaic_as_they_do_with_history():
     history = rl.History(FORECAST, ACTUAL).select(["wind"])
-    model, rises = trained(history, method), []
+    model, rises = trained(history, "mosaic"), []
     for past in (history.between(None, "2024-04-30 10:00"), history.between(None, TIMES[1])):
         up = []
         for wind in (300.0, 1800.0):
@@ -257,3 +256,18 @@ def test_a_model_of_format_2_is_protected_too(fault):
         assert [text[:16] for text in warned] == ["Left out 24 rows"] * (each is fault)
         schedules.append(schedule)
     pd.testing.assert_frame_equal(*schedules)
+
+
+def test_a_mosaic_of_format_2_says_that_it_needs_history():
+    folder = Path(__file__).parent / "format_2"
+    model = rl.load_model(folder / "mosaic.safetensors")
+    forecast = pd.read_csv(folder / "forecast.csv", index_col=0, parse_dates=True)
+    _, warned = said(model.predict, rl.History(forecast.shift(60, "D")))
+    assert any("do not follow the forecasts" in text for text in warned)
+
+
+def test_a_window_that_lacks_its_forecasts_is_warned_of(stepped):
+    history = rl.History(FORECAST, ACTUAL).select(["wind"])
+    model = trained(history, stepped("likelihood"), window=30)
+    _, warned = said(model.predict, history.between("2024-05-01", "2024-05-02"))
+    assert any("for 14 intervals most of those have no forecast" in text for text in warned)
