@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from reserve_learning.grid.read import read_system
     from reserve_learning.grid.rts_gmlc import rts_gmlc_system
     from reserve_learning.grid.system import System
-    from reserve_learning.history.files.read import read_history
-    from reserve_learning.history.files.schedule import read_schedule
     from reserve_learning.history.history import History
+    from reserve_learning.history.read import read_history
     from reserve_learning.history.rts_gmlc import rts_gmlc_history
+    from reserve_learning.history.schedule import read_schedule
     from reserve_learning.history.synthetic import synthetic_history
     from reserve_learning.layer.layer import DispatchLayer
     from reserve_learning.layer.program import RobustProgram
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from reserve_learning.programs.network import network_program
     from reserve_learning.programs.requirement import requirement_program
     from reserve_learning.programs.zonal import zonal_program
-    from reserve_learning.reading.series.read import read_series
+    from reserve_learning.reading.read_series import read_series
     from reserve_learning.sets.base import UncertaintySet
     from reserve_learning.sets.ellipsoid import Ellipsoid
     from reserve_learning.sets.family import SetFamily
@@ -78,9 +78,9 @@ _HOMES = {
     "load_model": "model.model",
     "megawatts_system": "grid.megawatts",
     "network_program": "programs.network",
-    "read_history": "history.files.read",
-    "read_schedule": "history.files.schedule",
-    "read_series": "reading.series.read",
+    "read_history": "history.read",
+    "read_schedule": "history.schedule",
+    "read_series": "reading.read_series",
     "read_system": "grid.read",
     "requirement_program": "programs.requirement",
     "rts_gmlc_history": "history.rts_gmlc",

@@ -10,5 +10,6 @@ encoder:
 recent_errors: true
 objective: profiled
 # The forecast is a good start, so both stages are short.
-static: {learning_rate: 0.03, patience: 50}
-contextual: {patience: 50}
+static: {learning_rate: 0.03, patience: 50, confidence: 0.5}
+# An encoder wins by chance far more easily than a shift and a scale do.
+contextual: {patience: 50, confidence: 0.975}

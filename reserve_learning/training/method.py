@@ -36,6 +36,9 @@ class Stage:
         quantile_size: Errors that a step's quantile is taken over, or None for all.
         patience: Stop after this many steps with no gain on held-out data, and keep the best
             state, which may be the first. None takes every step and keeps the last.
+        confidence: With a patience, keep the best state only if held-out rows show with this
+            confidence that it is cheaper than the start, and not that it is dearer at a stricter
+            level. None keeps it whenever its held-out loss is lower.
     """
 
     steps: int = 1000
@@ -46,10 +49,16 @@ class Stage:
     batch_size: int = 64
     quantile_size: int | None = 2048
     patience: int | None = 250
+    confidence: float | None = None
 
     def __post_init__(self) -> None:
         if self.optimizer not in ("adam", "sgd"):
             raise InputError(unknown_name("optimizer", self.optimizer, ("adam", "sgd")))
+        sure = self.confidence
+        if sure is not None and not (isinstance(sure, Real) and 0 < float(sure) < 1):
+            raise InputError(
+                f"The training setting confidence is {sure!r}, but must lie between 0 and 1."
+            )
         least = {"steps": 0, "batch_size": 1, "quantile_size": 2, "patience": 1}
         for name in (*least, "learning_rate", "clip", "weight_decay"):
             value = getattr(self, name)

@@ -17,7 +17,7 @@ from torch.optim import LBFGS, SGD, AdamW, Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from reserve_learning.errors import InputError, SolverError, unknown_name
-from reserve_learning.layer.layer import clear_all_but_days
+from reserve_learning.layer.layer import clear_all_but_blocks
 from reserve_learning.model.model import ReserveModel
 from reserve_learning.model.pipeline import Pipeline
 from reserve_learning.sets.base import UncertaintySet
@@ -30,14 +30,16 @@ from reserve_learning.training.method import RECOMMENDED, Method, Stage
 from reserve_learning.training.objectives import Objective
 from reserve_learning.training.run import Run, check_precision
 from reserve_learning.training.samples import Ranks, Sample
+from reserve_learning.training.selection import keeps
 
 log = logging.getLogger(__name__)
 
 _MOST_ENCODER_OUTPUTS = 20_000
+_SAVED = ("stage_name", "variant", "unit", "key", "first")
 _KEPT_START = {
-    "static": "training did not beat its start on held-out data, so that is kept.",
-    "contextual": "the encoder did not beat the set that it started from on held-out data, so "
-    "that set is kept.",
+    "static": "training did not beat its start clearly on held-out data, so that is kept.",
+    "contextual": "the encoder did not beat the set that it started from clearly on held-out "
+    "data, so that set is kept.",
 }
 
 
@@ -91,6 +93,9 @@ class ReserveModule(LightningModule):
         self.curve: dict[int, float] = {}
         self.steps, self.unit, self.key = 0, 1.0, ""
         self.rows: Rows | None = None
+        #: The state of the sets at the start, and whether some have clearly beaten it.
+        self.first: dict[str, Tensor] = {}
+        self.verdicts: dict[float, bool] = {}
         #: The curves of earlier stages, and the span of the rows that those have seen.
         self.earlier: Curves = {}
         self.seen: tuple[pd.Timestamp, ...] = ()
@@ -189,12 +194,14 @@ class ReserveModule(LightningModule):
             return copy.deepcopy(self.saved.sets), self.saved.provenance["curves"]
         sets, curve, kept_start = copy.deepcopy(self.model).cpu().eval(), dict(self.curve), False
         if self.steps not in curve:  # many settings end training between two validations
-            clear_all_but_days(self.objective.layer)
+            clear_all_but_blocks(self.objective.layer)
             curve[self.steps] = self._held_out_loss(sets)
         if self.stage.patience is not None:
             best = min(curve, key=curve.__getitem__)
             sets = sets if best == self.steps else copy.deepcopy(self.best).cpu().eval()
-            kept_start = best == 0
+            kept_start = best == 0 or not self._clearly_better(sets, curve[best])
+            if best and kept_start:
+                sets.load_state_dict(self.first)
         elif math.isinf(curve[self.steps]):
             raise self._diverged()
         finite = {step: loss for step, loss in curve.items() if math.isfinite(loss)}
@@ -287,7 +294,7 @@ class ReserveModule(LightningModule):
     def training_step(self, batch: Batch, index: int) -> Tensor | None:
         if index == 0:
             # A degenerate dual depends on the solver's past; a resumed run must have the same.
-            clear_all_but_days(self.objective.layer)
+            clear_all_but_blocks(self.objective.layer)
         if self._finding_rate():
             return self._loss_for_finder(batch)
         loss = self._loss(self.model, batch)
@@ -322,7 +329,7 @@ class ReserveModule(LightningModule):
         checkpoint["reserve_learning"] = {
             "model": packed(self._model) if self.saves_model else None,
             "trained": [name for name, each in self.model.named_parameters() if each.requires_grad],
-            **{name: getattr(self, name) for name in ("stage_name", "variant", "unit", "key")},
+            **{name: getattr(self, name) for name in _SAVED},
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -331,7 +338,7 @@ class ReserveModule(LightningModule):
         own = self.method.encoder if self.own_encoder else None
         model = unpacked(checkpoint, own, self.plugins)
         saved = checkpoint["reserve_learning"]
-        for name in ("stage_name", "variant", "unit", "key"):
+        for name in _SAVED:
             setattr(self, name, saved[name])
         self._restore(model, checkpoint["state_dict"], saved["trained"])
 
@@ -363,7 +370,8 @@ class ReserveModule(LightningModule):
             self._go_on_from(start)
         self._attach(dataset)
         self.best = copy.deepcopy(self.model.eval()).requires_grad_(False)
-        clear_all_but_days(self.objective.layer)
+        self.first = copy.deepcopy(self.model.state_dict())
+        clear_all_but_blocks(self.objective.layer)
         with torch.no_grad(), rows.pipeline.naming_the_interval(rows.intervals):
             self.curve = {0: self._held_out_loss(self.model)}
             self.unit = self.objective.unit(self.curve[0], rows.held_out(self.method))
@@ -474,6 +482,17 @@ class ReserveModule(LightningModule):
         self.steps += 1
         if self.model.static.requires_grad:
             self.model.static.copy_(self.model.family.project(self.model.static))
+
+    def _clearly_better(self, sets: SetModel, loss: float) -> bool:
+        """Whether to keep the best sets so far, whose held-out loss this is, over the start."""
+        assert self.rows is not None
+        if (confidence := self.stage.confidence) is None:
+            return True
+        if loss not in self.verdicts:  # each checkpoint asks
+            start, held_out = copy.deepcopy(sets), self.rows.held_out(self.method)
+            start.load_state_dict(self.first)
+            self.verdicts[loss] = keeps(self.objective, start, sets, held_out, confidence)
+        return self.verdicts[loss]
 
     def _held_out_loss(self, sets: SetModel) -> float:
         assert self.rows is not None

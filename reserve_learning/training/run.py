@@ -50,6 +50,7 @@ class Run:
         if not module.stage.steps:
             return
         options = self.options() if callable(self.options) else self.options or {}
+        data.trainer = None  # or the last stage's would be sent to spawned processes
         name = module.method.name, module.stage_name
         title = "{} ({} stage)".format(*name)
         logs = self.folder and self.folder.joinpath("logs", *name)

@@ -152,6 +152,22 @@ def test_the_methods_patience_holds_unless_the_optimiser_is_the_users(data):
     assert own.to_model().sets.static.equal(own.model.static)
 
 
+def test_a_gain_that_is_not_clear_is_given_up_also_after_a_checkpoint(data, tmp_path):
+    def method(confidence):
+        return rl.Method.named("polytope", static={"confidence": confidence})
+
+    assert trained(data, method(None)).to_model().sets.static.any()
+    module, own = rl.ReserveModule.from_data(data, method(1 - 1e-15)), trainer(3)
+    own.fit(module, datamodule=data)
+    own.save_checkpoint(tmp_path / "last.ckpt")
+    loaded = rl.ReserveModule.load_from_checkpoint(tmp_path / "last.ckpt")
+    trainer().validate(loaded, datamodule=data, verbose=False)
+    for each in (module, loaded):
+        assert each.curve[3] < each.curve[0]
+        assert not each.to_model().sets.static.any()
+        assert each.to_model().provenance["curves"]["static"]["kept_start"]
+
+
 def test_a_recurrent_encoder_gets_a_window_and_is_saved(history, program, schedule, tmp_path):
     data = rl.ReserveDataModule(history, program, window=6)
     new, shapes = partial(Recurrent, data.feature_names), set()
