@@ -9,3 +9,4 @@ reserve_cost: null
 down_reserve_cost: null
 decimal: null
 encoding: null
+ties: null  # a file of from, to, forward_mw, backward_mw

@@ -13,6 +13,7 @@ from reserve_learning.grid.case import Case
 from reserve_learning.grid.pandapower_files import parse_json
 from reserve_learning.grid.read import read_system
 from reserve_learning.grid.system import System
+from reserve_learning.grid.tie_table import TieSource, load_ties
 from reserve_learning.history.synthetic import REGIONS, SERIES
 
 # Offers and footprints are made up, and sized so that the covariance baseline costs about the
@@ -23,7 +24,7 @@ _RESERVE_COST = (2.0, 15.0)
 _FOOTPRINT = {"solar": (0.6, 0.35, 0.45, 0.3, 0.65), "wind": (0.35, 0.6, 0.55, 0.4, 0.45)}
 
 
-def ieee118_system(seed: int = 42) -> System:
+def ieee118_system(seed: int = 42, *, ties: TieSource | None = None) -> System:
     """Build the system, with no transfer limits. ``seed`` draws the offers.
 
     Zone k holds buses 12 k - 11 to 12 k, and region r is the zones 2 r - 1 and 2 r. A region's
@@ -58,6 +59,7 @@ def ieee118_system(seed: int = 42) -> System:
         exposure,
         notes=(f"The IEEE 118-bus case in 10 zones, with made-up offers (seed {seed}).",),
         network=replace(case.network, sites=None),
+        ties=None if ties is None else load_ties(ties),
     )
 
 

@@ -1,6 +1,7 @@
 """A system for those with no grid model: every MW of reserve, up or down, costs one."""
 
 from collections.abc import Iterable, Mapping
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,8 @@ import pandas as pd
 from reserve_learning.errors import InputError
 from reserve_learning.grid.series import as_list, find_series, is_pattern, series_signs
 from reserve_learning.grid.system import System
-from reserve_learning.names import listed
+from reserve_learning.grid.tie_table import TieSource, load_ties
+from reserve_learning.names import find_name, listed
 
 
 def megawatts_system(
@@ -16,14 +18,18 @@ def megawatts_system(
     *,
     generation: Iterable[str] = (),
     zones: Mapping[str, Iterable[str]] | None = None,
+    ties: TieSource | None = None,
+    prices: Mapping[str, float] | None = None,
 ) -> System:
     """Build a system whose zonal program costs exactly the total margin in MW, up plus down.
 
     Args:
         series: The names of the series.
         generation: Those that are generation, such as wind. The others are load.
-        zones: The series in each zone. Errors offset one another only within a zone. By default
-            all series are in one zone, ``"system"``.
+        zones: The series in each zone. Errors offset one another only within a zone, and over
+            ties. By default all series are in one zone, ``"system"``.
+        ties: A file or a table, as for ``System``.
+        prices: By zone, the price of a MW for an hour, up or down. The cost is then money.
 
     Names are matched regardless of case and spacing, and may be patterns such as ``wind*``. A
     series that one zone names in full is left out of the other zones' patterns.
@@ -44,14 +50,27 @@ def megawatts_system(
             f"No zone lists the series {listed(left)}. Add each to a zone, or leave it out of "
             "the data."
         )
-    offer = {"energy_cost": 0.0, "reserve_cost": 1.0, "down_reserve_cost": 1.0}
+    price = 1.0 if prices is None else _by_zone(prices, exposure.index)
+    cost = "the total reserve in MW" if prices is None else "each zone's price times its reserve"
+    offer = {"energy_cost": 0.0, "reserve_cost": price, "down_reserve_cost": price}
     units = {"zone": exposure.index, "p_min_mw": -np.inf, "p_max_mw": np.inf, **offer}
     return System(
         generators=pd.DataFrame(units, index=exposure.index),
         zones=pd.DataFrame({"load_mw": 0.0}, index=exposure.index),
         exposure=exposure,
-        notes=("There is no grid model: the cost is the total reserve in MW, up plus down.", note),
+        notes=(f"There is no grid model: the cost is {cost}, up plus down.", note),
+        ties=None if ties is None else load_ties(ties),
     )
+
+
+def _by_zone(prices: Mapping[str, float], zones: pd.Index) -> list[float]:
+    if not isinstance(prices, Mapping | pd.Series):
+        raise InputError(f"prices is {prices!r}. Give each zone's, as in {{north: 5, south: 8}}.")
+    given = {find_name(name, zones, what="zone", where="prices"): it for name, it in prices.items()}
+    for zone in map(str, zones):
+        if not isinstance(price := given.get(zone), Real) or not 0 < float(price) < np.inf:
+            raise InputError(f"prices: zone '{zone}' has {price!r}. Give each a price above 0.")
+    return [given[str(zone)] for zone in zones]
 
 
 def _zone_of_series(zones: Mapping[str, Iterable[str]], series: pd.Index) -> dict[str, str]:

@@ -31,6 +31,7 @@ from reserve_learning.grid.placement import (
 from reserve_learning.grid.series import as_list
 from reserve_learning.grid.system import System
 from reserve_learning.grid.tables import read_tables
+from reserve_learning.grid.tie_table import TieSource, load_ties
 from reserve_learning.names import listed
 
 _SOURCES = (
@@ -50,6 +51,7 @@ def read_system(
     energy_cost: float | None = None,
     reserve_cost: float | None = None,
     down_reserve_cost: float | None = None,
+    ties: TieSource | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> System:
@@ -74,6 +76,7 @@ def read_system(
         reserve_cost: Every unit's offer for up reserve. By default a fifth of its mean marginal
             cost, and at least 1 $/MWh.
         down_reserve_cost: Every unit's offer for down reserve. By default there is none.
+        ties: A file or a table, as for ``System``. It takes the place of a folder's ``ties.csv``.
         decimal: ``"point"`` or ``"comma"``, for tables that leave it open.
         encoding: The code page of files that leave it open.
     """
@@ -86,6 +89,7 @@ def read_system(
     for option, price in prices.items():
         if price is not None and not isinstance(price, int | float):
             raise InputError(f"{option} is {price!r}. Give one number, in $/MWh.")
+    ties = None if ties is None else load_ties(ties, **reading)
     generation = as_list(generation)
     unsigned = ["The exposure gives each series its sign, so generation is not used."]
     if isinstance(source, str | Path) and (folder := Path(source).expanduser()).is_dir():
@@ -95,7 +99,7 @@ def read_system(
                     f"{source}: {option} is for a MATPOWER or pandapower case. A folder of tables "
                     "states its own, so edit the tables instead."
                 )
-        system = read_tables(folder, **reading)
+        system = read_tables(folder, ties=ties, **reading)
         notes = (*system.notes, *_forced_exports(system.generators))
         return replace(system, notes=(*notes, *unsigned) if generation else notes)
 
@@ -130,6 +134,7 @@ def read_system(
             ),
             network=replace(network, sites=sites),
             cost_curves=curves,
+            ties=ties,
         )
 
 

@@ -7,6 +7,7 @@ from reserve_learning.grid.case import Case, Cost, convex_hull, slopes
 from reserve_learning.grid.network import Network
 from reserve_learning.grid.offers import make_offers
 from reserve_learning.grid.system import System
+from reserve_learning.grid.tie_table import TieSource, load_ties
 from reserve_learning.history.rts_gmlc import read_market, series_of, source_folder
 
 _THERMAL = ["CC", "CT", "STEAM", "NUCLEAR"]
@@ -33,7 +34,7 @@ _NOTES = (
 )
 
 
-def rts_gmlc_system() -> System:
+def rts_gmlc_system(*, ties: TieSource | None = None) -> System:
     """Build the 73-bus system in its three areas, exposed to the series of ``rts_gmlc_series``.
 
     It needs the extra ``rts``. Its ``notes`` say what is assumed and left out.
@@ -81,6 +82,7 @@ def rts_gmlc_system() -> System:
         renewables_mw=typical.drop(loads.index),
         storage=storage,
         committed_curves=committed_curves,
+        ties=None if ties is None else load_ties(ties),
     )
 
 

@@ -14,6 +14,7 @@ from reserve_learning.grid.schema import (
     references,
     require_known,
 )
+from reserve_learning.grid.tie_table import checked_ties
 from reserve_learning.names import listed
 
 _GENERATOR_COLUMNS = {
@@ -70,6 +71,8 @@ class System:
             be backed (1). With a network, also ``bus``, and optionally ``participation``.
         committed_curves: As ``cost_curves``, for units while they are on, and without their
             ``no_load_cost``. In programs with a horizon they replace those units' ``cost_curves``.
+        ties: Over which zones share. ``from, to, forward_mw, backward_mw``; optional ``name``, and
+            ``time`` with a time of issue for capacities that vary. It may be given as a file.
     """
 
     generators: pd.DataFrame
@@ -81,6 +84,7 @@ class System:
     renewables_mw: pd.Series | None = None
     storage: pd.DataFrame | None = None
     committed_curves: pd.DataFrame | None = None
+    ties: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         zones = fill_numbers(indexed(self.zones, "zones", "zone"), "zones", _ZONE_COLUMNS)
@@ -96,11 +100,14 @@ class System:
             _require_same_load(zones, self.network)
             _require_zones_within_islands(self.network)
         exposure = _checked_exposure(self.exposure, zones.index)
+        ties = None if self.ties is None else checked_ties(self.ties, zones.index)
+        said = () if ties is None else ties.attrs["notes"]
         checked = {
             "generators": generators,
             "zones": zones,
             "exposure": exposure,
-            "notes": tuple(self.notes),
+            "notes": (*self.notes, *(note for note in said if note not in self.notes)),
+            "ties": ties,
             "cost_curves": _checked_curves(self.cost_curves, "cost_curves", generators),
             "committed_curves": _checked_curves(
                 self.committed_curves, "committed_curves", generators
@@ -110,6 +117,12 @@ class System:
         }
         for field, value in checked.items():
             object.__setattr__(self, field, value)
+
+    @property
+    def has_fleet(self) -> bool:
+        """Whether the units are real, and not the free and endless ones of ``megawatts_system``."""
+        units = self.generators
+        return not (units["energy_cost"].eq(0) & np.isinf(units["p_max_mw"])).all()
 
     def zone_islands(self) -> pd.Series:
         """Return the number of each zone's island, from zero. With no network there is one."""

@@ -1,4 +1,4 @@
-"""Read a system from a folder of tables: generators, zones, exposure and any storage."""
+"""Read a system from a folder of tables: generators, zones, exposure, any storage and ties."""
 
 import re
 from collections.abc import Iterable
@@ -11,6 +11,7 @@ import pandas as pd
 
 from reserve_learning.errors import InputError, warn
 from reserve_learning.grid.system import COMMITMENT_COLUMNS, System
+from reserve_learning.grid.tie_table import load_ties
 from reserve_learning.names import listed, match_names, name_key
 from reserve_learning.reading.files.paths import SUFFIXES
 from reserve_learning.reading.tables.read import read_table
@@ -39,15 +40,20 @@ _LAYOUTS = {
 
 
 def read_tables(
-    folder: str | Path, *, decimal: str | None = None, encoding: str | None = None
+    folder: str | Path,
+    *,
+    ties: pd.DataFrame | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> System:
-    """Read ``generators``, ``zones``, ``exposure`` and any ``storage``, of any supported file type.
+    """Read ``generators``, ``zones``, ``exposure`` and any ``storage`` and ``ties``.
 
     Headers and zone names are matched in any case and spacing, and zones are spelt as in
     ``zones``. Columns that a system does not have are left out, with a note.
 
     Args:
         folder: The folder of the files.
+        ties: In place of the folder's.
         decimal: ``"point"`` or ``"comma"``, for files that leave it open.
         encoding: The code page of files that are not Unicode.
     """
@@ -65,8 +71,10 @@ def read_tables(
             spelling = {z: match_names([z], zones).get(z, z) for z in set(table["zone"])}
             table["zone"] = table["zone"].map(spelling)
         _check_names(table, _LAYOUTS[title].names[0])
+    if ties is None and (file := _find_file(Path(folder), "ties")):
+        ties = load_ties(file, decimal=decimal, encoding=encoding)
     try:
-        return System(**tables, notes=tuple(notes))
+        return System(**tables, ties=ties, notes=tuple(notes))
     except InputError as error:
         guesses = [note for note in notes if "encoding" in note and "Unknown" in str(error)]
         raise InputError(" ".join([_with_place(str(error), tables), *guesses])) from None
@@ -88,7 +96,7 @@ def _find_file(folder: Path, title: str) -> Path | None:
     if len(found) > 1:
         names = listed(file.name for file in found)
         raise InputError(f"{folder}: {names} could each be the {title} table. Keep one.")
-    if not found and title != "storage":
+    if not found and title not in ("storage", "ties"):
         content = listed((file.name for file in files), most=10) or "no files"
         raise InputError(f"{folder}: {title}.csv is missing. Add it; the folder has {content}.")
     return found[0] if found else None
