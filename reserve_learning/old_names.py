@@ -41,12 +41,11 @@ OLD_NAMES = {
     "sets.row_space.RowSpaceCovariance": "sets.fixed:RowSpaceCovariance",
     "sets.rules.HourlyPercentiles": "sets.fixed:HourlyPercentiles",
     "sets.rules.LoadShare": "sets.fixed:LoadShare",
-    # Pickled layers, and what holds or comes from one
+    # Pickles of layers, their solutions and methods
     "dispatch.batch.BatchSolver": "layer.batch:BatchSolver",
     "dispatch.layer.DispatchLayer": "DispatchLayer",
     "dispatch.program.RobustProgram": "RobustProgram",
     "dispatch.solution.Readout": "Readout",
-    "dispatch.solution.Solution": "Solution",
     "grid.system.System": "System",
     "layer.coupling.Coupling": "layer.program:Coupling",
     "layer.horizon.joined.Joined": "layer.solvers:Joined",
@@ -54,6 +53,7 @@ OLD_NAMES = {
     "layer.program.RobustProgram": "RobustProgram",
     "layer.readout.Readout": "Readout",
     "layer.solution.Solution": "Solution",
+    "model.method.Method": "Method",
     "programs.horizon.options.Horizon": "dispatch.horizon:Horizon",
     "programs.horizon.options.JoinedSystem": "dispatch.horizon:JoinedSystem",
     "programs.parts.demand.Demand": "dispatch.released:Unused",
@@ -63,6 +63,7 @@ OLD_NAMES = {
     "programs.parts.transmission.Transmission": "dispatch.transmission:Transmission",
     "programs.unit_program.UnitProgram": "dispatch.released:ReleasedProgram",
     "training.profiled.ProfiledCost": "ProfiledCost",
+    "training.stage.Stage": "training.method:Stage",
 }
 
 
