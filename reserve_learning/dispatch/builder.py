@@ -43,7 +43,7 @@ class Builder:
         stored: By storage, the MWh at the interval's end.
         zone_up, zone_down, net_export, load: By zone, in MW.
         renewables: By node that has any, the MW that are not curtailed.
-        flows: By line, or with no lines each zone's net export.
+        flows: By line or tie, or with neither each zone's net export.
         margins: By direction, as in the program's ``labels``.
         scenarios: The redispatches that the program holds, each as the attributes that differ.
     """
@@ -64,6 +64,7 @@ class Builder:
     stops: Linear
     links: Linear  # the free variables behind the flows
     forecasts: Linear  # by series; zero in the fixed hour
+    capacities: Linear  # of the ties, forward and then backward
     nodal_load: Linear
     available: Linear  # as ``renewables``, their forecast
     standby: Linear  # what they draw where that is negative

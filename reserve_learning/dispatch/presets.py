@@ -38,11 +38,11 @@ def zonal_program(
     Each zone's units hold its up margin, and its down margin too where any of them offers down
     reserve. A transfer limit bounds imports plus the up margin, and exports plus the down margin.
     The directions are +A_z for every zone, then -A_z for each zone that has an enforced limit or
-    down reserve.
+    down reserve. If the system has a fleet and ties, energy keeps those in place of the limits.
 
     Args:
         system: The system. Its lines, if it has any, only say which zones share an island.
-        transfers: Whether to enforce the zones' ``transfer_limit_mw``.
+        transfers: Whether to enforce the ties, or else the zones' ``transfer_limit_mw``.
         hourly: Whether the series' forecasts, in MW, are the program's conditions. They then set
             the load where exposure is positive, and free capacity where it is negative.
         shortage_cost: The price of a MW of margin that is not met, in $/MWh.
@@ -61,10 +61,11 @@ def zonal_program(
     system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
     transmission = Transmission(system, None, transfers)
     parts: tuple[Component, ...] = (
-        *_energy(system, hourly, reserves.unit_awards),
+        *_energy(transmission, hourly, reserves.unit_awards),
         balance.exports,
         partial(reserves.requirement, also_down=~np.isnan(transmission.transfer_limits)),
-        limits.transfer_margins,
+        limits.flow_limits if transmission.tied else limits.transfer_margins,
+        limits.unenforced_lines,
     )
     return UnitProgram(Recipe(transmission, parts, _own(components), shortage_cost))
 
@@ -112,12 +113,12 @@ def network_program(
         )
     system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
     shares, notes = reserves.participation(system)
+    transmission = Transmission(system, system.network)
     parts: tuple[Component, ...] = (
-        *_energy(system, hourly, partial(reserves.shared_awards, shares=shares)),
+        *_energy(transmission, hourly, partial(reserves.shared_awards, shares=shares)),
         reserves.requirement,
         partial(limits.line_margins, shares=shares, **_security(outages, emergency_factor)),
     )
-    transmission = Transmission(system, system.network)
     return UnitProgram(Recipe(transmission, parts, _own(components), shortage_cost, tuple(notes)))
 
 
@@ -143,7 +144,7 @@ def requirement_program(
     The directions are up for every zone, then down for each in which a unit offers down reserve.
 
     Args:
-        system: The system. Its rated lines are kept, or else its zones' transfer limits.
+        system: The system. Its rated lines are kept, or else its ties, or else transfer limits.
         by: ``"zone"``, or ``"system"`` for one requirement that any unit may hold.
         down_reserve: False ignores the down offers, so that units are turned down for free.
         transfers, hourly, shortage_cost: As for ``zonal_program``.
@@ -154,13 +155,13 @@ def requirement_program(
         raise InputError(unknown_name("dispatch.by", by, ("zone", "system")))
     system = system if down_reserve else reserves.without_down_offers(system)
     system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
+    transmission = Transmission.of(system, transfers)
     parts: tuple[Component, ...] = (
-        *_energy(system, hourly, reserves.unit_awards),
+        *_energy(transmission, hourly, reserves.unit_awards),
         partial(limits.flow_limits, **_security(outages, emergency_factor)),
         balance.exports,
         partial(reserves.requirement, by=by),
     )
-    transmission = Transmission.of(system, transfers)
     return UnitProgram(Recipe(transmission, parts, _own(components), shortage_cost))
 
 
@@ -190,7 +191,7 @@ def deliverable_program(
     A generation margin cannot pass its forecast: the layer cuts it there.
 
     Args:
-        system: The system. Its rated lines are kept, or else its zones' transfer limits.
+        system: The system. Its rated lines are kept, or else its ties, or else transfer limits.
         down_reserve: False ignores the down offers, so that units are turned down for free.
         transfers, hourly, shortage_cost: As for ``zonal_program``.
         outages, emergency_factor: As for ``network_program``; they bind the base dispatch.
@@ -221,17 +222,17 @@ def deliverable_program(
         components=own,
     )
     system = with_horizon(system, horizon, commitment, step, mip_gap, time_limit)
+    transmission = Transmission.of(system, transfers)
     parts: tuple[Component, ...] = (
-        *_energy(system, hourly, partial(reserves.unit_awards, free_down=True)),
+        *_energy(transmission, hourly, partial(reserves.unit_awards, free_down=True)),
         partial(limits.flow_limits, **security),
         balance.exports,
         deployment,
     )
-    transmission = Transmission.of(system, transfers)
     return UnitProgram(Recipe(transmission, parts, own, shortage_cost, plain=plain))
 
 
-def _energy(system: System, hourly: bool, awards: Component) -> tuple[Component, ...]:
+def _energy(transmission: Transmission, hourly: bool, awards: Component) -> tuple[Component, ...]:
     """What every program has: units that serve the forecasts, and leave room for their awards.
 
     Degenerate duals, and the ties between equal offers, depend on this order.
@@ -241,10 +242,11 @@ def _energy(system: System, hourly: bool, awards: Component) -> tuple[Component,
         units.generation,
         awards,
         partial(balance.forecasts, hourly=hourly),
+        *([limits.tie_capacities] if transmission.tied else []),
         balance.flows,
         balance.balance,
         units.unit_limits,
-        *(joined if isinstance(system, JoinedSystem) else ()),
+        *(joined if isinstance(transmission.system, JoinedSystem) else ()),
         balance.forecast_limits if hourly else balance.require_servable,
         balance.require_bounded,
     )

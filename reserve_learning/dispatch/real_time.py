@@ -14,6 +14,7 @@ from reserve_learning.dispatch.components.units import generation, unit_limits
 from reserve_learning.dispatch.linear import Linear
 from reserve_learning.dispatch.transmission import Transmission
 from reserve_learning.dispatch.unit_program import UnitProgram
+from reserve_learning.grid.ties import capacity_names
 from reserve_learning.layer.program import RobustProgram
 
 _TABLES = (
@@ -130,29 +131,36 @@ def real_time_program(
     If the system is joined in time, two more conditions follow those of ``actuals``: whether each
     switched unit is on, and the output that keeps each storage to its plan, which it leaves only
     where no unit can help. With ``foresight_hours``, the length of an interval, the program has
-    the horizon instead, and chooses both itself.
+    the horizon instead, and chooses both itself. If energy flows on ties, their capacities are the
+    last conditions, even where they are fixed, so that a tie can trip.
     """
     dispatch = Builder(program.transmission, foresight_hours or program.hours)
     generation(dispatch)
     flows(dispatch)
     _serve_actuals(dispatch, actuals, value_of_lost_load)
+    foresees = foresight_hours is not None and dispatch.horizon is not None
+    follows = dispatch.horizon is not None and not foresees
+    planned = dispatch.units.index[dispatch.units["switched"]], dispatch.storage.index
+    plan = [dispatch.symbols("conditions", names) for names in planned if follows]
+    if dispatch.transmission.tied:
+        names = capacity_names(dispatch.transmission.branches)
+        dispatch.capacities = dispatch.symbols("conditions", names)
     flow_limits(dispatch)
     exports(dispatch)
     dispatch.up = dispatch.down = Linear(dispatch.units.index)
     dispatch.zone_up = dispatch.zone_down = Linear(dispatch.zones)
     dispatch.margins = Linear(program.labels.index)
-    foresees = foresight_hours is not None and dispatch.horizon is not None
     if foresees:
         for component in (unit_limits, in_time.commitment, in_time.ramps, in_time.storage):
             component(dispatch)
-    elif dispatch.horizon is not None:
-        _follow_plan(dispatch, value_of_lost_load)
+    elif follows:
+        _follow_plan(dispatch, value_of_lost_load, *plan)
     for own in program.components:
         own(Redispatch(dispatch, penalty=4 * value_of_lost_load, in_time=foresees))
 
     fuel = dispatch.costs["energy"] + dispatch.costs.get("commitment", 0.0)
     dispatch.table("fuel", Linear(["fuel"], fuel.terms, fuel.constant))
-    on_lines = dispatch.transmission.network is not None
+    on_lines = dispatch.transmission.by_line
     dispatch.table("congestion", dispatch.tables["line_price" if on_lines else "transfer_price"])
     arguments = dispatch.arguments()
     tables = {name: each for name, each in arguments.pop("tables").items() if name in _TABLES}
@@ -183,14 +191,12 @@ def _serve_actuals(dispatch: Builder, actuals: Actuals, value_of_lost_load: floa
         dispatch.table(name, values)
 
 
-def _follow_plan(dispatch: Builder, value_of_lost_load: float) -> None:
+def _follow_plan(dispatch: Builder, value_of_lost_load: float, on: Linear, plan: Linear) -> None:
     """Keep the commitment, and keep storage to its plan while any unit can help."""
     in_time.steps_while_on(dispatch)
     charge, discharge = in_time.storage_variables(dispatch)
-    on, output = dispatch.on[dispatch.units["switched"]], dispatch.output[dispatch.storage.index]
-    dispatch.require("the commitment of {}", on == dispatch.symbols("conditions", on.names))
-    plan = dispatch.symbols("conditions", output.names)
-    dispatch.require("the plan of {}", output == plan + discharge - charge)
+    dispatch.require("the commitment of {}", dispatch.on[on.names] == on)
+    dispatch.require("the plan of {}", dispatch.output[plan.names] == plan + discharge - charge)
     dearest = max(dispatch.steps["slope"].max(), 0.0)
     price = min(2 * dearest + 1, (dearest + value_of_lost_load) / 2)
     dispatch.pay("last resorts", price * (charge + discharge))

@@ -1,4 +1,4 @@
-"""How power moves between nodes: over a DC network's lines, or between zones."""
+"""How power moves between nodes: over a DC network's lines, over ties, or freely between zones."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,8 +11,9 @@ from scipy import sparse
 
 from reserve_learning.dispatch.linear import membership
 from reserve_learning.errors import InputError
-from reserve_learning.grid.network import Network
+from reserve_learning.grid.network import Network, connected_groups, incidence
 from reserve_learning.grid.system import System
+from reserve_learning.grid.tie_table import ENDS, each_tie
 from reserve_learning.names import counted, find_name, listed
 
 # Each pair of a line and an outage can cost two rows and two directions.
@@ -29,19 +30,19 @@ class LineLimits:
         names: A line's name, or for an outage such as ``"4-5 after losing 2-3"``.
         lines: The position of the line that each limit protects.
         weights: (limits, lines).
-        ratings: In MW.
+        ratings: In MW. None for ties, whose capacities differ by direction and by interval.
         notes: What was skipped.
     """
 
     names: list[str]
     lines: np.ndarray
     weights: sparse.csr_array
-    ratings: np.ndarray
+    ratings: np.ndarray | None
     notes: list[str]
 
 
 class Links(NamedTuple):
-    """What some free variables, the angles or the zones' exports, do.
+    """What some free variables, the angles, the ties' flows or the zones' exports, do.
 
     Attributes:
         flows, fixed_flows: Each branch carries ``flows @ links + fixed_flows``.
@@ -57,11 +58,11 @@ class Links(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Transmission:
-    """A system's grid as one program sees it. A zone has one branch: its net export.
+    """A system's grid as one program sees it. Its branches are lines, ties or the zones' exports.
 
     Attributes:
         network: The lines, or None for zones.
-        transfers: Whether zones keep their transfer limits.
+        transfers: Whether zones keep their ties, or else their transfer limits.
     """
 
     system: System
@@ -70,12 +71,33 @@ class Transmission:
 
     @classmethod
     def of(cls, system: System, transfers: bool) -> Self:
-        """The system's lines; but its zones, if only they have limits."""
+        """The system's lines; but its zones, if only they have limits or ties."""
         network = system.network
-        limited = transfers and system.zones["transfer_limit_mw"].notna().any()
-        if network is not None and limited and network.lines["rating_mw"].isna().all():
+        limited = system.ties is not None or system.zones["transfer_limit_mw"].notna().any()
+        if (
+            network is not None
+            and transfers
+            and limited
+            and network.lines["rating_mw"].isna().all()
+        ):
             network = None
         return cls(system, network, transfers)
+
+    @cached_property
+    def tied(self) -> bool:
+        """Whether energy flows on the system's ties. With no fleet there is none to flow."""
+        given = self.system.ties is not None and self.system.has_fleet
+        return given and self.transfers and self.network is None
+
+    @cached_property
+    def ties(self) -> pd.DataFrame:
+        """Those that are branches: their ends, and their fixed capacities."""
+        return each_tie(self.system.ties)
+
+    @property
+    def by_line(self) -> bool:
+        """Whether each branch joins two nodes, as a line or a tie does."""
+        return self.tied or self.network is not None
 
     @property
     def location(self) -> str:
@@ -84,17 +106,27 @@ class Transmission:
 
     @property
     def branches(self) -> pd.Index:
-        """The names of the lines, or of the zones."""
+        """The names of the lines, the ties or the zones."""
+        if self.tied:
+            return self.ties.index
         return self.system.zones.index if self.network is None else self.network.lines.index
 
     @cached_property
     def islands(self) -> pd.Series:
         """The number of each node's island."""
+        if self.tied:
+            zones = self.system.zones.index
+            return pd.Series(connected_groups(zones, self.ties, ENDS), zones)
         return self.system.zone_islands() if self.network is None else self.network.islands()
 
     @cached_property
     def links(self) -> Links:
         """The flows, as a function of free variables."""
+        if self.tied:
+            count = len(self.ties)
+            leaving = incidence(self.system.zones.index, self.ties, ENDS).T.tocsr()
+            own = sparse.eye_array(count, format="csr")
+            return Links(own, np.zeros(count), leaving, own[:0])
         if self.network is None:
             own = sparse.eye_array(len(self.islands), format="csr")
             totals = membership(self.islands.to_numpy(), self.islands.max() + 1)
@@ -107,7 +139,7 @@ class Transmission:
     def transfer_limits(self) -> np.ndarray:
         """(zones,) those that are enforced, NaN for none."""
         limits = self.system.zones["transfer_limit_mw"].to_numpy()
-        return limits if self.transfers and self.network is None else np.full_like(limits, np.nan)
+        return limits if self.transfers and not self.by_line else np.full_like(limits, np.nan)
 
     def limits(
         self, outages: bool | Iterable[str] = False, emergency_factor: float | None = None
@@ -120,16 +152,32 @@ class Transmission:
                 "outages and emergency_factor need rated lines, and this system is limited only by "
                 "zone. Leave them out, or read a MATPOWER or pandapower case."
             )
+        own = sparse.eye_array(len(self.branches), format="csr")
+        if self.tied:
+            return LineLimits(list(self.branches), np.arange(own.shape[0]), own, None, [])
         limited = np.flatnonzero(~np.isnan(self.transfer_limits))
         names = [f"the transfer limit of {zone}" for zone in self.branches[limited]]
-        own = sparse.eye_array(len(self.branches), format="csr")
         return LineLimits(names, limited, own[limited], self.transfer_limits[limited], [])
+
+    def left_out(self) -> list[str]:
+        """Notes on the system's limits that others replace, or that are lifted."""
+        notes, branches = [], "ties' capacities" if self.tied else "lines' ratings"
+        if self.by_line and self.system.zones["transfer_limit_mw"].notna().any():
+            notes.append(f"The {branches} take the place of the zones' transfer limits.")
+        if self.system.ties is not None and self.system.has_fleet and not self.tied:
+            why = "the lines take their place" if self.by_line else "transfers=false lifts them"
+            notes.append(f"The ties are not used: {why}.")
+        if self.tied and self.islands.any():
+            notes.append(
+                f"The ties leave {self.islands.nunique()} groups of zones that each balance alone."
+            )
+        return notes
 
     def markets(self) -> np.ndarray:
         """(nodes,) a number that nodes share if nothing limits the flow between them."""
         islands = self.islands
         if self.network is None:
-            apart = ~np.isnan(self.transfer_limits)
+            apart = ~np.isnan(self.transfer_limits) | self.tied
         else:
             lines = self.network.lines
             apart = islands.isin(islands[lines["from_bus"][lines["rating_mw"] > 0]]).to_numpy()

@@ -82,7 +82,7 @@ class UnitProgram(RobustProgram):
             labels=labels,
             series=list(system.exposure.columns),
             shortage_cost=shortage_cost,
-            notes=(*recipe.notes, *dispatch.notes, *unused),
+            notes=(*recipe.notes, *dispatch.notes, *self.transmission.left_out(), *unused),
         )
         self.ceilings, self.horizon, self.coupling = ceilings, length, coupling
 
@@ -131,8 +131,7 @@ def at_step(program: RobustProgram, step: pd.Timedelta) -> RobustProgram:
 
 def has_fleet(system: System) -> bool:
     """Whether the units are real, and not the free and endless ones of ``megawatts_system``."""
-    units = system.generators
-    return not (units["energy_cost"].eq(0) & np.isinf(units["p_max_mw"])).all()
+    return system.has_fleet
 
 
 def _dearest_mw(dispatch: Builder, cost: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """A DC transmission network: its tables, and the sensitivities of its flows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from reserve_learning.grid.schema import (
 )
 from reserve_learning.names import listed
 
+_ENDS = ("from_bus", "to_bus")
 _LINE_COLUMNS = {
     "susceptance_mw_per_rad": Column(unlimited=np.inf),
     "shift_deg": Column(default=0.0),
@@ -62,7 +64,7 @@ class Network:
 
     def incidence(self) -> sparse.csr_array:
         """Return (lines, buses): +1 where a line starts and -1 where it ends."""
-        return _incidence(self.buses.index, self.lines)
+        return incidence(self.buses.index, self.lines)
 
     def islands(self) -> pd.Series:
         """Return the number of each bus's island, from zero."""
@@ -167,21 +169,26 @@ class Network:
         return shifts
 
 
-def connected_groups(buses: pd.Index, lines: pd.DataFrame) -> np.ndarray:
+def connected_groups(
+    buses: pd.Index, lines: pd.DataFrame, ends: Sequence[str] = _ENDS
+) -> np.ndarray:
     """Number the groups of buses that these lines join, and return each bus's number."""
-    touches = abs(_incidence(buses, lines))
+    touches = abs(incidence(buses, lines, ends))
     return connected_components(touches.T @ touches, directed=False)[1]
 
 
-def _incidence(buses: pd.Index, lines: pd.DataFrame) -> sparse.csr_array:
+def incidence(
+    buses: pd.Index, lines: pd.DataFrame, ends: Sequence[str] = _ENDS
+) -> sparse.csr_array:
+    """Return (lines, buses), from the two columns that name each line's ends."""
     identity = sparse.eye_array(len(buses), format="csr")
-    starts, ends = (buses.get_indexer(lines[end]) for end in ("from_bus", "to_bus"))
-    return identity[starts] - identity[ends]
+    first, second = (buses.get_indexer(lines[end]) for end in ends)
+    return identity[first] - identity[second]
 
 
 def _checked_lines(lines: pd.DataFrame, buses: pd.Index) -> pd.DataFrame:
     lines = fill_numbers(indexed(lines, "lines", "name"), "lines", _LINE_COLUMNS)
-    for end in ("from_bus", "to_bus"):
+    for end in _ENDS:
         lines[end] = references(lines, "lines", end, buses)
     for rating in ("rating_mw", "emergency_rating_mw"):
         lines[rating] = lines[rating].where(lines[rating] > 0)

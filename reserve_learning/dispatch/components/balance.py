@@ -122,11 +122,11 @@ def forecast_limits(dispatch: Builder) -> None:
 
 
 def flows(dispatch: Builder) -> None:
-    """Free variables that move power between nodes: angles, or the zones' exports."""
+    """Free variables that move power between nodes: angles, flows on ties, or exports."""
     dispatch.links, change = free_flows(dispatch)
     dispatch.flows = change + dispatch.transmission.links.fixed_flows
     dispatch.table("net_export", dispatch.net_export)
-    if dispatch.transmission.network is not None:
+    if dispatch.transmission.by_line:
         dispatch.table("flows", dispatch.flows)
 
 

@@ -94,9 +94,9 @@ class _Series:
         own = np.eye(system.exposure.shape[1])[used]
         self.directions = pd.DataFrame(self.size[:, None] * own, names)
 
-        self._hourly = dispatch.conditions is not None
+        self._conditions = 0 if dispatch.conditions is None else len(dispatch.conditions)
         self._forecast = pd.Series(system.renewables_mw, dtype=float).reindex(names).to_numpy()
-        self._curtailed = (self.size < 0) & (self._hourly | ~np.isnan(self._forecast))
+        self._curtailed = (self.size < 0) & (bool(self._conditions) | ~np.isnan(self._forecast))
         self.lost = -nodal.available_shift[sites][:, used] * self._curtailed / self.size
         self.added = exposure / self.size
         self.added[sites] -= self.lost
@@ -104,9 +104,10 @@ class _Series:
     def ceilings(self, margins: int) -> Ceilings:
         """Generation can lose no more than its forecast."""
         rows, fixed = np.flatnonzero(self._curtailed), np.full(margins, np.inf)
-        shift = np.zeros((margins, self.directions.shape[1] * self._hourly))
-        if self._hourly:
-            fixed[rows], shift[rows] = 0.0, -self.directions.to_numpy()[rows]
+        shift = np.zeros((margins, self._conditions))
+        if self._conditions:
+            forecasts = -self.directions.to_numpy()[rows]
+            fixed[rows], shift[rows, : forecasts.shape[1]] = 0.0, forecasts
         else:
             fixed[rows] = (-self.size * self._forecast)[rows]
         return Ceilings(fixed, shift)

@@ -1,4 +1,4 @@
-"""The limits of lines and of the zones' transfers: on energy alone, or with room for the errors."""
+"""The limits of lines, ties and transfers: on energy alone, or with room for the errors."""
 
 from collections.abc import Iterable
 
@@ -9,6 +9,9 @@ from scipy import sparse
 from reserve_learning.dispatch.builder import Builder
 from reserve_learning.dispatch.linear import Linear, membership
 from reserve_learning.dispatch.transmission import NEGLIGIBLE, LineLimits
+from reserve_learning.errors import InputError
+from reserve_learning.grid.tie_table import CAPACITIES, is_timed
+from reserve_learning.grid.ties import ENDLESS_MW, capacity_names
 
 
 def flow_limits(
@@ -16,6 +19,24 @@ def flow_limits(
 ) -> None:
     """Energy keeps every limit, if need be after an outage."""
     keep_limits(dispatch, dispatch.flows, _noted_limits(dispatch, outages, emergency_factor))
+
+
+def tie_capacities(dispatch: Builder) -> None:
+    """The ties' capacities. If they vary, they are conditions, which follow the series'."""
+    rows, ties = dispatch.system.ties, dispatch.transmission.ties
+    assert rows is not None
+    least = rows[CAPACITIES].fillna(0.0).groupby(rows["name"]).min().loc[ties.index]
+    nominal = pd.Series(least.to_numpy().ravel("F"), capacity_names(ties.index))
+    if not is_timed(rows).any():
+        dispatch.capacities = Linear(nominal.index, constant=nominal)
+        return
+    if dispatch.conditions is None:
+        raise InputError(
+            f"{rows.attrs['source']}: the capacities vary with time, but the program is for one "
+            "fixed hour. Set dispatch.hourly=true, or give each tie one row with no time."
+        )
+    dispatch.conditions = pd.concat([dispatch.conditions, nominal.clip(upper=ENDLESS_MW)])
+    dispatch.capacities = dispatch.symbols("conditions", nominal.index)
 
 
 def transfer_margins(dispatch: Builder) -> None:
@@ -26,6 +47,10 @@ def transfer_margins(dispatch: Builder) -> None:
     price = dispatch.require("the imports of {}", -export + up <= limits)
     price += dispatch.require("the exports of {}", export + down <= limits)
     dispatch.table("transfer_price", -price.spread(dispatch.zones))
+
+
+def unenforced_lines(dispatch: Builder) -> None:
+    """Say so, if a program on zones leaves out rated lines."""
     network = dispatch.system.network
     if network is not None and (network.lines["rating_mw"] > 0).any():
         dispatch.notes.append(
@@ -67,10 +92,11 @@ def keep_limits(
 ) -> None:
     """Keep these flows within the limits, forward and then in reverse, and show their prices."""
     branches, count = dispatch.transmission.branches, len(limits.names)
-    on_lines = dispatch.transmission.network is not None
+    on_lines, lazy = dispatch.transmission.by_line, dispatch.transmission.network is not None
+    most = dispatch.capacities if limits.ratings is None else np.tile(limits.ratings, 2)
     ways = [f"{name} {way}{when}" for way in ("forward", "reverse") for name in limits.names]
     loading = flows.mapped(sparse.vstack([limits.weights, -limits.weights]), ways)
-    price = -dispatch.require("{}", loading + margins <= np.tile(limits.ratings, 2), lazy=on_lines)
+    price = -dispatch.require("{}", loading + margins <= most, lazy=lazy)
     either_way = membership(np.tile(np.arange(count), 2), count)
     by_limit = price.mapped(either_way, [name + when for name in limits.names])
     name, tables = "line_price" if on_lines else "transfer_price", dispatch.tables
@@ -84,9 +110,6 @@ def _noted_limits(
 ) -> LineLimits:
     limits = dispatch.transmission.limits(outages, emergency_factor)
     dispatch.notes += limits.notes
-    by_zone = dispatch.system.zones["transfer_limit_mw"].notna().any()
-    if dispatch.transmission.network is not None and by_zone:
-        dispatch.notes.append("The lines' ratings take the place of the zones' transfer limits.")
     return limits
 
 
