@@ -130,6 +130,7 @@ def add_reserve(model, system, requirement):
     model.add_constraints(output + held <= units.p_max_mw)
     rise = (output + held - output.roll(snapshot=1)).isel(snapshot=slice(1, None))
     model.add_constraints(rise <= units.ramp_mw_per_h)
+    model.add_constraints(held.isel(snapshot=0) <= units.ramp_mw_per_h)
     backed = model.add_variables(0, coords=stored.coords, name="storage reserve")
     net = model["StorageUnit-p_dispatch"] - model["StorageUnit-p_store"]
     model.add_constraints(net + backed <= storage.power_mw)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from reserve_learning.reading.wall_clock import read_wall_clock
 ENDS, CAPACITIES = ["from", "to"], ["forward_mw", "backward_mw"]
 _COLUMNS = ["name", *ENDS, *CAPACITIES]
 
-TieSource = str | Path | pd.DataFrame
+TieSource: TypeAlias = str | Path | pd.DataFrame
 
 
 def load_ties(source: TieSource, **reading: Any) -> pd.DataFrame:
@@ -101,7 +101,7 @@ def read_times(rows: pd.DataFrame, timezone: str) -> tuple[np.ndarray, np.ndarra
     table, options = _as_table(rows.drop(columns=_COLUMNS)), Options(timezone, scope="system")
     when = find_time_columns(table, options)
     written = read_wall_clock(table, when, options)
-    for at in np.flatnonzero(written.time == NO_TIME):
+    for at in np.flatnonzero(written.time == NO_TIME).tolist():
         cells = " ".join(table.row(at)[column] for column in when.used)
         refuse(rows, rows.index[at], f"'{cells}' is no time. Write it like 2024-03-31 14:00.")
     runs = pd.factorize(rows["name"])[0]
