@@ -1,6 +1,7 @@
 """A history and a program as rows to fit on, and the model that fitted sets make with them."""
 
 import copy
+import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,7 +29,6 @@ from reserve_learning.model.rules import Rules
 from reserve_learning.sets.family import Evidence
 from reserve_learning.sets.model import SetModel
 from reserve_learning.sets.polytope import forecast_directions
-from reserve_learning.training.fingerprint import fingerprint
 from reserve_learning.training.method import Method
 from reserve_learning.training.samples import Sample
 
@@ -36,6 +36,8 @@ log = logging.getLogger(__name__)
 
 #: The held-out curve of each stage.
 Curves = dict[str, dict[str, Any]]
+
+_MOST_ENCODER_OUTPUTS = 20_000
 
 
 class Dataset:
@@ -80,11 +82,14 @@ class Dataset:
     def key(self) -> str:
         """Equal for two datasets only if each method would read them alike."""
         history, pipeline = self.history, self.pipeline
-        tables = [each.to_numpy() for each in (history.forecast, history.actual, history.features)]
-        names = [history.series, [*map(str, history.features.columns)], history.timezone]
-        times = history.forecast.index.as_unit("ns").asi8, self.tune_start.isoformat()
-        settings = self.seed, pipeline.rules.settings(), pipeline.directions.matrix
-        return fingerprint([tables, names, times, settings])
+        tables = history.forecast, history.actual, history.features
+        arrays = [each.to_numpy(float) for each in tables] + [tables[0].index.as_unit("ns").asi8]
+        names = [history.series, list(history.features), history.timezone]
+        settings = json.dumps(
+            [names, self.tune_start, self.seed, pipeline.rules.settings()], default=str
+        )
+        tensors = (torch.from_numpy(np.array(each, order="C")) for each in arrays)
+        return digest(settings, pipeline.directions.matrix, *tensors)
 
     @cached_property
     def preprocessor(self) -> Preprocessor:
@@ -190,6 +195,11 @@ class Rows:
     train: Sample
     tune: Sample
 
+    @cached_property
+    def remembering(self) -> Preprocessor:
+        """The preprocessor, ready for the intervals that follow the history."""
+        return self.preprocessor.remembering(self.dataset.history)
+
     def scored(self, method: Method) -> Sample:
         """The rows that the quantile is taken over in training."""
         return self.tune if method.quantile_on == "tune" else self.train
@@ -208,7 +218,17 @@ class Rows:
         )
         with seeded(self.dataset.seed):
             family = method.new_family()
-            return SetModel(family, family.start(evidence).detach())
+            sets = SetModel(family, family.start(evidence).detach())
+        if method.objective is not None:
+            _check_trainable(method, sets)
+        return sets
+
+    def attach_encoder(self, sets: SetModel, method: Method, in_place: bool) -> None:
+        """Give ``sets`` the method's encoder: a new one, or the very module that it holds."""
+        features = self.train.context[:2].features
+        with seeded(self.dataset.seed):
+            encoder: Any = method.encoder if in_place else method.new_encoder(features.shape[-1])
+            sets.attach(encoder, features)
 
     def model(
         self,
@@ -247,7 +267,7 @@ class Rows:
             method.settings(),
             sets,
             pipeline.directions,
-            self.preprocessor.remembering(dataset.history),
+            self.remembering,
             pipeline.rules,
             pipeline.summary(sets, self.preprocessor, dataset.history, rows),
             (min(ends), max(ends)),
@@ -276,6 +296,39 @@ def seeded(seed: int) -> Iterator[None]:
 def frozen(sets: SetModel) -> SetModel:
     """A copy for use. In float64, a requirement does not depend on the other rows of its batch."""
     return copy.deepcopy(sets).cpu().double().eval().requires_grad_(False)
+
+
+def take_over(sets: SetModel, trained: SetModel) -> None:
+    """Copy the parameters of ``trained``. What the family has measured stays that of ``sets``."""
+    measured = {f"family.{name}" for name, _ in trained.family.named_buffers()}
+    state = {
+        name: each
+        for name, each in trained.state_dict().items()
+        if name not in measured and (sets.encoder is not None or not name.startswith("encoder."))
+    }
+    own = sets.state_dict()
+    if type(trained.family) is not type(sets.family) or any(
+        name not in own or own[name].shape != each.shape for name, each in state.items()
+    ):
+        raise InputError(
+            "The weights of start do not fit this method on these data. Give it the same family, "
+            "program, features and encoder; for a new encoder, start from a module that has none."
+        )
+    sets.load_state_dict(state, strict=False)
+
+
+def _check_trainable(method: Method, sets: SetModel) -> None:
+    if not len(sets.static):
+        raise InputError(
+            f"The family of {method.name} has no parameters to train. Set method.objective=null."
+        )
+    outputs = sets.family.change_size(sets.static)
+    if method.encoder is not None and outputs > _MOST_ENCODER_OUTPUTS:
+        raise InputError(
+            f"The encoder of {method.name} would have to give {outputs:,} parameters for each "
+            f"interval; the limit is {_MOST_ENCODER_OUTPUTS:,}. Use contextual_polytope, whose "
+            "encoder does not grow with the program."
+        )
 
 
 def _encodes(method: Method, inputs: int) -> bool:

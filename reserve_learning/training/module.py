@@ -25,7 +25,7 @@ from reserve_learning.sets.family import Context
 from reserve_learning.sets.model import SetModel
 from reserve_learning.training.checkpoints import out_of_patience, packed, unpacked
 from reserve_learning.training.data_module import Batch, ReserveDataModule
-from reserve_learning.training.dataset import Curves, Dataset, Rows, frozen, seeded
+from reserve_learning.training.dataset import Curves, Dataset, Rows, frozen, seeded, take_over
 from reserve_learning.training.method import RECOMMENDED, Method, Stage
 from reserve_learning.training.objectives import Objective
 from reserve_learning.training.run import Run, check_precision
@@ -33,8 +33,8 @@ from reserve_learning.training.samples import Ranks, Sample
 from reserve_learning.training.selection import keeps
 
 log = logging.getLogger(__name__)
+_notices = logging.getLogger("lightning.pytorch")
 
-_MOST_ENCODER_OUTPUTS = 20_000
 _SAVED = ("stage_name", "variant", "unit", "key", "first")
 _KEPT_START = {
     "static": "training did not beat its start clearly on held-out data, so that is kept.",
@@ -96,7 +96,7 @@ class ReserveModule(LightningModule):
         #: The state of the sets at the start, and whether some have clearly beaten it.
         self.first: dict[str, Tensor] = {}
         self.verdicts: dict[float, bool] = {}
-        #: The curves of earlier stages, and the span of the rows that those have seen.
+        #: The curves of earlier stages, and the ends of each history that the sets have seen.
         self.earlier: Curves = {}
         self.seen: tuple[pd.Timestamp, ...] = ()
         #: The model of a checkpoint, which serves until the module is given its data again.
@@ -224,10 +224,11 @@ class ReserveModule(LightningModule):
         """The held-out rows of the module's own data, or all the rows of any other."""
         if self.rows is not None and dataset.key == self.key:
             return self.rows.held_out(self.method), self.objective
-        model = self._model()
-        if not model.directions.matrix.equal(dataset.pipeline.directions.matrix):
+        source: Any = self.saved if self.rows is None else self.rows.pipeline
+        if not source.directions.matrix.equal(dataset.pipeline.directions.matrix):
             raise InputError("The module was trained for another program. Give the data its own.")
-        rows = model.preprocessor.intervals(model.preprocessor.conform(dataset.history))
+        preprocessor = source.preprocessor if self.rows is None else self.rows.remembering
+        rows = preprocessor.intervals(preprocessor.conform(dataset.history))
         rows = rows[rows.known]
         pipeline = dataset.pipeline.fitted(rows)
         return Sample.of(rows, pipeline), self._objective(pipeline)
@@ -305,6 +306,16 @@ class ReserveModule(LightningModule):
         if self.global_step == self.trainer.max_steps:
             self.trainer.should_stop = True  # so Lightning validates an epoch that is cut short
 
+    def on_train_end(self) -> None:
+        # Lightning's notices are seen by default, where ours are not. fit turns them off.
+        heard = _notices.isEnabledFor(logging.INFO) and self.trainer.is_global_zero
+        if not heard or self.stage.patience is None or self._finding_rate():
+            return
+        if self.out_of_patience:
+            _notices.info(f"The method's patience of {self.stage.patience} steps has run out.")
+        if self.outcome()[1][self.stage_name]["kept_start"]:
+            _notices.info(f"to_model: {_KEPT_START[self.stage_name]} See the method's patience.")
+
     def validation_step(self, batch: Batch, index: int) -> None:
         if self._finding_rate():
             return
@@ -358,16 +369,14 @@ class ReserveModule(LightningModule):
             Run().train(start, copy.copy(data))  # the data may be in use by another Trainer
         rows = dataset.rows(self.method)
         self.model, self.key = rows.start(self.method), dataset.key
-        _check_trainable(self.method, self.model)
         if self.stage_name == "contextual":
-            features = rows.train.context[:2].features
-            with seeded(dataset.seed):
-                encoder: Any = self.method.encoder
-                if not self.own_encoder:
-                    encoder = self.method.new_encoder(features.shape[-1])
-                self.model.attach(encoder, features)
+            rows.attach_encoder(self.model, self.method, in_place=self.own_encoder)
         if start is not None:
-            self._go_on_from(start)
+            sets, curves = start.outcome()
+            take_over(self.model, sets)
+            self.earlier = {name: curves[name] for name in curves if name == "static"}
+            self.seen = start.seen
+        self.seen += (dataset.times[0], dataset.times[-1])
         self._attach(dataset)
         self.best = copy.deepcopy(self.model.eval()).requires_grad_(False)
         self.first = copy.deepcopy(self.model.state_dict())
@@ -400,31 +409,6 @@ class ReserveModule(LightningModule):
         if type(variant) is not int or not 0 <= variant < len(variants):
             raise InputError(unknown_name("variant", variant, range(len(variants))))
         return variants[variant]
-
-    def _go_on_from(self, start: "ReserveModule") -> None:
-        """Take over its parameters. What the family has measured stays that of the new rows."""
-        sets, curves = start.outcome()
-        measured = {f"family.{name}" for name, _ in sets.family.named_buffers()}
-        state = {
-            name: each
-            for name, each in sets.state_dict().items()
-            if name not in measured
-            and (self.stage_name != "static" or not name.startswith("encoder."))
-        }
-        own = self.model.state_dict()
-        if type(sets.family) is not type(self.model.family) or any(
-            name not in own or own[name].shape != each.shape for name, each in state.items()
-        ):
-            raise InputError(
-                f"The weights of start, a {start.method.name}, do not fit {self.method.name} on "
-                "these data. Give it the same family, program, features and encoder; for a new "
-                "encoder, start from a module that has none."
-            )
-        self.model.load_state_dict(state, strict=False)
-        self.earlier = {name: curves[name] for name in curves if name == "static"}
-        self.seen = start.seen
-        if start.rows is not None:
-            self.seen += (start.rows.dataset.times[0], start.rows.dataset.times[-1])
 
     def _restore(self, model: ReserveModel, state: dict[str, Any], trained: list[str]) -> None:
         """Make sets like those of a checkpoint's model, for Lightning to load its state into."""
@@ -558,17 +542,3 @@ def _made(name: str, factory: Callable[..., Any], argument: Any, kind: Any) -> A
     if not isinstance(made, kind):
         raise InputError(f"{name} gave a {type(made).__name__}. It must make a torch {name}.")
     return made
-
-
-def _check_trainable(method: Method, sets: SetModel) -> None:
-    if not len(sets.static):
-        raise InputError(
-            f"The family of {method.name} has no parameters to train. Set method.objective=null."
-        )
-    outputs = sets.family.change_size(sets.static)
-    if method.encoder is not None and outputs > _MOST_ENCODER_OUTPUTS:
-        raise InputError(
-            f"The encoder of {method.name} would have to give {outputs:,} parameters for each "
-            f"interval; the limit is {_MOST_ENCODER_OUTPUTS:,}. Use contextual_polytope, whose "
-            "encoder does not grow with the program."
-        )

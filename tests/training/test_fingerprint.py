@@ -10,7 +10,7 @@ from scipy import sparse
 from torch import nn
 
 import reserve_learning as rl
-from reserve_learning.training.fingerprint import NoFingerprintError, fingerprint
+from reserve_learning.training.checkpoints import NoFingerprintError, fingerprint
 
 
 @dataclass(frozen=True)

@@ -120,6 +120,8 @@ def test_every_method_gives_the_weights_of_fit_and_comes_back_from_a_checkpoint(
     expected = rl.fit(history, program, method, seed=3, gate="10:00")
     variant = int("level 0.975" in caplog.text) if name == "quantile_regression" else None
     module, own = rl.ReserveModule.from_data(data, method, variant=variant), trainer(4)
+    (before,) = own.validate(module, datamodule=data, verbose=False)
+    assert before["val_loss"] == pytest.approx(module.curve[0], rel=1e-6)
     own.fit(module, datamodule=data)
     assert_same(module.to_model(), expected)
 
@@ -142,10 +144,12 @@ def test_both_stages_can_be_trained_by_hand(history, program, data, stepped):
     assert_same(static.to_model(), before)
 
 
-def test_the_methods_patience_holds_unless_the_optimiser_is_the_users(data):
+def test_the_methods_patience_holds_unless_the_optimiser_is_the_users(data, caplog):
     method = rl.Method.named("polytope", static={"patience": 1, "learning_rate": 1.0})
     stopped = trained(data, method, 30)
     assert stopped.steps == 25
+    assert "patience of 1 steps has run out" in caplog.text
+    assert "to_model: training did not beat its start" in caplog.text
     assert not stopped.to_model().sets.static.any()  # the steps were far too long
     own = trained(data, method, 30, optimizer=partial(AdamW, lr=1.0))
     assert own.steps == 30
