@@ -99,7 +99,7 @@ def run(data, out, areas, entries, seeds, first_half):
                     cap = float(best_window(results(out)).at[(area, 0.95), "uncovered_mw"])
                 rows = backtest(*inputs, entry, seed, cap).assign(area=area)
                 write_file(path, rows.to_json(orient="records"))
-                print(f"{path.stem}: {rows['seconds'][0]:.0f} s", flush=True)
+                print(f"{path.stem}: {rows['seconds'].iloc[0]:.0f} s", flush=True)
 
 
 def results(out):

@@ -56,7 +56,7 @@ class Objective(ABC):
 
     def held_out(self, model: SetModel, sample: Sample) -> Tensor:
         """The mean loss on rows that take no gradient."""
-        parts = self._parts(model, sample)
+        parts = self.parts(model, sample)
         losses = [len(part) * self.loss(model, part, part, Ranks()) for part in parts]
         return torch.stack(losses).sum() / len(sample)
 
@@ -80,7 +80,8 @@ class Objective(ABC):
         """
         return 1.0
 
-    def _parts(self, model: SetModel, sample: Sample) -> list[Sample]:
+    def parts(self, model: SetModel, sample: Sample) -> list[Sample]:
+        """The rows in pieces that fit in memory, with whole blocks."""
         return [sample[rows] for rows in self.pipeline.shapes(model).slices(sample.blocks.labels)]
 
 
@@ -93,21 +94,17 @@ class Profiled(Objective):
     is_cost = True
 
     def loss(self, model: SetModel, batch: Sample, scored: Sample, ranks: Ranks) -> Tensor:
-        measured = [ranks.pool(each, scored) for each in self._measure(model, ranks.share(scored))]
-        return self._costs(model, batch, self._radii(measured, scored)).mean()
+        measured = [ranks.pool(each, scored) for each in self.measure(model, ranks.share(scored))]
+        return self.costs(model, batch, self.radii(measured, scored)).mean()
 
     def held_out(self, model: SetModel, sample: Sample) -> Tensor:
-        return self.held_out_costs(model, sample)[1].mean()
-
-    def held_out_costs(self, model: SetModel, sample: Sample) -> tuple[Sample, Tensor]:
-        """Some of the rows, and the cost of each at the radii of all."""
-        parts = [self._measure(model, part) for part in self._parts(model, sample)]
-        radii = self._radii([torch.cat(each) for each in zip(*parts, strict=True)], sample)
+        parts = [self.measure(model, part) for part in self.parts(model, sample)]
+        radii = self.radii([torch.cat(each) for each in zip(*parts, strict=True)], sample)
         solved = sample.spaced(_HELD_OUT_SOLVES)
         if not model.varies and solved.conditions is None:
             solved = solved[solved.blocks.spread(1)]
-        costs = [self._costs(model, it, radii).expand(len(it)) for it in self._parts(model, solved)]
-        return solved, torch.cat(costs)
+        costs = [self.costs(model, it, radii).expand(len(it)) for it in self.parts(model, solved)]
+        return torch.cat(costs).mean()
 
     def unit(self, start: float, sample: Sample) -> float:
         """A ten-thousandth of the uncertainty cost: about a dollar an hour in the paper."""
@@ -122,11 +119,12 @@ class Profiled(Objective):
     def _shape(self, model: SetModel, sample: Sample) -> UncertaintySet:
         return self.pipeline.shapes(model)(sample.context, sample.periods.labels)
 
-    def _measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
+    def measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
+        """For each target, what its radius is set from, by row."""
         shape = self._shape(model, sample)
         return [target.settlement.measure(shape, sample.errors) for target in self._targets]
 
-    def _radii(self, measured: list[Tensor], sample: Sample) -> Tensor:
+    def radii(self, measured: list[Tensor], sample: Sample) -> Tensor:
         """(m,) the radius of each direction."""
         radii = [
             target.smooth_radius(each, sample.weights, self._quantile)
@@ -141,7 +139,8 @@ class Profiled(Objective):
             scores / unit, tau, self.bandwidth, kernel=self.kernel, weights=weights
         )
 
-    def _costs(self, model: SetModel, sample: Sample, radii: Tensor) -> Tensor:
+    def costs(self, model: SetModel, sample: Sample, radii: Tensor) -> Tensor:
+        """The dispatch cost of each row, or one for all if they are alike."""
         reach = self.pipeline.directions.reach(self._shape(model, sample))
         return self._dispatched(reach.margins(radii.to(reach.spreads)), sample)
 

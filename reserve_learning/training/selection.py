@@ -52,17 +52,17 @@ def _costs(cost: Profiled, model: SetModel, sample: Sample) -> Array:
 
     Most of the noise is the radius's. So it is set anew each time, and the duals price its change.
     """
-    parts = [cost._measure(model, each) for each in cost._parts(model, sample)]
+    parts = [cost.measure(model, each) for each in cost.parts(model, sample)]
     measured = [torch.cat(each) for each in zip(*parts, strict=True)]
     rows = sample.blocks.sample(_SOLVES)
-    radii, solved = cost._radii(measured, sample), sample[rows]
+    radii, solved = cost.radii(measured, sample), sample[rows]
     with torch.enable_grad():
         moved = radii.clone().requires_grad_()
-        each = [cost._costs(model, it, moved).expand(len(it)) for it in cost._parts(model, solved)]
+        each = [cost.costs(model, it, moved).expand(len(it)) for it in cost.parts(model, solved)]
         (prices,) = torch.autograd.grad((costs := torch.cat(each)).mean(), moved)
     part, found = np.arange(len(sample)) * _PARTS // len(sample), [costs.mean()]
     for left_out in range(_PARTS):
         kept = np.flatnonzero(part != left_out)
-        change = cost._radii([each[kept] for each in measured], sample[kept]) - radii
+        change = cost.radii([each[kept] for each in measured], sample[kept]) - radii
         found.append(costs[part[rows] != left_out].mean() + prices @ change)
     return torch.stack(found).numpy(force=True)
