@@ -308,15 +308,17 @@ class History:
             )
             result._finer = self._finer._replace(forecast=next(sides), actual=next(sides))
         result.notes += (note,) if unused else ()
-        if spares := [name for name in columns if name not in self.series]:
+        spares = [name for name in columns if name not in self.series]
+        for side, frame in {"forecast": forecast, "actual": actual}.items():
+            blank = [name for name in spares if frame[name].isna().all()]
+            if blank and frame.notna().any(axis=None):
+                spares = [name for name in spares if name not in blank]
+                warn(
+                    f"These data have no {side} at all for {listed(blank)}, so the error of each "
+                    "of their intervals stays unknown. Check the feed."
+                )
+        if spares:
             result.notes += (f"Used {listed(spares)} after all, as asked for by name.",)
-            for side, frame in {"forecast": forecast, "actual": actual}.items():
-                blank = [name for name in spares if frame[name].isna().all()]
-                if blank and frame.notna().any(axis=None):
-                    warn(
-                        f"These data have no {side} at all for {listed(blank)}, so the error of "
-                        "each of their intervals stays unknown. Check the feed."
-                    )
         return result
 
     def without_totals(self, keep: Iterable[str] = ()) -> "History":

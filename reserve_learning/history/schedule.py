@@ -48,7 +48,7 @@ def read_schedule(path: Paths, timezone: str | None = None, **options: Any) -> p
     frame = frame.drop(columns=empty_series(frame))
     if not any(labels[name][0] == "up" for name in frame):
         raise InputError(f"{catalog.where}: has no values of up reserve. {_FORM}")
-    read = catalog.describe(frame, "the schedule in ")
+    read = catalog.describe(frame, "the schedule in ", stepped=False)
     if negated := [
         n for n in frame if labels[n][0] == "down" and frame[n].max() <= 0 > frame[n].min()
     ]:

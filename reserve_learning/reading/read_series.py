@@ -229,14 +229,15 @@ class Catalog:
         duplicates.report(self.where, self._notes)
         return frame
 
-    def describe(self, frame: pd.DataFrame, what: str = "") -> str:
-        """Say what was read."""
+    def describe(self, frame: pd.DataFrame, what: str = "", *, stepped: bool = True) -> str:
+        """Say what was read. Unless ``stepped``, the rows need not be evenly spaced."""
         times = frame.index.asi8
         first, last = (steps.describe_time(time) for time in times[[0, -1]])
         lacks = []
         if gaps := sum(int(frame[name].isna().sum()) for name in frame):
             lacks.append(counted(gaps, "missing value"))
-        if (absent := np.ptp(times) // (steps.usual_step(times) or 1) + 1 - len(times)) > 0:
+        absent = np.ptp(times) // (steps.usual_step(times) or 1) + 1 - len(times)
+        if stepped and absent > 0:
             lacks.append(f"{counted(absent, 'interval')} without a row")
         ignored = dict.fromkeys(name for timed in self._timed_tables for name in timed.ignored)
         clauses = [

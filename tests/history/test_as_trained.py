@@ -77,13 +77,13 @@ def test_a_code_page_is_kept(write):
 def trained(write):
     """Fit a model on these forecasts, and on actuals in the same form."""
 
-    def fit(header, times, **options):
+    def fit(header, times, **rules):
         values = np.random.default_rng(0).normal(100, 5, len(times)).round(2)
         forecast = write(table(header, times), "forecast.csv")
         actual = write(table(header, times, values), "actual.csv")
-        history = rl.read_history(forecast, actual, timezone=NEW_YORK, **options)
+        history = rl.read_history(forecast, actual, timezone=NEW_YORK)
         middle = history.forecast.index[len(history) // 2]
-        model = rl.fit(history.between(None, middle), PROGRAM, "percentile", tau=0.8)
+        model = rl.fit(history.between(None, middle), PROGRAM, "percentile", tau=0.8, **rules)
         return model.calibrate(history.between(middle))
 
     return fit
@@ -200,6 +200,16 @@ def test_a_study_with_blocks_holds_what_their_longest_leads_need(tmp_path, monke
     command(PREDICT + "data.forecast=f.csv data.start=2024-01-20")
     # The errors run from 20 to 250 MW through each day; at a lead of 2 hours all are 20.
     assert 190 < pd.read_csv("day.csv")["up_mw"].mean() < 260
+
+
+def test_blocks_that_only_predict_asks_for_have_their_own_gate(trained, write, monkeypatch):
+    monkeypatch.chdir(write(hourly_issues(2).to_csv(index=False), "day.txt").parent)
+    trained("time;load", clock("2023-01-01", 480), gate="2h").save(
+        "run/models/percentile.safetensors"
+    )
+    said = command(PREDICT + "data.forecast=day.txt block_hours=24")
+    assert "takes the issues known at its own gate" in said
+    assert "published after" not in said
 
 
 def test_fitting_on_averaged_actuals_warns_unless_that_was_asked_for():
