@@ -114,7 +114,7 @@ class FeedChecks:
         rows = _Rows.of(history.forecast, history.errors, history.step)
         digest = hashlib.sha1(repr((history.series, rows.step)).encode(), usedforsecurity=False)
         for values in (rows.ticks, rows.forecast, rows.errors):
-            digest.update(values.ravel("K"))
+            digest.update(values.ravel("K").data)
         # A fit reads one history half a dozen times.
         if (found := self._last.get(digest.digest())) is None:
             self._last.clear()
@@ -196,7 +196,7 @@ class _Pattern(NamedTuple):
 
 
 def _zero_load(feed: FeedChecks, rows: _Rows) -> _Pattern:
-    """A smelter can go to zero. A quarter of the system's load cannot, nor all loads at once."""
+    """A smelter can go to zero. A large region's load cannot, nor all loads at once."""
     loads, least = feed._loads, _NEAR_ZERO * feed.low
     faulty = ((np.abs(rows.actual) <= least) | (np.abs(rows.forecast) <= least)) & loads
     at = np.flatnonzero(faulty.any(1))
@@ -204,7 +204,8 @@ def _zero_load(feed: FeedChecks, rows: _Rows) -> _Pattern:
     zero = faulty[at] & ((larger > feed.low / 2) | (larger == 0))
     load = np.where(feed.generation, 0.0, feed.mean.clip(min=0))
     together = (zero @ load)[:, None] >= 0.75 * load.sum()
-    faulty[at] = zero & (together | (load >= load.sum() / 4))
+    region = (load >= load.sum() / 4) & (feed.low < 0.8 * feed.high)
+    faulty[at] = zero & (together | region)
     return _Pattern(faulty, faulty, faulty, rows.gaps, 0, loads)
 
 

@@ -33,7 +33,7 @@ FORECAST, ACTUAL = made()
 
 def program_of(names):
     return rl.zonal_program(
-        rl.megawatts_system(names, generation=[n for n in names if n != "load"])
+        rl.megawatts_system(names, generation=[n for n in names if n not in ("load", "smelter")])
     )
 
 
@@ -194,9 +194,13 @@ def sound_but_odd():
     coarse = (FORECAST[["load"]] + rng.normal(0, 15, (len(TIMES), 1))).round(-2)
     yield "rounded beyond its error", rl.History(FORECAST[["load"]].round(-2), coarse)
     out = np.arange(len(TIMES)) % 700 < 20
+    trips = np.arange(len(TIMES)) % 100 < 2
     plant = {"plant": FORECAST["wind"] + 500, "fixed": 300.0, "unmetered": FORECAST["solar"]}
     actual = ACTUAL.assign(**plant | {"plant": plant["plant"].mask(out, 0.0)})
     yield "plants that follow their schedules", rl.History(FORECAST.assign(**plant), actual)
+    smelter = 2400 + FORECAST["wind"] / 8
+    actual = ACTUAL.assign(smelter=(smelter + rng.normal(0, 9, len(TIMES))).mask(trips, 0.0))
+    yield "a large smelter that trips", rl.History(FORECAST.assign(smelter=smelter), actual)
     errors = (ACTUAL - FORECAST)[["load"]]
     yield "an imbalance", rl.History.from_imbalance(errors.round(-2).assign(outages=900.0 * out))
 
