@@ -65,6 +65,10 @@ class History:
         given = {"forecast": forecast} | ({} if actual is None else {"actual": actual})
         self._assemble(given, timezone, features, list(notes))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Also open a history that an earlier release pickled."""
+        vars(self).update({"reading": {}, "issued": pd.Series(), "_finer": None} | state)
+
     @classmethod
     def from_imbalance(
         cls,

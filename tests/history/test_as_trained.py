@@ -1,6 +1,7 @@
 """A day's files are read as a model's training files were, and under its gate."""
 
 import io
+import pickle
 from contextlib import redirect_stderr, redirect_stdout
 
 import numpy as np
@@ -218,3 +219,11 @@ def test_fitting_on_averaged_actuals_warns_unless_that_was_asked_for():
     with pytest.warns(rl.ReserveWarning, match="averaged from 15 minutes to 1 hour"):
         rl.fit(rl.History(0 * actual[::4] + 100, actual), PROGRAM, "percentile")
     rl.fit(rl.History(0 * actual + 100, actual).resample("1h"), PROGRAM, "percentile")
+
+
+def test_a_history_that_was_pickled_without_a_record_still_fits():
+    history = rl.synthetic_history(hours=200).select(["load_1"])
+    del history.reading, history.issued, history._finer
+    history = pickle.loads(pickle.dumps(history))
+    model = rl.fit(history, rl.zonal_program(rl.megawatts_system(["load_1"])), "percentile")
+    assert (model.provenance["reading"], history.finer) == ({}, None)
