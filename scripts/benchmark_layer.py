@@ -36,7 +36,7 @@ from reserve_learning.grid.rts_gmlc import rts_gmlc_system
 from reserve_learning.history.rts_gmlc import rts_gmlc_series
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.programs.network import network_program
+from reserve_learning.dispatch.presets import network_program
 from reserve_learning.study.paper_limits import paper_program
 
 SAMPLES = 3504

@@ -26,6 +26,10 @@ OPTIONS = {
     "presolve": "off",
     "primal_feasibility_tolerance": 1e-8,
 }
+LARGE_OPTIONS = {
+    "simplex_dual_edge_weight_strategy": 1,  # devex: twice as fast on long blocks
+    "small_matrix_value": 1e-12,  # a shift factor may be small
+}
 RETRIES: tuple[dict, ...] = (  # what to change for each cold retry
     {},
     {"presolve": "on", "primal_feasibility_tolerance": 1e-7},
@@ -46,14 +50,18 @@ class Start(NamedTuple):
 class WarmSolver:
     """Solve one sample after another, changing only the columns' bounds and costs.
 
+    Args:
+        large: Whether the program is worth the set-up that makes each pivot cheaper.
+
     Attributes:
         working: What HiGHS holds: the rows that are not lazy, and those that were once violated.
     """
 
     def __init__(
-        self, form: StandardForm, options: dict | None = None, start: Start | None = None
+        self, form: StandardForm, large: bool = False, start: Start | None = None, **options: Any
     ) -> None:
-        self.form, self._options = form, OPTIONS | (options or {})
+        self.form, self._options = form, OPTIONS | (LARGE_OPTIONS if large else {}) | options
+        self._large, self._substitution = large, form.substitution if large else None
         self.working = WorkingProgram(form, *start[:2]) if start else form.without_lazy_rows
         self._highs = self._new_model({})
         if start and start.basis is not None:
@@ -61,7 +69,9 @@ class WarmSolver:
 
     def start(self) -> Start:
         """What lets another solver go on from the latest solve."""
-        return Start(self.working.rows, self.working.parameters, self._highs.getBasis())
+        fits = self._substitution is not None or not self._large
+        basis = self._highs.getBasis() if fits else None
+        return Start(self.working.rows, self.working.parameters, basis)
 
     def solve(self, sample: np.ndarray) -> tuple[Vertices, Verdict]:
         """Return the optimum of the full program for one ``(1, parameters + prices)`` sample."""
@@ -69,6 +79,8 @@ class WarmSolver:
         if not isinstance(outcome, str):
             return outcome
         for options in RETRIES:
+            if options:
+                self._substitution = None
             self._highs = self._new_model(options)
             outcome = self._attempt(sample)
             if not isinstance(outcome, str):
@@ -142,6 +154,11 @@ class WarmSolver:
         low[working.given] = short | (slopes >= self.form.program.shortage_cost)
         basis = np.where(low & working.movable, AT_LOWER, AT_UPPER).astype(np.int8)
         basis[np.where(basic < 0, width - 1 - basic, basic)] = BASIC
+        if self._substitution is not None:
+            basis[self._substitution.columns], basis[width + self._substitution.rows] = (
+                BASIC,
+                AT_UPPER,
+            )
         return basis
 
     def _violated(
@@ -174,7 +191,10 @@ class WarmSolver:
 
     def _read(self) -> tuple[np.ndarray, np.ndarray]:
         solution = self._highs.getSolution()
-        return np.array(solution.col_value, float), np.array(solution.row_dual, float)
+        columns, duals = np.array(solution.col_value, float), np.array(solution.row_dual, float)
+        if self._substitution is not None:
+            self._substitution.complete(self.working, columns, duals)
+        return columns, duals
 
     def _add_rows(self, rows: np.ndarray) -> None:
         self.working = self.working.with_rows(rows)
@@ -192,11 +212,13 @@ class WarmSolver:
         """Give HiGHS the columns and rows of the working program that it does not have yet."""
         working, width, first = self.working, len(self.working.cost), highs.getNumRow()
         new = slice(highs.getNumCol(), width)
-        cost, lower, upper = working.cost[new], working.lower[new], working.upper[new]
-        none = np.empty(0, dtype=np.int32)
-        columns_sent = highs.addCols(len(cost), cost, lower, upper, 0, none, none, none)
-        lower, upper = working.lower[width + first :], working.upper[width + first :]
-        rows = working.matrix[first:]
+        rows, least, most = working.matrix[first:], working.lower.copy(), working.upper.copy()
+        lower, upper = least[width + first :], most[width + first :]
+        if self._substitution is not None:
+            least[self._substitution.columns] = most[self._substitution.columns] = 0.0
+            rows, lower, upper = self._substitution.restated(working, first)
+        cost, none = working.cost[new], np.empty(0, dtype=np.int32)
+        columns_sent = highs.addCols(len(cost), cost, least[new], most[new], 0, none, none, none)
         rows_sent = highs.addRows(
             len(lower), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data
         )

@@ -35,9 +35,9 @@ class IntegerSearch(WarmSolver):
     """
 
     def __init__(
-        self, form: StandardForm, options: dict, sample: np.ndarray, cancelled: Event
+        self, form: StandardForm, large: bool, sample: np.ndarray, cancelled: Event
     ) -> None:
-        super().__init__(form, options)
+        super().__init__(form, large)
         program = form.program
         assert program.integer is not None
         self._sample, self._cancelled, self._limits = sample, cancelled, program
@@ -71,7 +71,7 @@ class IntegerSearch(WarmSolver):
         lower[self._whole] = upper[self._whole] = best.columns[self._whole].round()
         # Presolve takes the fixed columns out, so that none is basic and has a slope.
         start = Start(self.working.rows, self.working.parameters, None)
-        return WarmSolver(form, self._options | {"presolve": "on"}, start), bound
+        return WarmSolver(form, self._large, start, presolve="on"), bound
 
     def _dive(self) -> Found:
         """Round one value at a time, the nearest to the whole number above it first.
@@ -120,7 +120,7 @@ class IntegerSearch(WarmSolver):
             self._set(self._highs, self._sample)
             if self._run() != Status.kOptimal:
                 return _NOTHING
-            columns = np.array(self._highs.getSolution().col_value)
+            columns = self._read()[0]
             if not len(violated := self._violated(self._sample[0], columns)):
                 cost = float(self.working.cost_of(self._sample[0]) @ columns) + self._offset()
                 columns[self._whole] = columns[self._whole].clip(lower, upper)  # so the dive ends
@@ -144,14 +144,14 @@ class IntegerSearch(WarmSolver):
 
         highs.cbMipInterrupt.subscribe(interrupt)
         self._highs = highs
-        status, self._highs = self._run(), warm
+        status = self._run()
+        columns, self._highs = self._read()[0], warm
         if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible) and best is _NOTHING:
             reason = explain_infeasibility(self.form, self._sample[0], whole=True)
             raise InfeasibleError(reason or "The program has no solution in whole numbers.")
         info = highs.getInfo()
         if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
             return None, -np.inf
-        columns = np.array(highs.getSolution().col_value)
         if len(violated := self._violated(self._sample[0], columns)):
             self._add_rows(violated)
         return columns[self._whole].round(), info.mip_dual_bound

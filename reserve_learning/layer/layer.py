@@ -230,9 +230,6 @@ def clear_all_but_blocks(layer: DispatchLayer) -> None:
     layer._joined.clear(keep_starts=True)
 
 
-clear_all_but_days = clear_all_but_blocks
-
-
 def _shape(value: Any) -> tuple[int, ...]:
     return value.shape if isinstance(value, Tensor) else np.shape(value)
 

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,8 +12,10 @@ import pandas as pd
 from scipy import sparse
 
 from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.layer.importers import cvxpy_arguments, direction_arguments, mps_arguments
 
 BUILT_IN_TABLES = ("shortfall", "margin_price", "variables")
+_TAKEN = (*BUILT_IN_TABLES, "cost", "shortfall_mw", "tables")
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,6 +232,68 @@ class RobustProgram:
         self.tables = {name: _table(name, each, widths) for name, each in (tables or {}).items()}
         self.notes = tuple(notes)
 
+    @staticmethod
+    def from_cvxpy(
+        problem: Any,
+        margins: Any,
+        directions: Any,
+        conditions: Any = None,
+        prices: Any = None,
+        *,
+        condition_names: Sequence[str] | None = None,
+        **keywords: Any,
+    ) -> "RobustProgram":
+        """State a CVXPY problem that is linear, or convex and piecewise linear.
+
+        The variables are those of ``problem.variables()``, in turn and flattened, and then any
+        that the restatement needs. Each Variable is also a table of a solution, under its name.
+        Any other Parameter is fixed at its value. A maximum becomes the minimum of its negative.
+
+        Args:
+            margins: The ``(m,)`` Parameter that tightens inequalities. Like any margin, it may
+                fall short, at ``shortage_cost``.
+            directions: ``(m, d)``; a DataFrame names the margins and the series.
+            conditions: A vector Parameter in the constraints. Its value is the nominal one.
+            prices: A vector Parameter in the objective, likewise.
+            condition_names: For ``fit``, the series whose forecast each condition is.
+            keywords: Others of the constructor, such as ``shortage_cost`` or ``labels``.
+        """
+        arguments, variables = cvxpy_arguments(problem, margins, conditions, prices)
+        _array("directions", directions, (margins.size, None))
+        if condition_names is not None and conditions is not None:
+            names = _names("condition_names", condition_names, conditions.size, "")
+            arguments["conditions"].index = names
+        names, select = arguments["variable_names"], sparse.eye_array(len(arguments["cost"]))
+        tables = {
+            name: Readout([names[at] for at in own], "variables", select.tocsr()[own])
+            for name, own in variables.items()
+            if _may_name_a_table(name)
+        }
+        keywords["tables"] = tables | dict(keywords.get("tables") or {})
+        program = RobustProgram(**arguments | direction_arguments(directions) | keywords)
+        given = {"conditions": conditions, "prices": prices}
+        program.unset = tuple(at for at, it in given.items() if it is not None and it.value is None)
+        return program
+
+    @staticmethod
+    def from_mps(
+        path: str | Path, margins: Mapping[str, Any], directions: Any, **keywords: Any
+    ) -> "RobustProgram":
+        """Read a linear program from an MPS file, which may be gzipped.
+
+        The variables keep the file's order and names. A maximum becomes the minimum of its
+        negative.
+
+        Args:
+            margins: For the name of each inequality that a margin tightens, its row of
+                ``directions``: a position, or a name.
+            directions: ``(m, d)``; a DataFrame names the margins and the series.
+            keywords: Others of the constructor, such as ``shortage_cost`` or ``prices``.
+        """
+        _array("directions", directions, (None, None))
+        arguments = mps_arguments(path, margins, directions)
+        return RobustProgram(**arguments | direction_arguments(directions) | keywords)
+
     @property
     def nominal_cost(self) -> np.ndarray:
         """``(n,)`` the cost of each variable at the nominal prices."""
@@ -400,12 +465,15 @@ def _labels(given: pd.DataFrame | None, size: int) -> pd.DataFrame:
     return given.copy()
 
 
+def _may_name_a_table(name: Any) -> bool:
+    return name not in _TAKEN and str(name).isidentifier() and not name.startswith("_")
+
+
 def _table(name: str, readout: Readout, widths: dict[str, int]) -> Readout:
-    taken = (*BUILT_IN_TABLES, "cost", "shortfall_mw", "tables")
-    if name in taken or not str(name).isidentifier() or name.startswith("_"):
+    if not _may_name_a_table(name):
         raise _refuse(
             f"a table cannot be named '{name}'. Use a Python name that does not start with an "
-            f"underscore and is none of: {', '.join(taken)}."
+            f"underscore and is none of: {', '.join(_TAKEN)}."
         )
     if not isinstance(readout, Readout):
         raise _refuse(f"tables['{name}'] is a {type(readout).__name__}. Give a Readout.")

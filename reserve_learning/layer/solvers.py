@@ -1,6 +1,5 @@
 """The solvers of a program: one for each length of block, with and without a start and prices."""
 
-import hashlib
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -23,7 +22,6 @@ if TYPE_CHECKING:  # this imports Numba, which only a solve needs
 
 _MOST_PIVOTED = 1000  # rows; beyond them, the kernel's dense tableau is slower than HiGHS
 _MOST_KEPT = 8  # lengths, of which gaps in the data make many
-_OPTIONS = {"simplex_dual_edge_weight_strategy": 1}  # devex: twice as fast on long blocks
 _REMEMBERED = 40_000_000  # rows and columns, of all the bases that are kept
 _AT_ONCE = 8  # samples that start from what was known before any of them
 
@@ -116,9 +114,10 @@ class Joined:
     def _build(self, program: RobustProgram, priced: bool) -> Operators:
         rows = np.count_nonzero(~program.lazy) + np.count_nonzero(~program.robust_lazy)
         length = program.length if isinstance(program, Block) else 1
-        if program.has_integers or (length > 1 and rows > _MOST_PIVOTED):
+        large = length > 1 and rows > _MOST_PIVOTED
+        if large or program.has_integers:
             conditions = length * self._conditions
-            return Operators(BlockSolver(program, priced, conditions, self.progress))
+            return Operators(BlockSolver(program, priced, large, conditions, self.progress))
         return Operators(BatchSolver(program, self.reuse_bases, priced))
 
 
@@ -131,18 +130,24 @@ class BlockSolver(BatchSolver):
 
     Each has a HiGHS model of its own, so results do not depend on the threads. Two blocks differ
     by thousands of pivots, and one block at two margins by few. So an LP starts from the last
-    basis for the same conditions. An integer program starts from nothing.
+    basis for the nearest conditions. An integer program starts from nothing.
 
     Args:
+        large: As for ``WarmSolver``.
         conditions: How many of a sample's first entries tell one block from another.
     """
 
     def __init__(
-        self, program: RobustProgram, priced: bool, conditions: int, progress: "Progress"
+        self,
+        program: RobustProgram,
+        priced: bool,
+        large: bool,
+        conditions: int,
+        progress: "Progress",
     ) -> None:
         super().__init__(program, False, priced)
-        self._conditions, self._progress = conditions, progress
-        self._starts: dict[bytes, Start] = {}  # the latest last
+        self._large, self._conditions, self._progress = large, conditions, progress
+        self._starts: dict[bytes, Start] = {}  # by their conditions; the latest last
 
     def forget(self) -> None:
         """Drop the bases, which ``clear`` keeps."""
@@ -156,10 +161,12 @@ class BlockSolver(BatchSolver):
         pool = ThreadPoolExecutor(torch.get_num_threads())
         try:
             with self._lock, self._progress.over(len(samples), "Dispatching"):
-                for first in range(0, len(samples), size):
+                # A start from nothing is the dearest, so only one sample makes it.
+                firsts = range(0 if whole or self._starts else 1 - size, len(samples), size)
+                for first in firsts:
                     jobs = {
                         at: pool.submit(self._one, samples[at], self._start(samples[at]), cancelled)
-                        for at in range(first, min(first + size, len(samples)))
+                        for at in range(max(first, 0), min(first + size, len(samples)))
                     }
                     for at in list(jobs):
                         self._record(jobs.pop(at), samples, at, answers)
@@ -173,9 +180,9 @@ class BlockSolver(BatchSolver):
         from reserve_learning.layer.integer import IntegerSearch, relative_gap
 
         if not self.form.program.has_integers:
-            solver = WarmSolver(self.form, _OPTIONS, start)
+            solver = WarmSolver(self.form, self._large, start)
             return *solver.solve(sample[None]), solver.working, solver.start(), 0.0
-        solver, bound = IntegerSearch(self.form, _OPTIONS, sample[None], cancelled).fixed()
+        solver, bound = IntegerSearch(self.form, self._large, sample[None], cancelled).fixed()
         optimum, verdict = solver.solve(sample[None])
         return optimum, verdict, solver.working, None, relative_gap(verdict.cost[0], bound)
 
@@ -197,10 +204,15 @@ class BlockSolver(BatchSolver):
                 del self._starts[next(iter(self._starts))]
 
     def _start(self, sample: np.ndarray) -> "Start | None":
-        return self._starts.get(self._key(sample)) or next(reversed(self._starts.values()), None)
+        if (same := self._starts.get(self._key(sample))) or not self._starts:
+            return same
+        own = sample[: self._conditions]
+        return self._starts[
+            min(self._starts, key=lambda it: np.square(np.frombuffer(it) - own).sum())
+        ]
 
     def _key(self, sample: np.ndarray) -> bytes:
-        return hashlib.sha256(sample[: self._conditions].tobytes()).digest()
+        return sample[: self._conditions].tobytes()
 
 
 class Progress:

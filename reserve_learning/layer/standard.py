@@ -11,6 +11,7 @@ from reserve_learning.layer.program import RobustProgram
 # Where a value stands in a basis. One that cannot move counts as at its upper bound.
 BASIC, AT_LOWER, AT_UPPER = 0, 1, -1
 
+MOST_SUBSTITUTED = 2**23  # entries of the inverse
 DUAL_TOLERANCE = 1e-7  # times the largest cost, if that is below 1
 
 
@@ -77,6 +78,10 @@ class StandardForm:
     def without_lazy_rows(self) -> "WorkingProgram":
         return WorkingProgram(self, np.flatnonzero(~self.lazy), np.arange(self.conditions))
 
+    @cached_property
+    def substitution(self) -> "Substitution":
+        return Substitution(self.without_lazy_rows)
+
 
 class WorkingProgram:
     """The rows of a standard form that the solvers hold, with the columns that they use.
@@ -138,6 +143,78 @@ class WorkingProgram:
         """The ``(rows, values)`` matrix with which the rows read ``system @ values = 0``."""
         slacks = -sparse.eye_array(len(self.rows), format="csc")
         return sparse.hstack([self.matrix.tocsc(), slacks], format="csc")
+
+
+class Substitution:
+    """Free variables that cost nothing, solved for from the equalities that define them.
+
+    On a network these are the angles, and what is left are shift factors. A pivot then no longer
+    moves every angle and every node's price. So that all keeps its place, the variables stay as
+    empty columns and the equalities as empty rows.
+
+    Attributes:
+        rows, columns: Their places in any working program of the form.
+    """
+
+    def __init__(self, working: WorkingProgram) -> None:
+        form, width = working.form, len(working.cost)
+        lower, upper = form.program.bounds
+        free = np.isinf(lower) & np.isinf(upper) & (form.cost[: form.variables] == 0)
+        free &= np.diff(form.pricing.indptr) == 0
+        if form.program.integer is not None:
+            free &= ~form.program.integer
+        equal = np.flatnonzero(working.lower[width:] == working.upper[width:])
+        rows, columns, self._inverse = _inverse(working.matrix[equal][:, np.flatnonzero(free)])
+        self.rows, self.columns = equal[rows], np.flatnonzero(free)[columns]
+        self._width = form.variables + form.conditions  # no equality keeps a margin
+        self._equalities = working.matrix[self.rows][:, : self._width]
+        self._bounds = working.lower[width + self.rows]
+
+    def restated(self, working: WorkingProgram, first: int) -> tuple[Any, np.ndarray, np.ndarray]:
+        """The rows from ``first`` on without those variables, and their bounds."""
+        rows, width = working.matrix[first:], len(working.cost)
+        kept = ~np.isin(first + np.arange(rows.shape[0]), self.rows)
+        rows = sparse.diags_array(kept.astype(float)) @ rows
+        weights = rows[:, self.columns] @ self._inverse
+        taken, moved = weights @ self._equalities, weights @ self._bounds
+        taken.resize(rows.shape)
+        rows = sparse.csr_array(rows - taken)
+        rows.data[np.isin(rows.indices, self.columns)] = 0.0
+        rows.eliminate_zeros()
+        lower = np.where(kept, working.lower[width + first :] - moved, -np.inf)
+        return rows, lower, np.where(kept, working.upper[width + first :] - moved, np.inf)
+
+    def complete(self, working: WorkingProgram, columns: np.ndarray, duals: np.ndarray) -> None:
+        """Fill in the values of those variables, and the duals of their equalities."""
+        rest = self._bounds - self._equalities @ columns[: self._width]
+        columns[self.columns] = self._inverse @ rest
+        duals[self.rows] = -(duals @ working.matrix)[self.columns] @ self._inverse
+
+
+def _inverse(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """The rows and the columns of a well-conditioned square part, and its inverse."""
+    from scipy.linalg import qr
+    from scipy.sparse.csgraph import connected_components
+
+    graph = sparse.block_array([[None, matrix], [matrix.T, None]], format="csr")
+    count, parts = connected_components(graph, directed=False)
+    of_row, of_column = parts[: matrix.shape[0]], parts[matrix.shape[0] :]
+    sizes = np.bincount(of_row, minlength=count) * np.bincount(of_column, minlength=count)
+    found: list[tuple] = [(np.arange(0), np.arange(0), np.empty((0, 0)))]
+    known: dict[tuple, tuple] = {}  # the intervals of a block repeat one another
+    for part in np.flatnonzero(sizes) if sizes.sum() <= MOST_SUBSTITUTED else ():
+        rows, columns = np.flatnonzero(of_row == part), np.flatnonzero(of_column == part)
+        own = matrix[rows][:, columns].toarray()
+        if (key := (own.shape, own.tobytes())) not in known:
+            triangle, across = qr(own, mode="r", pivoting=True)
+            rank = np.count_nonzero(abs(triangle.diagonal()) > 1e-6 * abs(triangle[0, 0]))
+            down = qr(own[:, across[:rank]].T, mode="r", pivoting=True)[1][:rank]
+            known[key] = down, across[:rank], np.linalg.inv(own[down][:, across[:rank]])
+        down, across, inverse = known[key]
+        found.append((rows[down], columns[across], inverse))
+    all_rows, all_columns, inverses = zip(*found, strict=True)
+    whole = sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, inverses))))
+    return np.concatenate(all_rows), np.concatenate(all_columns), whole
 
 
 class Vertices(NamedTuple):

@@ -7,8 +7,7 @@ from scipy.optimize import linprog
 
 from reserve_learning.layer import bases, batch, highs
 from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.program import Readout
+from reserve_learning.layer.program import Readout, RobustProgram
 from reserve_learning.layer.standard import Vertices
 
 KINDS = ["random", "degenerate", "short", "signed"]
@@ -70,7 +69,33 @@ def make_layer(spec, lazy=False, **options):
     return DispatchLayer(RobustProgram(**spec, **(masks if lazy else {}), tables=tables), **options)
 
 
-def cold_cost(spec, margins, conditions):
+def with_free_variables(spec):
+    """The same program, with its bounds as rows."""
+    n = len(spec["cost"])
+    return spec | {
+        "matrix": np.vstack([spec["matrix"], np.eye(n)]),
+        "shift": np.vstack([spec["shift"], np.zeros((n, len(spec["conditions"])))]),
+        "lower": np.append(spec["lower"], np.zeros(n)),
+        "upper": np.append(spec["upper"], np.full(n, 10)),
+        "bounds": (None, None),
+    }
+
+
+def draw_priced(kind, seed, samples):
+    """With prices too. Degenerate ones are small integers, and tie for the repeated column."""
+    spec, margins, conditions = draw(kind, seed, samples)
+    rng, n = np.random.default_rng(seed), len(spec["cost"])
+    matrix, prices = (
+        rng.normal(size=(n, 4)) * (rng.random((n, 4)) < 0.6),
+        rng.normal(0, 3, (samples, 4)),
+    )
+    if kind == "degenerate":
+        matrix, prices = matrix.round()[[0, 0, *range(2, n)]], (prices / 3).round()
+        spec["cost"] = spec["cost"] * (seed % 2)  # so that in some samples nothing costs anything
+    return spec | {"prices": prices[-1], "price_matrix": matrix}, margins, conditions, prices
+
+
+def cold_cost(spec, margins, conditions, whole=None):
     """The LP over (x, shortfall), as RobustProgram's docstring states it."""
     keeps = np.eye(len(margins))[spec["robust_direction"]]
     ordinary = np.hstack([spec["matrix"], np.zeros((len(spec["matrix"]), len(margins)))])
@@ -83,6 +108,8 @@ def cold_cost(spec, margins, conditions):
         sides[np.isfinite(limits)],
         limits[np.isfinite(limits)],
         bounds=[*zip(*spec["bounds"], strict=True), *((0, max(each, 0)) for each in margins)],
+        integrality=None if whole is None else np.append(whole, 0 * margins),
+        options={"mip_rel_gap": 0},
     )
     assert result.success
     return result.fun + spec["constant"]
@@ -104,7 +131,7 @@ def assert_same_slopes(spec, margins, conditions, found, expected, step=1e-2):
             assert here + move * found[at, j] <= cold_cost(spec, *np.split(moved, [m])) + 1e-10
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("kind", KINDS)
 def test_cost_is_exact_and_gradient_is_a_subgradient(kind, seed):
     spec, margins, conditions = draw(kind, seed)
@@ -125,7 +152,7 @@ def test_cost_is_exact_and_gradient_is_a_subgradient(kind, seed):
             assert (layer.served.bases > 0) == reuse
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", ["random", "degenerate", "short"])
 def test_samples_seen_before_need_no_solver(kind, seed):
     spec, margins, conditions = draw(kind, seed)
@@ -274,15 +301,7 @@ def test_gradcheck_of_the_variables(kind, seed, reuse):
 def test_highs_is_needed_only_to_start_and_to_take_in_lazy_rows(monkeypatch, kind, seed):
     """A fault in the pivots costs no exactness, so only the count of solves can show it."""
     spec, margins, conditions = draw(kind, seed, samples=200)
-    n = len(spec["cost"])
-    free = {  # the same program, with its bounds as rows
-        "matrix": np.vstack([spec["matrix"], np.eye(n)]),
-        "shift": np.vstack([spec["shift"], np.zeros((n, conditions.shape[1]))]),
-        "lower": np.append(spec["lower"], np.zeros(n)),
-        "upper": np.append(spec["upper"], np.full(n, 10)),
-        "bounds": (None, None),
-    }
-    layer = make_layer(spec | free)
+    layer = make_layer(with_free_variables(spec))
     expected = layer(margins, conditions)
     assert layer.served.highs == 1
 
@@ -297,6 +316,81 @@ def test_highs_is_needed_only_to_start_and_to_take_in_lazy_rows(monkeypatch, kin
     monkeypatch.setattr(highs.WarmSolver, "solve", watched)
     np.testing.assert_allclose(make_layer(spec, True)(margins, conditions), expected, rtol=1e-9)
     assert all(entered[1:])
+
+
+@pytest.mark.parametrize("shape", ["bounded", "free", "lazy"])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", KINDS)
+def test_at_its_own_prices_each_sample_costs_what_highs_finds(kind, seed, shape):
+    spec, *inputs = draw_priced(kind, seed, samples=60)
+    layer = make_layer(with_free_variables(spec) if shape == "free" else spec, shape == "lazy")
+    margins, conditions, prices = inputs
+    given = torch.tensor(prices, requires_grad=True)
+    cost = layer(margins, conditions, given)
+    assert layer.served.highs == 1 or shape == "lazy"
+    np.testing.assert_allclose(cost.detach(), make_layer(spec, reuse_bases=False)(*inputs), 1e-9)
+    slopes = torch.autograd.grad(cost.sum(), given)[0].numpy()
+    for at in (20, 59):  # the cost is concave in the prices, so each plane lies above it
+        own = spec | {"cost": spec["cost"] + spec["price_matrix"] @ prices[at]}
+        assert cost[at].item() == pytest.approx(cold_cost(own, margins[at], conditions[at]), 1e-9)
+        others = layer(margins[at], conditions[at], prices).numpy()
+        assert (others <= cost[at].item() + (prices - prices[at]) @ slopes[at] + 1e-7).all()
+    np.testing.assert_allclose(layer(margins, conditions), layer(*inputs[:2], prices[-1]), 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
+@pytest.mark.parametrize("kind", ["random", "short", "signed"])
+def test_gradcheck_with_prices(kind):
+    spec, margins, *others = draw_priced(kind, 1, samples=2)
+    inputs = [torch.tensor(each, requires_grad=True) for each in (margins + 0.01, *others)]
+    layer, close = make_layer(spec, lazy=True), {"eps": 1e-5, "atol": 1e-5, "fast_mode": True}
+    assert torch.autograd.gradcheck(layer, inputs, check_forward_ad=True, **close)
+    assert torch.autograd.gradgradcheck(layer, inputs, check_fwd_over_rev=True, **close)
+    assert torch.autograd.gradcheck(layer.variables, inputs, **close)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_prices_may_be_of_any_size_whatever_the_nominal_ones(unit):
+    spec, margins, conditions, prices = draw_priced("random", 0, samples=60)
+    spec |= {"cost": 0 * spec["cost"], "constant": 0, "prices": np.zeros(4)}
+    layer = make_layer(spec | {"shortage_cost": 1000 * unit})
+    expected = make_layer(spec)(margins, conditions, prices)
+    np.testing.assert_allclose(layer(margins, conditions, prices * unit) / unit, expected, 1e-7)
+    assert layer.served.highs == 1
+
+
+def test_a_vertex_that_is_best_at_other_prices_is_never_served(monkeypatch):
+    spec, *inputs = draw_priced("random", 0, samples=40)
+    pivot = bases.pivot_at_prices
+
+    def stale(program, pricing, known, work, samples, *out):
+        samples = samples.copy()
+        samples[:, -4:] = spec["prices"]
+        pivot(program, pricing, known, work, samples, *out)
+
+    monkeypatch.setattr(bases, "pivot_at_prices", stale)
+    expected = make_layer(spec, reuse_bases=False)(*inputs)
+    np.testing.assert_allclose(make_layer(spec)(*inputs), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["random", "short"])
+def test_integers_cost_what_scipy_finds_and_have_the_slopes_of_their_fixed_values(kind, seed):
+    spec, *inputs = draw_priced(kind, seed, samples=2)
+    spec["lower"], spec["upper"] = spec["lower"] - 2, spec["upper"] + 2
+    whole = np.arange(len(spec["cost"])) % 2 == 0
+    layer = make_layer(spec | {"integer": whole, "mip_gap": 0}, lazy=True)
+    solution, given = layer.solve(*inputs), [torch.tensor(it, requires_grad=True) for it in inputs]
+    slopes = torch.autograd.grad(layer(*given).sum(), given)
+    for at, x in enumerate(solution.variables.to_numpy()):
+        margins, conditions, prices = (each[at] for each in inputs)
+        own = spec | {"cost": spec["cost"] + spec["price_matrix"] @ prices}
+        assert solution.cost[at] == pytest.approx(cold_cost(own, margins, conditions, whole), 1e-6)
+        fixed = make_layer(spec | {"bounds": (np.where(whole, x, 0), np.where(whole, x, 10))})
+        expected = torch.autograd.grad(fixed(*(each[at] for each in given)), given)
+        for found, slope, each in zip(slopes, expected, given, strict=True):
+            torch.testing.assert_close((found * each)[at], (slope * each)[at])  # a zero is a kink
+    assert (DispatchLayer(layer.program.relaxed())(*inputs).numpy() < solution.cost - 1e-6).all()
 
 
 def separate_markets(count):

@@ -4,7 +4,11 @@ import os
 import subprocess
 import sys
 
+import numba
+import numpy as np
 import pytest
+
+from reserve_learning.layer.jit import kernel
 
 SCRIPT = """
 import logging
@@ -46,6 +50,20 @@ def run(tmp_path):
 def test_only_first_runs_compile_and_they_say_so(run, tmp_path):
     assert "Later runs load it from a cache" in run(tmp_path / "home", processes=2)
     assert run(tmp_path / "home") == ""
+
+
+@pytest.mark.parametrize(("ending", "kept"), [("nbi", 0), ("nbi", 0.5), ("nbc", 0), ("nbc", 0.5)])
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, monkeypatch, ending, kept):
+    def double(x):
+        x[0] *= 2
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    kernel(double)(x := np.ones(1))
+    (path,) = tmp_path.rglob(f"*.{ending}")
+    size = int(kept * path.stat().st_size)
+    path.write_bytes(path.read_bytes()[:size])
+    kernel(double)(x)
+    assert x[0] == 4 and path.stat().st_size > size
 
 
 def test_with_nowhere_to_write_it_runs_and_names_the_remedy(run, tmp_path):

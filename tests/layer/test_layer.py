@@ -20,8 +20,7 @@ import torch
 from reserve_learning.errors import InfeasibleError, InputError, SolverError
 from reserve_learning.layer import highs
 from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.program import Readout
+from reserve_learning.layer.program import Readout, RobustProgram
 
 approx = partial(pytest.approx, rel=1e-12, abs=1e-9)
 
@@ -148,9 +147,10 @@ def test_bad_input_is_refused(layer, margins, conditions, complaint):
             call(margins, conditions)
 
 
-def test_conditions_need_a_program_that_has_them():
-    with pytest.raises(InputError, match="the program has none"):
-        DispatchLayer(RobustProgram([1], [[1]], [[-1]], 0))([1], [2])
+@pytest.mark.parametrize("what", ["conditions", "prices"])
+def test_conditions_and_prices_need_a_program_that_has_them(what):
+    with pytest.raises(InputError, match=f"the program has none.*with {what}"):
+        DispatchLayer(RobustProgram([1], [[1]], [[-1]], 0))([1], **{what: [2]})
 
 
 def test_one_solution_by_name(layer):
@@ -186,6 +186,65 @@ def test_unserved_load_is_an_error_that_says_how_much(lazy):
     assert layer([10]).item() == approx(1420)
 
 
+@pytest.mark.parametrize("reuse", [False, True])
+@pytest.mark.parametrize("how", ["a bound", "a row"])
+def test_a_huge_number_elsewhere_excuses_no_violation(reuse, how):
+    huge = {"bounds": ([0, 1e12 * (how == "a bound")], [100, 1e12])}
+    rows = {"matrix": np.eye(2), "lower": [0, 1e12], "upper": [0, np.inf], "shift": [[1], [0]]}
+    program = RobustProgram([10, 0], [[1]], [[0, 0]], 5, conditions=[50], **huge, **rows)
+    layer = DispatchLayer(program, reuse_bases=reuse)
+    assert layer([0], [50]) == 500
+    for load in (101, 100.001):
+        with pytest.raises(InfeasibleError):
+            layer([0], [load])
+
+
+def test_a_huge_price_elsewhere_hides_no_small_one():
+    offers = [10.05, 10, 10.02, 1e12]
+    program = RobustProgram(
+        offers, [[1]], [[-1, -1, -1, -1]], 0, bounds=(0, 100), shortage_cost=1e13
+    )
+    layer = DispatchLayer(program)
+    assert layer([[250], [50], [150]]).tolist() == approx([2504.5, 500, 1501])
+    assert layer([301]).item() == pytest.approx(1e12 + 3007, abs=1)
+
+
+def test_prices_broadcast_match_by_name_and_are_checked():
+    offers = pd.Series({"cheap": 10, "dear": 20})
+    layer = DispatchLayer(two_units(cost=[0, 0, 1, 2], prices=offers, price_matrix=np.eye(4, 2)))
+    assert layer([10]).item() == approx(1420)
+    hours = pd.DataFrame({"dear": [20, 5], "cheap": 10})
+    assert layer([10], prices=hours).tolist() == approx([1420, 700 + 250 + 10])
+    assert layer.solve([10], prices=hours).dispatch.dear.tolist() == approx([20, 50])
+    prices = torch.tensor([10.0, 5], requires_grad=True)
+    cost = layer(torch.zeros(3, 1), prices=prices)
+    assert cost.dtype == torch.float32
+    assert torch.autograd.grad(cost.sum(), prices)[0].tolist() == [3 * 70, 3 * 50]
+    for given, complaint in (
+        ([1], r"prices have shape \(1,\), but the program has 2"),
+        ([[1, 2], [3, np.nan]], r"Price 'dear' is nan in sample \[1\]"),
+        (np.ones((3, 2)), r"prices of shape \(3, 2\) .* do not broadcast"),
+    ):
+        with pytest.raises(InputError, match=complaint):
+            layer([[1], [2]], prices=given)
+
+
+def test_a_price_that_leaves_no_optimum_names_its_sample():
+    layer = DispatchLayer(RobustProgram([0], [[1]], [[-1]], 0, prices=[1], price_matrix=[[1]]))
+    with pytest.raises(InputError, match=r"Sample 2 of 3.*unbounded"):
+        layer([4], prices=[[1], [0], [-1]])
+    assert layer([4], prices=[3]) == 12
+
+
+def test_integers_that_cannot_be_found_are_named_and_their_search_ends():
+    odd = {"matrix": [[2, -2]], "lower": 1, "upper": 1, "integer": True, "row_names": ["odd"]}
+    program = RobustProgram([1, 1], [[1]], [[-1, 0]], 0, **odd, variable_names=["vans", "cars"])
+    with pytest.raises(
+        InfeasibleError, match=r"whole numbers.*'odd' is .* by 1\..*'(vans|cars)' at"
+    ):
+        DispatchLayer(program)([0])
+
+
 def test_a_robust_row_is_hard_at_zero_margin():
     layer = DispatchLayer(RobustProgram([1], [[1]], [[1]], 4, bounds=(6, 9)))
     with pytest.raises(InfeasibleError, match="'direction_0' is over by 2"):
@@ -218,16 +277,6 @@ def test_a_used_layer_can_be_copied(layer, clone):
     assert twin.served == (0, 0) and sum(layer.served) == 50
     torch.testing.assert_close(twin(margins), by_hand(margins[:, 0]))
     assert (twin.served.bases > 0) == (layer.served.bases > 0)
-
-
-def test_a_layer_pickled_under_the_released_module_paths_still_loads(layer):
-    released = (
-        pickle.dumps(layer, protocol=0)
-        .replace(b"reserve_learning.layer.readout", b"reserve_learning.dispatch.solution")
-        .replace(b"reserve_learning.layer.", b"reserve_learning.dispatch.")
-    )
-    assert b"operators" not in released
-    assert pickle.loads(released).variables([10]).tolist() == approx([100, 20, 0, 10])
 
 
 def test_directions_stay_float64_and_out_of_checkpoints(layer):

@@ -7,9 +7,9 @@ import pytest
 import torch
 from torch.func import grad, hessian, jacfwd, jacrev, vmap
 
+from reserve_learning.dispatch.presets import network_program
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.programs.network import network_program
 
 # PyTorch's own modules use parts of it that it has deprecated.
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
@@ -18,7 +18,7 @@ MARGINS = torch.tensor([[0.5, 3.0], [2.5, 0.25], [1.5, 1.75]], dtype=torch.float
 STOCK = torch.tensor([[1.0], [2.0], [1.625]], dtype=torch.float64)
 
 
-def two_markets():
+def two_markets(**more):
     """Each of two margins is bought at 1 up to the stock, and at 3 beyond it."""
     return DispatchLayer(
         RobustProgram(
@@ -30,6 +30,7 @@ def two_markets():
             upper=0,
             conditions=[1.0],
             shift=[[1], [1]],
+            **more,
         )
     )
 
@@ -42,13 +43,32 @@ def cost(margins, stock):
     return (margins + 2 * (margins - stock).relu()).sum(-1)
 
 
+def at_prices():
+    """Those pairs, where the second source gets cheaper as the stock grows."""
+    layer = two_markets(prices=[0.0], price_matrix=[[0], [0], [-1.1], [-1.1]])
+
+    def chosen(margins, stock):
+        return variables(margins, stock * (1.1 * stock < 2))
+
+    def paid(margins, stock):
+        x = chosen(margins, stock)
+        return (x[..., :2] + (3 - 1.1 * stock) * x[..., 2:]).sum(-1)
+
+    return (
+        (lambda margins, stock: layer(margins, stock, stock), paid),
+        (lambda margins, stock: layer.variables(margins, stock, stock), chosen),
+    )
+
+
 def loss(function):
     return lambda margins, stock: function(margins**2, stock).square().sum()
 
 
-@pytest.fixture(params=["cost", "variables"])
+@pytest.fixture(params=["cost", "variables", "priced cost", "priced variables"])
 def pair(request):
     """One of the layer's functions, and its closed form."""
+    if request.param.startswith("priced"):
+        return at_prices()[request.param == "priced variables"]
     layer = two_markets()
     return (layer, cost) if request.param == "cost" else (layer.variables, variables)
 

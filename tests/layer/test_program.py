@@ -5,8 +5,7 @@ from scipy import sparse
 
 from reserve_learning.errors import InputError
 from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.layer.program import RobustProgram
-from reserve_learning.layer.program import Readout
+from reserve_learning.layer.program import Readout, RobustProgram
 
 # Buy each of two margins outright, at 3 and at 5.
 PLAIN = {"cost": [3, 5], "directions": np.eye(2), "robust_matrix": -np.eye(2), "robust_bound": 0}
@@ -27,6 +26,7 @@ def test_defaults():
     assert list(program.labels.index) == ["direction_0", "direction_1"]
     assert program.shortage_cost == 1000
     assert RobustProgram(**PLAIN | {"cost": [3, -500]}).shortage_cost == 5000
+    assert RobustProgram(**PLAIN, prices=[200], price_matrix=[[0], [1]]).shortage_cost == 2050
 
 
 def test_the_program_keeps_its_own_copy_of_the_arrays():
@@ -64,6 +64,11 @@ def test_free_variables_and_a_direction_that_no_row_keeps():
         ({"shortage_cost": 0}, "Make it positive"),
         ({"robust_shift": np.ones((2, 1))}, "need conditions"),
         ({"conditions": pd.Series([1, 2], ["a", "a"])}, "'a' more than once"),
+        ({"prices": [1]}, "prices go with price_matrix"),
+        ({"prices": [1], "price_matrix": [[1, 1]]}, r"price_matrix has shape .*\(2, 1\)"),
+        ({"integer": [0, 2]}, "integer is not a mask"),
+        ({"mip_gap": 1}, "Give a share of the cost"),
+        ({"time_limit": 0}, "Give the seconds"),
         ({"series": ["wind"]}, "series has 1 names. Give 2"),
         ({"labels": pd.DataFrame({"kind": ["up", "up"]})}, "'kind' and 'element'"),
         ({"tables": {"cost": TOTAL}}, "cannot be named 'cost'"),

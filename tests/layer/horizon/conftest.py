@@ -1,9 +1,11 @@
+import copy
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import sparse
 
 import reserve_learning as rl
 from reserve_learning.layer import solvers
@@ -42,6 +44,21 @@ def days():
         return torch.tensor(margins), torch.tensor(conditions)
 
     return days
+
+
+@pytest.fixture(scope="session")
+def priced():
+    """The same program, with a price that is added to each of its costs but those of zero."""
+
+    def priced(program):
+        program = copy.copy(program)
+        program.price_matrix = sparse.eye_array(len(program.cost), format="csr")[
+            :, program.cost > 0
+        ]
+        program.prices = pd.Series(np.ones(program.price_matrix.shape[1]))
+        return program
+
+    return priced
 
 
 @pytest.fixture

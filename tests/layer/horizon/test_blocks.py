@@ -139,8 +139,10 @@ def test_a_free_first_interval_binds_no_later_block(one_zone):
     """A start or a stop may be free there, but no optimum may have one that never was."""
     units = {"coal": COAL | {"min_up_h": 4, "min_down_h": 4}, "fast": {"energy_cost": 50}}
     program = one_zone(units, horizon=2).program
-    select = program._fleet.select
-    program.cost -= 0.01 * (select["starts"] + select["stops"]).sum(axis=0)  # as a tie may fall
+    changes = program.coupling.matrix[
+        [program.coupling.names.index("the starts and stops before the block")]
+    ]
+    program.cost[changes.indices] -= 0.01  # as a tie may fall
     layer = rl.DispatchLayer(program)
     for before, after in ((0.0, 100.0), (100.0, 0.0)):
         first = layer.solve([0.0], [[before], [before]])

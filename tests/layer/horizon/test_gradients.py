@@ -79,15 +79,41 @@ def test_torch_func_agrees_with_autograd(layer, days):
         assert_close(jacobian(mean_cost)(margins[0]), expected[0])
 
 
-def test_a_horizon_compiles_to_one_graph(layer, days):
-    prices = torch.tensor(layer.program.cost)
+@pytest.mark.parametrize("kind", ["small", "large", "integer"])
+def test_each_interval_has_its_own_prices(day_system, days, priced, as_large, kind):
+    if kind == "large":
+        as_large()
+    commitment = "integer" if kind == "integer" else "relaxed"
+    plain = rl.network_program(day_system, hourly=True, horizon=3, commitment=commitment, mip_gap=0)
+    layer, inputs = rl.DispatchLayer(program := priced(plain)), days(plain, 2)
+    prices = (
+        9
+        * torch.rand(2, 3, len(program.prices), generator=torch.Generator().manual_seed(0)).double()
+    )
+    assert_slopes(layer, (*inputs, prices), fast_mode=True)
+    first = layer.solve(*inputs, prices)
+    assert_close(torch.tensor(first.cost), layer(*inputs, prices))
 
-    def both(margins, conditions):
+    plain.cost = plain.cost + program.price_matrix @ prices[0, 0].numpy(force=True)
+    found, expected = (
+        each.solve(*inputs, *more, start=first).cost
+        for each, more in ((layer, [prices[0, 0]]), (rl.DispatchLayer(plain), []))
+    )
+    assert_close(found, expected)
+    assert_close(layer(*inputs), layer(*inputs, program.prices))
+
+
+def test_a_horizon_with_prices_compiles_to_one_graph(layer, days, priced):
+    layer = rl.DispatchLayer(priced(layer.program))
+    weights = torch.tensor(layer.program.cost)
+
+    def total(*inputs):
         return (
-            layer(margins, conditions).sum() + (layer.variables(margins, conditions) @ prices).sum()
-        )
+            layer(*inputs) + layer(*inputs[:2]) + (layer.variables(*inputs) @ weights).sum()
+        ).sum()
 
-    inputs = [each.requires_grad_() for each in days(layer.program, 2)]
-    totals = torch.compile(both, fullgraph=True, backend="aot_eager")(*inputs), both(*inputs)
+    prices = torch.linspace(0, 5, len(layer.program.prices), dtype=torch.float64)
+    inputs = [each.requires_grad_() for each in (*days(layer.program, 2), prices)]
+    totals = torch.compile(total, fullgraph=True, backend="aot_eager")(*inputs), total(*inputs)
     assert_close(*totals)
     assert_close(*(torch.autograd.grad(each, inputs) for each in totals))

@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import highspy
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,9 +12,10 @@ from torch.testing import assert_close
 import reserve_learning as rl
 from reserve_learning.errors import InfeasibleError
 from reserve_learning.grid.network import Network
+from reserve_learning.layer import highs
 from reserve_learning.layer.integer import _NOTHING, IntegerSearch
-from reserve_learning.layer.solvers import BlockSolver
 from reserve_learning.layer.layer import clear_all_but_blocks
+from reserve_learning.layer.solvers import BlockSolver
 
 COAL = {"energy_cost": 10, "p_min_mw": 40, "p_max_mw": 200, "start_cost": 1}
 
@@ -24,12 +26,13 @@ def cost_and_gradient(layer, margins, conditions):
     return cost, *torch.autograd.grad(cost.sum(), inputs)
 
 
-def test_large_blocks_are_solved_as_small_ones(day_system, build, days, as_large):
+def test_large_blocks_are_solved_as_small_ones(day_system, build, days, as_large, monkeypatch):
     program = build(day_system, hourly=True, horizon=4)
     inputs, small = days(program, 10), rl.DispatchLayer(program)
     expected, first = cost_and_gradient(small, *inputs), small.solve(*inputs)
     following = small.solve(*inputs, start=first)
     as_large()
+    monkeypatch.setattr(highs, "RETRIES", ())  # which would hide a fault in the substitution
     large = rl.DispatchLayer(program)
     for _ in range(2):  # cold, and from each day's own basis
         assert_close(cost_and_gradient(large, *inputs), expected)
@@ -97,6 +100,15 @@ def test_when_time_is_up_the_answer_is_whole_and_its_gap_honest(one_zone, monkey
     excess = 1 - least / solution.cost
     assert np.isin(solution.commitment, (0, 1)).all()
     assert excess.max() > 1e-3 and (excess <= solution.gap + 1e-7).all()
+
+
+def test_when_time_is_up_few_more_programs_are_solved(one_zone, monkeypatch):
+    runs, run = [], highspy.Highs.run
+    monkeypatch.setattr(highspy.Highs, "run", lambda highs: runs.append(1) or run(highs))
+    unit = {"energy_cost": 10, "p_max_mw": 100, "no_load_cost": 50}
+    layer = one_zone({"unit": unit}, horizon=64, commitment="integer", time_limit=1e-9)
+    assert layer.solve([0.0], np.linspace(10, 90, 64)[:, None]).cost == pytest.approx(550)
+    assert len(runs) < 12  # and not one for each of the 64 fractions
 
 
 def test_a_line_that_only_the_best_commitment_overloads_is_kept(monkeypatch):
@@ -172,7 +184,7 @@ def test_a_minimum_time_that_only_integers_break_is_named(one_zone):
     assert "'the minimum down time of coal in interval 3'" in message
 
 
-def test_training_keeps_the_bases_of_days_which_clear_drops(
+def test_training_keeps_the_bases_of_blocks_which_clear_drops(
     day_system, days, as_large, monkeypatch
 ):
     as_large()
