@@ -138,14 +138,22 @@ def with_paper_limits(
 
     They follow from ``tau`` and from the rows that a study first trains and tunes on. So give
     the ``verb``, ``"compare"`` or ``"backtest"``, and any ``keys`` that the study will get.
+    A system with ties is returned as it is, since they take the place of transfer limits.
     """
     if verb not in ("compare", "backtest"):
         raise InputError(f"verb is {verb!r}, but must be 'compare' or 'backtest'.")
     _require("system", system, System, "ieee118_system")
     _require("history", history, History, "read_history")
+    if system.ties is not None:
+        return system
     keys, history = _with_defaults(verb, keys), history.select(system.exposure.columns)
     rules = _rules(keys, system)
     return paper_limits(system, history, _folds(history, rules, keys)[0], rules.tau)[0]
+
+
+def check_keys(verb: str, keys: Mapping[str, Any]) -> None:
+    """Refuse what is wrong whatever the data, so that the command need not read them first."""
+    _plan(_with_defaults(verb, keys) | {"floor": {}}, None)
 
 
 def _run(

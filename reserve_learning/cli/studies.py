@@ -14,7 +14,7 @@ from reserve_learning.history.history import History
 from reserve_learning.instantiate import build
 from reserve_learning.training.method import Method
 from reserve_learning.transcript import Transcript
-from reserve_learning.verbs import INPUTS, backtest, compare, with_paper_limits
+from reserve_learning.verbs import INPUTS, backtest, check_keys, compare, with_paper_limits
 
 
 def run(verb: str, config: dict[str, Any], methods: dict[str, Any], said: Transcript) -> None:
@@ -23,6 +23,7 @@ def run(verb: str, config: dict[str, Any], methods: dict[str, Any], said: Transc
     chosen = [Method.from_settings({"name": name, **own}) for name, own in methods.items()]
     keys = {key: each for key, each in config.items() if key not in (*INPUTS, "method", "methods")}
     keys["trainer"] = partial(_trainer, config["trainer"])
+    check_keys(function.__name__, keys)
     said.config = config
 
     history, system = _inputs(config, said)

@@ -25,7 +25,7 @@ from reserve_learning.report.canvas import address, as_days, new_axes, show_time
 from reserve_learning.report.frontier import frontier_panel
 from reserve_learning.report.ranking import Ranking, shortfall, span
 from reserve_learning.report.verdict import replay_cautions
-from reserve_learning.report.words import amounts, level, only, percent, sampled_in_words
+from reserve_learning.report.words import amounts, only, percent, sampled_in_words
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.results import ROUNDING_MW
 
@@ -115,7 +115,7 @@ def _least_cost(ranking: Ranking) -> Table:
     ends = {points["tau"].min(): "the lowest tried", points["tau"].max(): "the highest tried"}
     columns: Columns = {
         **ranking.named(best["method"]),
-        "Calibrated to": [Cell(level(tau), ends.get(tau, "")) for tau in best["tau"]],
+        "Calibrated to": [Cell(ranking.target(tau), ends.get(tau, "")) for tau in best["tau"]],
         "Service": map(percent, best["service"]),
         "Reserve\nmean MW": amounts(best["reserve_mw"]),
         "Above foresight\n$/h": amounts(best["above_foresight"]),

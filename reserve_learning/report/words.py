@@ -74,7 +74,8 @@ def rules_in_words(model: ReserveModel) -> str:
     """The rules besides the levels, or nothing if there are none."""
     rules, timing, said = model.calibrated().rules, model.preprocessor.timing, []
     if rules.max_uncovered_mw is not None:
-        said.append(f"At most {rules.max_uncovered_mw:,g} MW may be uncovered on average.")
+        what = "unserved" if model.buyer and model.calibrated().on == "service" else "uncovered"
+        said.append(f"At most {rules.max_uncovered_mw:,g} MW may be {what} on average.")
     if rules.trips is not None and len(rules.trips):
         said.append(
             f"Adequacy and uncovered MW count {counted(len(rules.trips), 'possible trip')} of up "
@@ -90,7 +91,9 @@ def rules_in_words(model: ReserveModel) -> str:
         said.append(
             f"Reserves are set {when if rules.gate.lead is None else f'{rules.gate} ahead'}."
         )
-    if (floor := float(model.directions.floor.max())) > 0:
+    floors = [rules.settings()[key] or 0.0 for key in ("floor_up_mw", "floor_down_mw")]
+    sizes = [mw for each in floors for mw in (each.values() if isinstance(each, dict) else [each])]
+    if (floor := max(float(model.directions.floor.max()), *sizes)) > 0:
         said.append(f"Floors of up to {amount(floor)} MW apply.")
     return " ".join(said)
 

@@ -50,7 +50,7 @@ objective: profiled
 static: {steps: 25}
 contextual: {steps: 25, patience: null}
 """
-STUDY = ["compare", "-m", "--config-dir", "own conf", "methods=[covariance,own]"]
+STUDY = ["compare", "-m", "--config-dir", "own conf", "methods=[own,covariance]"]
 STUDY += ["data.hours=600", "system=megawatts", "report=false"]
 
 
@@ -102,13 +102,13 @@ def in_process(monkeypatch):
 
 @pytest.fixture(scope="module")
 def serial(run):
-    return run(*STUDY, "seed=13,0,14,-1,1", "out=serial")
+    return run(*STUDY, "seed=13,0,14,1", "out=serial")
 
 
 def test_a_sweep_ends_with_the_mean_and_spread_over_seeds(serial, home):
-    jobs = pd.concat([pd.read_csv(home / f"serial/{job}/results.csv") for job in (1, 4)])
+    jobs = pd.concat([pd.read_csv(home / f"serial/{job}/results.csv") for job in (1, 3)])
     results = pd.read_csv(home / "serial/results.csv")
-    assert results["job"].tolist() == [1, 1, 4, 4]
+    assert results["job"].tolist() == [1, 1, 3, 3]
     assert results["seed"].tolist() == [0, 0, 1, 1]
     summary = pd.read_csv(home / "serial/summary.csv", index_col="method")
     assert summary["runs"].to_dict() == {"covariance": 2, "own": 2}
@@ -120,10 +120,9 @@ def test_a_sweep_ends_with_the_mean_and_spread_over_seeds(serial, home):
 
 def test_each_failed_job_is_named_with_its_cause(serial, home):
     assert serial.code == 1
-    assert "2 of 5 jobs succeeded" in serial.out
+    assert "2 of 4 jobs succeeded" in serial.out
     assert "job 0 (seed=13): The process died on signal 9" in serial.err
     assert "job 2 (seed=14): ZeroDivisionError: a bug of the user's" in serial.err
-    assert "job 3 (seed=-1): seed is -1" in serial.err
     assert "Traceback" not in serial.err
     assert "own_family.py" in (home / "serial/2/job.log").read_text()
 
@@ -154,7 +153,7 @@ def test_a_launcher_gives_the_serial_result_though_a_job_dies(serial, home, laun
     assert "Traceback" not in done.stderr
     assert not flag.exists()
     for name in ("results.csv", "schedules/own.csv"):
-        assert (home / launcher / "1" / name).read_text() == (home / "serial/4" / name).read_text()
+        assert (home / launcher / "1" / name).read_text() == (home / "serial/3" / name).read_text()
     assert pd.read_csv(home / launcher / "summary.csv")["runs"].tolist() == [1, 1]
 
 
@@ -257,12 +256,16 @@ def test_optuna_finds_the_lowest_held_out_cost_of_five_trials(run, home, in_proc
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-def test_a_search_goes_on_past_a_trial_that_fails(run, home, in_process):
+def test_a_search_goes_on_past_a_trial_that_fails(run, home, in_process, monkeypatch):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
-    keys = ["data.hours=600", "system=megawatts", "report=false", "hydra/sweeper/sampler=grid"]
-    space = "method=covariance,oracle"
-    done = run("train", "-m", "hydra/sweeper=optuna", *keys, "data.seed=-1,0", space, "out=some")
+    wait, faults = Job._wait, ["seed=-1", "seed=0"]
+    monkeypatch.setattr(
+        Job, "_wait", lambda job, words, *rest: wait(job, [*words, faults.pop(0)], *rest)
+    )
+    keys = ["method=covariance", "data.hours=600", "system=megawatts", "report=false"]
+    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "hydra.sweeper.n_jobs=1"]
+    done = run("train", "-m", *keys, *search, "tau=interval(0.8,0.9)", "out=some")
     assert done.code == 1
-    assert "2 of 4 jobs succeeded" in done.out
-    assert "failed" not in done.err
+    assert "1 of 2 jobs succeeded" in done.out
+    assert "): seed is -1" in done.err
     assert yaml.safe_load((home / "some/optimization_results.yaml").read_bytes())["best_value"] > 0

@@ -268,7 +268,7 @@ def test_every_config_runs(tmp_path, command, small_history, choice):
             "train method=likelihood method.encoder._target_=no.Such data.hours=900",
             "cannot be imported",
         ),
-        ("train tau=95 data.hours=50", "tau=0.95"),
+        ("train tau=95 data=files", "tau=0.95"),
         ("compare seed=0,1", "add -m"),
         ("compare --tau 0.9", "without dashes"),
         ("compare dispatch.hourly=no", "true or false"),
