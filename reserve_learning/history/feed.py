@@ -24,6 +24,7 @@ Mask = NDArray[np.bool_]
 
 _HOUR = pd.Timedelta(hours=1)
 _NEAR_ZERO = 0.02  # of a series' size
+_FLAT = 0.85  # a load whose least forecast is this share of its largest may be one factory's
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +205,7 @@ def _zero_load(feed: FeedChecks, rows: _Rows) -> _Pattern:
     zero = faulty[at] & ((larger > feed.low / 2) | (larger == 0))
     load = np.where(feed.generation, 0.0, feed.mean.clip(min=0))
     together = (zero @ load)[:, None] >= 0.75 * load.sum()
-    region = (load >= load.sum() / 4) & (feed.low < 0.8 * feed.high)
+    region = (load >= load.sum() / 4) & (feed.low < _FLAT * feed.high)
     faulty[at] = zero & (together | region)
     return _Pattern(faulty, faulty, faulty, rows.gaps, 0, loads)
 
@@ -388,7 +389,8 @@ def _real_range(forecast: Array, usual_error: float, generation: Mask) -> Array:
     """(2, d). A plant, a cable or a smelter can go to zero; a system's whole load cannot."""
     forecast = np.where(np.isnan(forecast).all(0), 0.0, forecast)
     low, typical, high = np.nanquantile(forecast, [0.001, 0.5, 0.999], axis=0)
-    can_stop = generation | (typical < typical[~generation].clip(min=0).sum() / 4) | (high <= 0)
+    largest = typical[~generation].clip(min=0).sum() * np.where(low >= _FLAT * high, 0.75, 0.25)
+    can_stop = generation | (typical < largest) | (high <= 0)
     low, high = np.where(can_stop, low.clip(max=0), low), np.where(can_stop, high.clip(0), high)
     # A series with no forecast, such as an imbalance, shows nothing of how large its units are.
     slack = np.where((low == 0) & (high == 0), 50 * usual_error, np.maximum(high, -low) / 4)

@@ -19,6 +19,7 @@ CHANGE = pd.Timestamp("2024-03-31 10:00", tz=ZONE)
     [(False, "10:00", "2024-04-02 00:00"), (True, "2h", "2024-03-31 13:00")],
 )
 @pytest.mark.parametrize("name", [name for name in NAMES if rl.Method.named(name).recent_errors])
+@pytest.mark.filterwarnings("ignore:Check the feed")
 def test_no_later_input_changes_a_requirement(
     small_history, stepped, name, imbalance, gate, first_to_know
 ):
