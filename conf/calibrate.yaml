@@ -10,3 +10,4 @@ tau: null
 tau_up: null
 tau_down: null
 calibrate_on: null
+ties: null  # their latest capacities, as in system.ties

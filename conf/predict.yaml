@@ -7,6 +7,7 @@ model: ???
 plugins: []  # modules that hold the model's own family or encoder
 state: null  # a file that keeps the rows of earlier runs
 withdraw: null  # a local day, or START/END, whose actuals leave the state
+ties: null  # their latest capacities, as in system.ties
 explain: false  # add the rule that set each value
 picture: null  # an HTML file
 demand_curve: null  # a CSV file

@@ -46,11 +46,13 @@ def _predict(
     model: ReserveModel, history: History, config: dict[str, Any], transcript: Transcript
 ) -> None:
     paths, start, state, curve = _outputs(config), config["data"].get("start"), None, None
+    if config["ties"] is not None:
+        model = model.with_ties(config["ties"], history.between(start).forecast.index)
     with ExitStack() as stack:
         if "state" in paths:
             opened = model.open_state(paths["state"], history, start, config["withdraw"])
             state = stack.enter_context(opened)
-            history, start = state.history, state.start
+            model, history, start = model.with_ties(state.ties), state.history, state.start
         schedule = model.predict(
             history,
             start=start,
@@ -109,6 +111,7 @@ def _outputs(config: dict[str, Any]) -> dict[str, Path]:
     if config["withdraw"] is not None and config["state"] is None:
         raise InputError("withdraw removes actuals from a state. Add state=FILE, or blank them.")
     sides = filter(None, map(config["data"].get, FILES))
+    sides = [*sides, *filter(None, [config["ties"]])]
     inputs = [file for paths in sides for file in find_files(paths, [])]
     taken = {
         file.expanduser().resolve(): "an input" for file in (*inputs, Path(str(config["model"])))
@@ -136,6 +139,7 @@ def _calibrate(
         calibrate_on=config["calibrate_on"],
         **{key: config[key] for key in ("tau", "tau_up", "tau_down")},
         start=start,
+        ties=config["ties"],
     )
     path = out
     if out.suffix != ".safetensors":

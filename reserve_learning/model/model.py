@@ -23,7 +23,7 @@ from reserve_learning.model import checks, schedule
 from reserve_learning.model.calibration import Calibration, Radius
 from reserve_learning.model.file.read import read_model
 from reserve_learning.model.file.write import write_model
-from reserve_learning.model.intervals import Intervals, naming_the_interval
+from reserve_learning.model.intervals import Intervals
 from reserve_learning.model.parts import ModelParts
 from reserve_learning.model.rules import Rules, sized_by_replay
 from reserve_learning.model.shapes import Measured
@@ -31,6 +31,7 @@ from reserve_learning.model.state import State, Withdrawal, open_state
 from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.settlement.directions import Directions, Floor, Reach
 from reserve_learning.settlement.market import Market
+from reserve_learning.settlement.sharing import warn_of_missing_capacity
 from reserve_learning.settlement.targets import Target, radii_by_face
 
 Time = str | datetime | None
@@ -86,6 +87,7 @@ class ReserveModel(ModelParts):
         tau_up: float | None = None,
         tau_down: float | None = None,
         start: Time = None,
+        ties: Any = None,
     ) -> Self:
         """Return this model with its radius set from new actuals. The shape does not change.
 
@@ -99,15 +101,15 @@ class ReserveModel(ModelParts):
                 margins hold; or ``"service"``, for the smallest at which no load is shed.
             tau, tau_up, tau_down: Other levels than the last.
             start: Calibrate on the rows from this time. Earlier ones serve only as recent errors.
+            ties: Their capacities in these rows, as ``System`` takes them, if they are new.
         """
+        self = self.with_ties(ties)
         last = self.calibration
         if calibration is None:
             calibration = Calibrator() if last is None else last.calibrator
         calibrator = calibration if isinstance(calibration, Calibrator) else Calibrator(calibration)
         rules = self.rules if last is None else last.rules
-        if (
-            calibrate_on == "service" and tau is not None
-        ):  # one level, in place of those by direction
+        if calibrate_on == "service" and tau is not None:  # one level, in place of two
             rules = replace(rules, tau_up=None, tau_down=None)
         rules = rules.at(tau, tau_up, tau_down)
         on = rules.level_on(calibrate_on or (None if last is None else last.on))
@@ -128,6 +130,7 @@ class ReserveModel(ModelParts):
         explain: bool = False,
         state: str | Path | None = None,
         withdraw: Withdrawal = None,
+        ties: Any = None,
     ) -> pd.DataFrame:
         """The schedule ``time, zone, up_mw, down_mw`` for each interval that has a forecast.
 
@@ -144,12 +147,14 @@ class ReserveModel(ModelParts):
             state: A file that keeps the rows of earlier calls, so that each needs only new ones.
             withdraw: Actuals to remove from the state: a local day, ``"START/END"``, a list of
                 such, or a mapping from series to them.
+            ties: Their latest capacities, as ``System`` takes them. A state keeps them.
         """
+        self = self.with_ties(ties, None if ties is None else history.between(start).forecast.index)
         if state is None and withdraw is not None:
             raise InputError("withdraw removes actuals from a state. With none, just blank them.")
         if state is not None:
             with self.open_state(state, history, start, withdraw) as kept:
-                table = self.predict(
+                table = self.with_ties(kept.ties).predict(
                     kept.history,
                     start=kept.start,
                     block_hours=block_hours,
@@ -186,22 +191,25 @@ class ReserveModel(ModelParts):
         levels: Sequence[float] | None = None,
         *,
         start: Time = None,
+        ties: Any = None,
     ) -> pd.DataFrame:
         """``time, zone, level, up_mw, price``: what one more MW of up reserve is worth.
 
         At each level, ``up_mw`` holds that zone's error and trips with that chance. The price is
         the value of lost load times the chance that they pass it. Floors play no part.
 
+        With ties, the level is that of all zones together.
         For the deliverable program, ``up_mw`` is what it buys in the zone for that level: of
         service, if the model is calibrated on that, and else of each series' margin.
 
         Args:
-            history, start: As for ``predict``.
+            history, start, ties: As for ``predict``.
             value_of_lost_load: In $/MWh.
             levels: By default from 0.5 to 0.999, as far as the calibration rows reach.
         """
+        self = self.with_ties(ties, None if ties is None else history.between(start).forecast.index)
         done = self.calibrated()
-        farthest = self.targets()[0].settlement.farthest if self.buyer else np.inf
+        farthest = self.targets()[0].settlement.farthest if self.sized_by_replay else np.inf
         steps = schedule.demand_steps(done.tails, value_of_lost_load, levels, farthest)
         rows, radii, wanted = self._scheduled(history, start)
         # The first target is the level that governs the up margins. Its correction moves them all.
@@ -252,8 +260,14 @@ class ReserveModel(ModelParts):
         """A daily job's state, with these rows merged in."""
         end, preprocessor = self.calibrated().end, self.preprocessor
         model_id = f"{self.method['name']} {self.provenance.get('data_sha256')} {end.isoformat()}"
-        history = preprocessor.conform(history)
-        return open_state(path, history, start, preprocessor, end, model_id, withdraw)
+        history, ties = preprocessor.conform(history), self.ties and self.ties.table
+        return open_state(path, history, start, preprocessor, end, model_id, withdraw, ties)
+
+    @property
+    def sized_by_replay(self) -> bool:
+        """Whether its cap and its demand curve are of the load that is shed."""
+        search, on = self.summary.service, self.calibrated().on
+        return search is not None and sized_by_replay(on, self.directions, search.replay.market)
 
     def targets(self) -> list[Target]:
         """What the model is calibrated to reach."""
@@ -305,7 +319,7 @@ class ReserveModel(ModelParts):
         forecast = rows.forecast.interpolate("time", limit_direction="both")
         # The context fills what is still missing, but is no substitute: it is clipped to a range.
         forecast = forecast.where(forecast.notna(), rows.context.forecast.numpy())
-        with naming_the_interval(replace(rows, forecast=forecast), buyer.program):
+        with buyer.naming_the_interval(forecast, rows.times):
             return buyer.awards(margins, forecast.to_numpy(), rows.times)
 
     def _scheduled(self, history: History, start: Time) -> tuple[Intervals, Array, np.ndarray]:
@@ -317,6 +331,8 @@ class ReserveModel(ModelParts):
             raise InputError("No interval to schedule has a forecast. Check the file and start.")
         model, timing = self.following(rows), self.preprocessor.timing
         asked = rows.between(first)
+        if self.ties is not None:
+            warn_of_missing_capacity(self.ties, rows.times)
         varies = self.sets.varies or bool(self.buyer and self.buyer.program.conditions is not None)
         checks.warn_of_forecasts(asked, history.between(start), self.preprocessor, varies)
         checks.report_actuals_used(rows, first, history, self.preprocessor, self.calibrated())
@@ -345,13 +361,17 @@ class CalibrationRows:
             intervals[intervals.known], model.fitted, preprocessor.step, "calibrate"
         )
         checks.warn_of_calibration_data(intervals, preprocessor)
+        if model.ties is not None:
+            warn_of_missing_capacity(model.ties, intervals.times)
         if preprocessor.recent_errors:
             without = preprocessor.without_recent_errors(history, intervals.times)
         return cls(model, intervals, without)
 
     def calibrate(self, calibrator: Calibrator, on: str, rules: Rules) -> Calibration:
-        """Set each target's radius."""
+        """Set each target's radius, at the levels of these rules."""
         model, timing = self.model, self.model.preprocessor.timing
+        rules = replace(model.rules, tau=rules.tau, tau_up=rules.tau_up, tau_down=rules.tau_down)
+        on = rules.level_on(on, model.directions)
         targets = model.targets_of(rules, on)
         risks = others = model.shapes.risks(self.intervals, targets, self._measured[0])
         if self.without_recent is not self.intervals:
@@ -376,7 +396,9 @@ class CalibrationRows:
             if target.rule == "level"
         ]
         rate = float((1 - np.sum(missed, axis=0).clip(max=1)).mean())
-        if (search := model.summary.service) and sized_by_replay(on, search.replay.market):
+        if (search := model.summary.service) and sized_by_replay(
+            on, model.directions, search.replay.market
+        ):
             plain = replace(risks[0], weights=np.ones(len(times)))
             pooled = curves[0] if rules.shortage_weight == 1 else None
             tails = [RiskCurve.of(plain, search.trip_radii).pooled(pooled)]

@@ -1,14 +1,16 @@
 """What a model consists of."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from reserve_learning.calibration.risk import RiskCurve
+from reserve_learning.errors import InputError
+from reserve_learning.grid.ties import Ties
 from reserve_learning.model.calibration import Calibration
 from reserve_learning.model.preprocessor import Preprocessor
 from reserve_learning.model.rules import Rules
@@ -99,6 +101,45 @@ class ModelParts:
         """What turns margins into reserves, where they are the series' and not the zones'."""
         search = self.summary.service
         return None if search is None or search.replay.market.buys_margins else search.replay.market
+
+    @property
+    def replays(self) -> bool:
+        """Whether its schedule or its radius rests on a replay, which its file must then hold."""
+        on_service = self.calibration is not None and self.calibration.on == "service"
+        return bool(self.buyer or on_service or self.directions.replayed)
+
+    @property
+    def ties(self) -> Ties | None:
+        """Those whose capacities it reads."""
+        if (sharing := self.directions.sharing) is not None:
+            return sharing.ties
+        return (
+            self.summary.service.replay.market.ties if self.buyer and self.summary.service else None
+        )
+
+    def with_ties(self, source: Any, times: pd.DatetimeIndex | None = None) -> Self:
+        """With these capacities laid over those that it has.
+
+        Args:
+            times: The intervals for which a row with no time speaks. By default all.
+        """
+        if source is None:
+            return self
+        if self.ties is None:
+            raise InputError(
+                "ties are given, but the model shares no reserve. Train with system.ties."
+            )
+        timing, directions = self.preprocessor.timing, self.directions
+        ties = self.ties.updated(source, timing)
+        if times is not None and not np.array_equal(ties.fixed, self.ties.fixed, equal_nan=True):
+            own = ties.table.reindex(times).fillna(pd.Series(ties.fixed, ties.table.columns))
+            ties = self.ties.updated(ties.table, timing).updated(own, timing)
+        if directions.sharing is not None:
+            directions = replace(directions, sharing=replace(directions.sharing, ties=ties))
+        if (search := self.summary.service) is not None:
+            replay = replace(search.replay, market=search.replay.market.with_ties(ties))
+            search = replace(search, directions=directions, replay=replay)
+        return replace(self, directions=directions, summary=replace(self.summary, service=search))
 
     def targets_of(self, rules: Rules, on: str) -> list[Target]:
         """What the radii must reach under these rules."""

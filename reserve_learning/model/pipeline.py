@@ -1,5 +1,6 @@
 """All that stands between a set and its losses, for one program under one operator's rules."""
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,22 +12,25 @@ import torch
 from torch import Tensor
 
 from reserve_learning.calibration.risk import RiskCurve
+from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.errors import InputError
 from reserve_learning.history.history import History
 from reserve_learning.history.timing import Timing
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.model.intervals import Intervals, naming_the_interval
+from reserve_learning.model.intervals import Intervals
 from reserve_learning.model.parts import WITHOUT_RECENT, FitSummary
 from reserve_learning.model.preprocessor import Preprocessor
 from reserve_learning.model.rules import Rules, sized_by_replay
 from reserve_learning.model.shapes import Shapes
+from reserve_learning.names import find_name
 from reserve_learning.sets.model import SetModel
 from reserve_learning.settlement.day_replay import replay_of
 from reserve_learning.settlement.directions import Directions
 from reserve_learning.settlement.market import Market
 from reserve_learning.settlement.replay import NO_REPLAY, Replay
 from reserve_learning.settlement.service import ServiceSearch, measure_faces
+from reserve_learning.settlement.sharing import warn_of_missing_capacity
 from reserve_learning.settlement.targets import Target
 from reserve_learning.settlement.trips import Trips
 
@@ -54,15 +58,19 @@ class Pipeline:
     @classmethod
     def of(cls, program: RobustProgram, rules: Rules, history: History) -> Self:
         """Refuses rules that do not fit the program."""
-        market, rules = rules.market(program, rules.timing(history))
-        market = replace(market, program=market.program.relaxed())
+        market, directions, placed = rules.market(program, rules.timing(history))
+        market, rules = replace(market, program=market.program.relaxed()), placed
         replay = replay_of(market, rules.value_of_lost_load, rules.trips)
-        directions = market.directions(rules.floor_up_mw, rules.floor_down_mw)
         pipeline = cls(market, directions, rules, replay)
         if rules.calibrate_on == "service" and replay is None:
             raise InputError(NO_REPLAY)
         pipeline.targets()
         return pipeline
+
+    def alone(self) -> Self:
+        """With each zone holding its own margins, whatever the ties."""
+        rules = replace(self.rules, calibrate_on=self.rules.level_on(None, self.directions))
+        return replace(self, directions=replace(self.directions, sharing=None), rules=rules)
 
     @property
     def program(self) -> RobustProgram:
@@ -80,10 +88,58 @@ class Pipeline:
         return self.market.timing
 
     def fitted(self, rows: Intervals) -> Self:
-        """With the allowance for trips, from the fit's rows, all of which have an error.
+        """With what the rules measure on the fit's rows, all of which have an error."""
+        pipeline = self._with_own_shares(rows) if self.rules.own_share is not None else self
+        if (sharing := pipeline.directions.sharing) is not None:
+            warn_of_missing_capacity(sharing.ties, rows.times)
+            if self.market.buys_margins:  # the deliverable program answers the capacities itself
+                errors = self._zone_errors(rows).to_numpy()
+                sharing = sharing.fitted(errors, rows.times.as_unit("ns").asi8, self.rules.tau)
+                pipeline = replace(
+                    pipeline, directions=replace(pipeline.directions, sharing=sharing)
+                )
+        return pipeline._with_trip_allowance(rows)
 
-        It is how far trips raise each margin's quantile, at its share of the misses. A replay
-        lets the zones help one another, so for service it is how far they raise the net error's.
+    def _zone_errors(self, rows: Intervals) -> pd.DataFrame:
+        assert isinstance(self.program, UnitProgram)
+        exposure = self.program.transmission.system.exposure.rename(index=str)
+        return pd.DataFrame(rows.errors.numpy() @ exposure.to_numpy().T, columns=exposure.index)
+
+    def _with_own_shares(self, rows: Intervals) -> Self:
+        """Raise the floors to those shares of each zone's own quantile, with its own trips."""
+        rules, market = self.rules, self.market
+        if not isinstance(self.program, UnitProgram):
+            raise InputError(
+                "own_share needs a system's zones, and this program has none. Leave it out."
+            )
+        columns = self.directions.zonal_columns if market.buys_margins else market.zones
+        ways, zones = (columns.get_level_values(name) for name in ("direction", "zone"))
+        if not zones.isin((errors := self._zone_errors(rows)).columns).all():
+            raise InputError("own_share has no meaning under dispatch.by=system. Leave it out.")
+        along = errors[zones].to_numpy() * np.where(ways == "up", 1, -1)
+        levels = np.where(ways == "up", rules.tau_up or rules.tau, rules.tau_down or rules.tau)
+        own = Directions.of_zones(columns)
+        alone = np.array([np.quantile(*each) for each in zip(along.T, levels, strict=True)])
+        alone += Trips(own, rules.trips).allowances(along, levels)
+        given = rules.own_share
+        given = given if isinstance(given, Mapping | pd.Series) else dict.fromkeys(zones, given)
+        names = zones.unique()
+        shares = {find_name(z, names, what="zone", where="own_share"): s for z, s in given.items()}
+        least = own.with_floors(rules.floor_up_mw, rules.floor_down_mw).floor.numpy()
+        least = pd.Series(np.maximum(least, alone * [shares.get(z, 0.0) for z in zones]), columns)
+        up, down = (least[way].to_dict() if way in ways else None for way in ("up", "down"))
+        rules = replace(rules, floor_up_mw=up, floor_down_mw=down)
+        market = market.ruled(up, down)
+        directions = replace(market.directions(up, down), sharing=self.directions.sharing)
+        return type(self)(
+            market, directions, rules, replay_of(market, rules.value_of_lost_load, rules.trips)
+        )
+
+    def _with_trip_allowance(self, rows: Intervals) -> Self:
+        """How far trips raise each margin's quantile, at its share of the misses.
+
+        Ties and a replay let the zones help one another. There it is how far they raise that of
+        the net error.
         """
         directions, rules = self.directions, self.rules
         if not (trips := Trips(directions, rules.trips)):
@@ -93,7 +149,7 @@ class Pipeline:
         if rules.tau_up is not None and rules.tau_down is not None:
             shares = (1 - rules.tau_up) / up.sum(), (1 - rules.tau_down) / max(sum(~up), 1)
             misses = np.where(up, *shares)
-        if rules.calibrate_on == "service":
+        if rules.calibrate_on == "service" or directions.sharing:
             net = (rows.errors @ directions.net).numpy()
             found = trips.shared_allowances(net, rules.tau_up or rules.tau)
         else:
@@ -112,15 +168,19 @@ class Pipeline:
         A replay has no gradient. So adequacy stands in for service, and a cap on the load that
         is shed is left to calibration.
         """
-        rules = self.rules
-        if (on := rules.level_on()) != "service":
-            return rules.targets(self.directions, on)
-        cap = None if sized_by_replay(on, self.market) else rules.max_uncovered_mw
-        return replace(rules, max_uncovered_mw=cap).targets(self.directions, "adequacy")
+        rules, on = self.rules, self.rules.level_on(None, self.directions)
+        if sized_by_replay(on, self.directions, self.market):
+            rules = replace(rules, max_uncovered_mw=None)
+        return rules.targets(self._unreplayed, "coverage" if on == "coverage" else "adequacy")
+
+    @property
+    def _unreplayed(self) -> Directions:
+        """Arithmetic cannot know how much of a tie the energy leaves, so it counts on none."""
+        return self.alone().directions if self.directions.replayed else self.directions
 
     def naming_the_interval(self, rows: Intervals) -> AbstractContextManager[None]:
         """If some of these rows cannot be served, the error gives the first one's time."""
-        return naming_the_interval(rows, self.program)
+        return self.market.naming_the_interval(rows.forecast, rows.times)
 
     def summary(
         self, sets: SetModel, preprocessor: Preprocessor, history: History, rows: Intervals
@@ -134,7 +194,7 @@ class Pipeline:
             summary = replace(summary, service=search)
         if preprocessor.forecaster is None and self.rules.max_uncovered_mw is None:
             return summary
-        targets = self.rules.targets(self.directions, "adequacy")
+        targets = self.rules.targets(self._unreplayed, "adequacy")
         risks = dict(zip((each.name for each in targets), shapes.risks(rows, targets), strict=True))
         if "cap" in risks:
             radius = min(risk.plain_radius() for name, risk in risks.items() if name != "cap")

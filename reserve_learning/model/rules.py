@@ -10,18 +10,21 @@ import pandas as pd
 from reserve_learning.calibration.quantile import check_tau
 from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.errors import InputError, unknown_name
+from reserve_learning.grid.ties import Ties
 from reserve_learning.history.history import History
 from reserve_learning.history.timing import Timing
 from reserve_learning.instantiate import known_keys
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.reading.gate import Gate
-from reserve_learning.settlement.arithmetic import Adequacy, ByZone, Coverage
+from reserve_learning.settlement.arithmetic import Adequacy, Coverage
 from reserve_learning.settlement.base import Settlement
 from reserve_learning.settlement.directions import Directions, Floor
 from reserve_learning.settlement.market import Market
 from reserve_learning.settlement.replay import NO_REPLAY
-from reserve_learning.settlement.service import Service, ServiceSearch
+from reserve_learning.settlement.service import EITHER, LEFT_OVER, SHED, Service, ServiceSearch
+from reserve_learning.settlement.sharing import Sharing
 from reserve_learning.settlement.targets import Cap, Level, Target
+from reserve_learning.settlement.ties import by_zone
 from reserve_learning.settlement.trips import Trips, placed, trips_table
 
 _CALIBRATE_ON = ("coverage", "adequacy", "service")
@@ -49,6 +52,8 @@ class Rules:
         keep_glitches: Take every value for real.
         value_of_lost_load: What the replay charges for load that it sheds, in $/MWh.
         calibrate_on: What the level is of: ``coverage``, ``adequacy`` or ``service``.
+        own_share: The share of what it would need alone that a zone must hold itself, whatever
+            its ties: one for every zone, or by zone.
     """
 
     tau: float = 0.95
@@ -65,6 +70,7 @@ class Rules:
     keep_glitches: bool = False
     value_of_lost_load: float = 10_000.0
     calibrate_on: str = "coverage"
+    own_share: Floor = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {"tau": check_tau(self.tau), "trips": trips_table(self.trips)}
@@ -92,6 +98,13 @@ class Rules:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self.level_on()
+        shares = self.own_share
+        for share in dict(shares).values() if isinstance(shares, Mapping | pd.Series) else [shares]:
+            if shares is not None and not (_is_number(share) and 0 <= share <= 1):
+                raise InputError(
+                    f"own_share is {share!r}, but must be from 0 to 1: one number, or one for each "
+                    "zone, such as '{north: 0.7}'."
+                )
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
@@ -101,7 +114,7 @@ class Rules:
     def settings(self) -> dict[str, Any]:
         """As plain values."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        for name in ("floor_up_mw", "floor_down_mw"):
+        for name in ("floor_up_mw", "floor_down_mw", "own_share"):
             if isinstance(floor := values[name], Mapping | pd.Series):
                 values[name] = {str(zone): float(mw) for zone, mw in floor.items()}
             elif floor is not None and not isinstance(floor, str):
@@ -139,22 +152,34 @@ class Rules:
         delay = pd.Timedelta(hours=usual if self.delay_hours is None else self.delay_hours)
         return Timing(history.step, history.timezone, delay, self.gate, self.block_hours)
 
-    def level_on(self, asked: str | None = None) -> str:
-        """What a level is of. Rules about margins leave no meaning to coverage."""
+    def level_on(self, asked: str | None = None, directions: Directions | None = None) -> str:
+        """What a level is of. Rules about margins, and ties, leave no meaning to coverage."""
         asked = self.calibrate_on if asked is None else asked
         if not isinstance(asked, str) or asked not in _CALIBRATE_ON:
             raise InputError(unknown_name("calibrate_on", asked, _CALIBRATE_ON))
         about_margins = self.tau_up or self.block_hours or self.trips is not None
+        about_margins = about_margins or (directions and directions.sharing)
         return "adequacy" if about_margins and asked == "coverage" else asked
 
-    def market(self, program: RobustProgram, timing: Timing) -> tuple[Market, Self]:
-        """The program under these rules; and the rules with each trip placed in its system."""
-        plain, rules = Market.of(program, timing), self
-        if self.trips is not None and isinstance(plain.program, UnitProgram):
-            system, by_series = plain.program.transmission.system, not plain.buys_margins
-            rules = replace(self, trips=placed(self.trips, system, plain.directions(), by_series))
-        floors = {f"floor_{way}_mw": rules._floor(way) for way in ("up", "down")}
-        return plain.ruled(*floors.values()), replace(rules, **floors)
+    def market(self, program: RobustProgram, timing: Timing) -> tuple[Market, Directions, Self]:
+        """The program under these rules, its directions, and the rules as placed in its system."""
+        plain, rules, sharing = Market.of(program, timing), self, None
+        if isinstance(plain.program, UnitProgram):
+            system = plain.program.transmission.system
+            if ties := plain.ties or (None if system.has_fleet else Ties.of(system, timing)):
+                sharing = Sharing(ties, free=plain.ties is None)
+            if self.trips is not None:
+                trips = placed(self.trips, system, ties, plain.directions(), not plain.buys_margins)
+                rules = replace(self, trips=trips)
+        rules = replace(rules, floor_up_mw=rules._floor("up"), floor_down_mw=rules._floor("down"))
+        floors = rules.floor_up_mw, rules.floor_down_mw
+        market = plain.ruled(*floors)
+        directions = market.directions(*floors)
+        if sharing and sharing.free and len(directions.zonal_columns.unique("zone")) == 1:
+            raise InputError(
+                "dispatch.by=system pools the zones whatever their ties. Leave it out, or the ties."
+            )
+        return market, replace(directions, sharing=sharing), rules
 
     def _floor(self, way: str) -> Any:
         floor = getattr(self, f"floor_{way}_mw")
@@ -182,27 +207,27 @@ class Rules:
             bound: The most uncovered MW in one interval that the cap's guarantee reckons with.
             search: The model's, for service.
         """
-        trips, down, on = (
-            Trips(directions, self.trips),
-            directions.of_kind("down"),
-            self.level_on(on),
-        )
+        trips, down = Trips(directions, self.trips), directions.of_kind("down")
+        on = self.level_on(on, directions)
 
-        def settlement(faces: np.ndarray) -> Settlement:
-            if on == "service":
+        def settlement(faces: np.ndarray, side: int) -> Settlement:
+            if on == "service" or directions.replayed:
                 if search is None:
                     raise InputError(NO_REPLAY)
-                return Service(directions, faces, search)
-            if trips:
-                return ByZone(directions, faces, trips)
+                return Service(directions, faces, search, side)
+            if trips or directions.lends:
+                return by_zone(directions, faces, trips)
             return (Coverage if on == "coverage" else Adequacy)(directions, faces)
 
-        levels = {"service" if on == "service" else "level": (np.ones_like(down), self.tau)}
+        every = np.ones_like(down)
+        levels = {"level": (every, EITHER, self.tau)}
+        if on == "service":
+            levels = {"service": (every, SHED, self.tau)}
         if self.tau_up is not None and self.tau_down is not None:
-            levels = {"up": (~down, self.tau_up), "down": (down, self.tau_down)}
+            levels = {"up": (~down, SHED, self.tau_up), "down": (down, LEFT_OVER, self.tau_down)}
         targets: list[Target] = [
-            Level(name, settlement(faces), tau)
-            for name, (faces, tau) in levels.items()
+            Level(name, settlement(faces, side), tau)
+            for name, (faces, side, tau) in levels.items()
             if faces.any()
         ]
         if (cap := self.max_uncovered_mw) is None:
@@ -212,9 +237,9 @@ class Rules:
                 "max_uncovered_mw counts the zones' margins, but no direction of this program "
                 "is of kind up or down. Leave it out, or label the directions."
             )
-        if search and sized_by_replay(on, search.replay.market):
-            return [*targets, Cap("cap", settlement(~down), cap, bound)]
-        return [*targets, Cap("cap", ByZone(directions, zonal, trips), cap, bound)]
+        if search and sized_by_replay(on, directions, search.replay.market):
+            return [*targets, Cap("cap", settlement(~down, SHED), cap, bound)]
+        return [*targets, Cap("cap", by_zone(directions, zonal, trips), cap, bound)]
 
     def describe(self) -> str:
         """The levels, as they would be typed."""
@@ -223,12 +248,12 @@ class Rules:
         return f"tau_up={self.tau_up:g} and tau_down={self.tau_down:g}"
 
 
-def sized_by_replay(on: str, market: Market) -> bool:
+def sized_by_replay(on: str, directions: Directions, market: Market) -> bool:
     """Whether the cap and the demand curve are of the load that is shed.
 
     Elsewhere they are of the errors that pass the margins, which are the zones' reserves.
     """
-    return on == "service" and not market.buys_margins
+    return directions.replayed or (on == "service" and not market.buys_margins)
 
 
 def _is_number(value: object) -> bool:

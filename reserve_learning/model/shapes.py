@@ -14,12 +14,11 @@ from reserve_learning.history.timing import Timing
 from reserve_learning.model.intervals import Intervals
 from reserve_learning.model.rules import Rules
 from reserve_learning.sets.base import UncertaintySet
-from reserve_learning.sets.family import Context
 from reserve_learning.sets.model import SetModel
-from reserve_learning.settlement.arithmetic import ByZone
 from reserve_learning.settlement.base import Rows
 from reserve_learning.settlement.directions import Directions
 from reserve_learning.settlement.targets import Target
+from reserve_learning.settlement.ties import by_zone
 from reserve_learning.settlement.trips import Trips
 
 Measure = Callable[[UncertaintySet, Tensor], Tensor]
@@ -41,14 +40,10 @@ class Shapes:
     rules: Rules
     trip_allowance: Tensor | None
 
-    def __call__(self, context: Context, blocks: np.ndarray) -> UncertaintySet:
-        """The sets of n intervals, of which those in one block share a number in ``blocks``."""
-        return self.ruled(self.sets(context), blocks)
-
-    def ruled(self, shape: UncertaintySet, blocks: np.ndarray) -> UncertaintySet:
-        """Likewise, from the sets as they were learned."""
+    def ruled(self, shape: UncertaintySet, ticks: np.ndarray, blocks: np.ndarray) -> UncertaintySet:
+        """From the sets of n intervals as they were learned. See ``Directions.ruled``."""
         shared = None if self.timing.block_hours is None else blocks
-        return self.directions.ruled(shape, shared, self.trip_allowance)
+        return self.directions.ruled(shape, ticks, shared, self.trip_allowance)
 
     def slices(self, blocks: np.ndarray) -> list[slice]:
         """Rows whose sets take a few tens of megabytes. No slice cuts a block."""
@@ -60,9 +55,10 @@ class Shapes:
     def parts(self, intervals: Intervals) -> Iterator[tuple[slice, UncertaintySet]]:
         """The sets of those slices, with no gradient."""
         blocks = self.timing.block_starts(intervals.times).asi8
+        ticks = intervals.times.as_unit("ns").asi8
         for rows in self.slices(blocks):
             with torch.no_grad():
-                shape = self(intervals.context[rows], blocks[rows])
+                shape = self.ruled(self.sets(intervals.context[rows]), ticks[rows], blocks[rows])
             yield rows, shape
 
     @torch.no_grad()
@@ -97,10 +93,10 @@ class Shapes:
         ]
 
     def tails(self, intervals: Intervals) -> list[RiskCurve]:
-        """For each up margin, the chance that it fails at each radius."""
+        """As in ``Calibration``."""
         directions, known = self.directions, intervals.known
         trips = Trips(directions, self.rules.trips)
-        zones = ByZone(directions, directions.of_kind("up", "down"), trips)
+        zones = by_zone(directions, directions.of_kind("up", "down"), trips)
         if not zones.has_tails:
             return []
         (measured,) = self.measure(intervals, [zones.measure])

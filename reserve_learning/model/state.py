@@ -52,10 +52,12 @@ class State:
     Attributes:
         history: All that is known, up to the run's last forecast.
         start: The run's first interval to schedule.
+        ties: The capacities of all runs so far, as in ``Ties.table``.
     """
 
     history: History
     start: pd.Timestamp
+    ties: pd.DataFrame | None
     _path: Path
     _header: dict[str, Any]
     _tables: Tables
@@ -80,6 +82,7 @@ def open_state(
     calibrated_until: pd.Timestamp,
     model_id: str,
     withdraw: Withdrawal = None,
+    ties: pd.DataFrame | None = None,
 ) -> Iterator[State]:
     """Merge a run's rows into those of the file, and keep other runs out meanwhile.
 
@@ -87,6 +90,7 @@ def open_state(
         history: The run's rows, after ``conform``. Its values replace stored ones; gaps do not.
         model_id: Tells whether the file was last used with another model.
         withdraw: The actuals to remove, once those of this run are in.
+        ties: The capacities that the model and this run have, if it has ties.
     """
     path = Path(path).expanduser().resolve()
     asked = history.between(start).forecast.dropna(how="all")
@@ -112,6 +116,12 @@ def open_state(
         if (remembered := preprocessor.memory.get("forecast")) is not None:
             unpaired = history.forecast.index.intersection(remembered.index)
             tables["forecast"] = tables["forecast"].fillna(remembered.loc[unpaired])
+        if ties is not None:
+            kept = stored.get("ties", ties).reindex(columns=ties.columns)
+            # A run has the latest word on its own intervals. On others, the model has the oldest.
+            tables["ties"] = (
+                ties[history.forecast.index[0] :].combine_first(kept).combine_first(ties)
+            )
         # The same order in a repeated run must spare the values that have come since.
         done, order = earlier.get("withdrawn", []), f"{first.isoformat()} {periods}"
         if periods and order not in done:
@@ -124,7 +134,7 @@ def open_state(
         }
         known = _replayed(history, tables, oldest, first, last)
         known.step = preprocessor.step
-        yield State(known, first, path, header | {"withdrawn": done}, tables)
+        yield State(known, first, tables.get("ties"), path, header | {"withdrawn": done}, tables)
 
 
 def _replayed(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +14,8 @@ from reserve_learning.calibration.quantile import Array
 from reserve_learning.calibration.risk import ExpectedMisses, Misses, RiskCurve
 from reserve_learning.sets.base import UncertaintySet, face_score
 from reserve_learning.settlement.base import Losses, Rows, Settlement
-from reserve_learning.settlement.directions import Directions, Reach
+from reserve_learning.settlement.directions import Reach
 from reserve_learning.settlement.trips import OutageTable, Trips
-
-#: Relative; an error that equals its margin but for rounding is held.
-TOLERANCE = 1e-9
-#: MW of room along a direction that is not judged.
-AMPLE = 1e15
 
 _MOST_ZONES = 256  # a program of one's own may call every direction a zone's
 
@@ -43,8 +39,12 @@ class Adequacy(Settlement):
     def losses(self, measured: Array, rows: Rows) -> Losses:
         return Losses(measured[rows.known, 0], measured[rows.known, 1] > 0)
 
-    def scenario_scores(self, measured: Tensor) -> tuple[Tensor, Tensor]:
-        """For training: the (n, s) scores under each scenario of trips, and their (s,) chances."""
+    def scenario_scores(self, measured: Tensor, ticks: np.ndarray) -> tuple[Tensor, Tensor]:
+        """For training: the (n, s) scores under each scenario of trips, and their (s,) chances.
+
+        Args:
+            ticks: (n,) when the intervals start, in nanoseconds.
+        """
         scores, floored = measured.unbind(-1)
         return self._needed(scores, floored > 0)[:, None], scores.new_ones(1)
 
@@ -71,6 +71,10 @@ class ByZone(Adequacy):
     """Adequacy that keeps each zone's own margin, and so can count trips and uncovered MW."""
 
     trips: Trips
+
+    def settler(self, ticks: np.ndarray) -> Any:
+        """What judges the (n, z) room of the zones' margins, in the intervals at these times."""
+        return self.trips
 
     def measure(self, shape: UncertaintySet, errors: Tensor) -> Tensor:
         """(n, 2 + 3 z): the lines as ``Adequacy`` measures them, then along the zones' directions
@@ -102,17 +106,17 @@ class ByZone(Adequacy):
 
         return Losses(scores, floored, missed, megawatts)
 
-    def scenario_scores(self, measured: Tensor) -> tuple[Tensor, Tensor]:
+    def scenario_scores(self, measured: Tensor, ticks: np.ndarray) -> tuple[Tensor, Tensor]:
         lines, along, reach = self._parts(measured)
         added, chances = (along.new_tensor(each) for each in self.trips.scenarios)
         each = lines[:, None], along[:, None] + added, reach.take((slice(None), None))
         return self._needed(*self._scores(*each)), chances
 
-    def root_with_gradient(self, measured: Tensor, root: float) -> Tensor:
+    def root_with_gradient(self, measured: Tensor, ticks: np.ndarray, root: float) -> Tensor:
         """A radius that leaves some MW uncovered, as it must move to leave the same MW."""
         _, along, reach = self._parts(measured)
         margins = reach.margins(root)
-        missed = along.new_tensor(self.trips.missed((margins - along).numpy(force=True)))
+        missed = along.new_tensor(self.settler(ticks).missed((margins - along).numpy(force=True)))
         missed = missed * (margins > reach.floor)
         lifted = (margins * missed).sum()
         slope = float((reach.spreads.detach() * missed).sum()) or 1.0
@@ -170,44 +174,3 @@ def _chance_beyond(
     table: OutageTable, gap: Array, spread: Array, radii: Array | float, rows: slice
 ) -> Array:
     return table.beyond(radii * spread[rows] - gap[rows])
-
-
-class Judge:
-    """Settles margins that are given in MW, for the columns of an evaluation.
-
-    Attributes:
-        judged: (m,) which directions count; by default all.
-    """
-
-    def __init__(
-        self,
-        directions: Directions,
-        trips: pd.DataFrame | None,
-        judged: NDArray[np.bool_] | None = None,
-    ) -> None:
-        self.directions, self.trips = directions, Trips(directions, trips)
-        self.judged = np.ones(len(directions.matrix), dtype=bool) if judged is None else judged
-
-    def misses(self, margins: Tensor, errors: Tensor) -> dict[str, np.ndarray]:
-        """From (n, m) margins and (n, d) errors, (n,) columns by name."""
-        directions = self.directions
-        room = np.where(self.judged, self.room(margins, errors).numpy(), AMPLE)
-        zonal, lines = room[:, directions.zonal], room[:, ~directions.of_kind("up", "down")]
-        exceedance = 0.0 - room.min(1).clip(max=0)
-        columns = {
-            "adequate": exceedance == 0,
-            "adequacy": self.trips.held(zonal) * (lines >= 0).all(1),
-            "exceedance_mw": exceedance,
-            "uncovered_mw": self.trips.uncovered(zonal).sum(1),
-        }
-        for kind in ("up", "down"):
-            own = (directions.of_kind(kind) & self.judged)[directions.zonal]
-            held = self.trips.held(zonal, own) if own.any() else np.full(len(room), np.nan)
-            columns[f"adequacy_{kind}"] = held
-        return columns
-
-    def room(self, margins: Tensor, errors: Tensor) -> Tensor:
-        """(n, m) margin less error, where a miss by rounding alone is none."""
-        room = margins - errors @ self.directions.matrix.T
-        rounding = TOLERANCE * errors.abs().amax(-1, keepdim=True)
-        return torch.where(room < -rounding, room, room.clamp(min=0))

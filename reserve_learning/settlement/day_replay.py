@@ -141,6 +141,7 @@ class DayReplay(Replay):
         must_run = np.ones(free.shape[1])
         must_run[self.dynamics.switched] = 0.0
         conditions = self.actuals.conditions(series, -free, free, must_run)
+        conditions = np.hstack([conditions, self.market.capacity(times)])
         blocks = self.market.calendar.blocks(times)
         optima = solve_blocks(DispatchLayer(program), [0.0], conditions, blocks, carry=False)
         return self._running_cost(Solution(program, optima))
@@ -167,7 +168,8 @@ class DayReplay(Replay):
                 before = zip(*(ends[block - 1] for block in own), strict=True)
                 position = Position(*map(np.stack, before))
             cleared = Solution(self.market.program, optima)
-            schedule, inner = Schedule.of(cleared), np.arange(rows.size).reshape(rows.shape)
+            schedule = Schedule.of(cleared, self.market.capacity(times[rows.ravel()]))
+            inner = np.arange(rows.size).reshape(rows.shape)
             plans = [schedule.take(each) for each in inner.T]
             steps.extend(self._follow(plans, series, rows, position, followed))
             position = steps[-1].position
@@ -197,7 +199,7 @@ class DayReplay(Replay):
         for at, now, next_award in zip(rows.T, plans, awards, strict=True):
             least, most = dynamics.ranges(self.actuals, position, now, next_award)
             further = np.hstack([now.on[:, dynamics.switched], dynamics.to_plan(position, now)])
-            given = RealTime(series[at], now.output, least, most, now.on, further)
+            given = RealTime(series[at], now.output, least, most, now.on, further, now.capacity)
             actual = self._dispatch(given)
             position = dynamics.moved(position, now, actual.dispatch.to_numpy())
             yield _Step(at, given, actual.optima, position)

@@ -16,6 +16,7 @@ from reserve_learning.errors import InputError
 from reserve_learning.names import find_name
 from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.sets.polytope import Polytope
+from reserve_learning.settlement.sharing import Sharing
 
 #: MW for every zone, or by zone.
 Floor: TypeAlias = float | Mapping[str, float] | pd.Series | None
@@ -58,11 +59,13 @@ class Directions:
         matrix: (m, d).
         labels: A row for each direction, with its ``kind`` and its ``element``.
         floor: (m,) MW, never negative: a margin below zero would be no reserve at all.
+        sharing: The ties, if the zones lend one another reserve.
     """
 
     matrix: Tensor
     labels: pd.DataFrame
     floor: Tensor
+    sharing: Sharing | None = None
 
     @classmethod
     def of(cls, matrix: Tensor, labels: pd.DataFrame) -> Self:
@@ -100,6 +103,23 @@ class Directions:
     def _zonal_columns(self) -> pd.MultiIndex:
         labels = self.labels.iloc[self.zonal][["kind", "element"]].astype(str)
         return pd.MultiIndex.from_frame(labels, names=["direction", "zone"])
+
+    @property
+    def lends(self) -> bool:
+        """Whether margins are settled by flows over the ties."""
+        return self.sharing is not None and self.sharing.free
+
+    @property
+    def replayed(self) -> bool:
+        """Whether energy flows on those ties too, so that only a replay can settle."""
+        return self.sharing is not None and not self.sharing.free
+
+    @cached_property
+    def faces_by_zone(self) -> np.ndarray:
+        """(2, Z) the place in ``zonal`` of each tied zone's up and down margin, or else -1."""
+        zones = () if self.sharing is None else self.sharing.ties.zones
+        wanted = pd.MultiIndex.from_product([["up", "down"], zones])
+        return np.asarray(self._zonal_columns.get_indexer(wanted).reshape(2, -1))
 
     def of_kind(self, *kinds: str) -> NDArray[np.bool_]:
         """(m,) which directions are of these kinds, such as ``up`` and ``down``."""
@@ -142,21 +162,31 @@ class Directions:
         return Reach(offsets, spreads, self.floor.to(spreads))
 
     def ruled(
-        self, shape: UncertaintySet, blocks: np.ndarray | None, allowance: Tensor | None
+        self,
+        shape: UncertaintySet,
+        ticks: np.ndarray,
+        blocks: np.ndarray | None,
+        allowance: Tensor | None,
     ) -> UncertaintySet:
         """The sets as the operator's rules make them, in training, calibration and use alike.
 
-        With blocks or trips, each set becomes the polytope of its margins.
+        With blocks, trips or ties that change, each set becomes the polytope of its margins.
 
         Args:
+            ticks: (n,) when the intervals start, in nanoseconds.
             blocks: (n,) a number that the intervals of one block share. Each of them takes the
                 block's mean offsets and spreads.
             allowance: (m,) MW added to the offsets, so that no radius has to stretch the errors'
                 spread over the size of a unit that may trip.
         """
-        if blocks is None and allowance is None:
+        for_ties = self.sharing and self.sharing.allowance(ticks)
+        if blocks is None and allowance is None and for_ties is None:
             return shape
         offsets, spreads, _ = self.reach(shape)
+        if for_ties is not None:
+            faces, added = self.faces_by_zone, np.zeros((len(ticks), len(self.matrix)))
+            added[:, self.zonal[faces[faces >= 0]]] = for_ties[:, faces >= 0]
+            offsets = offsets + offsets.new_tensor(added)
         if blocks is not None and max(offsets.ndim, spreads.ndim) > 1:
             labels = torch.tensor(blocks, device=spreads.device)
             _, member, sizes = labels.unique(return_inverse=True, return_counts=True)

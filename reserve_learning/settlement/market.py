@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -17,7 +17,8 @@ from torch import Tensor
 from reserve_learning.calibration.quantile import Array
 from reserve_learning.dispatch.blocks import interval_costs, solve_blocks
 from reserve_learning.dispatch.unit_program import UnitProgram, at_step
-from reserve_learning.errors import InputError, warn
+from reserve_learning.errors import InfeasibleError, InputError, unknown_name, warn
+from reserve_learning.grid.ties import ENDLESS_MW, Ties
 from reserve_learning.history.calendar import Blocks, Calendar
 from reserve_learning.history.timing import Timing
 from reserve_learning.layer.layer import DispatchLayer, joined_of
@@ -45,11 +46,13 @@ class Market:
 
     Attributes:
         least: (z,) the floors of those requirements. Empty if the program has none.
+        ties: Those on which a fleet's energy flows.
     """
 
     program: RobustProgram
     timing: Timing
     least: Array = field(default_factory=lambda: np.zeros(0))
+    ties: Ties | None = None
 
     @classmethod
     def of(cls, program: RobustProgram, timing: Timing) -> Self:
@@ -59,7 +62,16 @@ class Market:
                 f"program is a {type(program).__name__}, and not a RobustProgram. Build one with "
                 "zonal_program, network_program or RobustProgram."
             )
-        return cls(at_step(program, timing.step), timing)
+        program = at_step(program, timing.step)
+        if isinstance(program, UnitProgram) and program.transmission.tied:
+            return cls(program, timing, ties=Ties.of(program.transmission.system, timing))
+        for name in () if program.conditions is None else program.conditions.index:
+            if name not in program.series:
+                raise InputError(
+                    "A program's conditions must be forecasts of its series. "
+                    + unknown_name("condition", name, program.series)
+                )
+        return cls(program, timing)
 
     def ruled(self, up_mw: Floor, down_mw: Floor) -> Self:
         """With those that these floors and the blocks need."""
@@ -68,7 +80,8 @@ class Market:
             return self
         assert isinstance(self.program, UnitProgram)
         least = Directions.of_zones(self.zones).with_floors(up_mw, down_mw).floor.numpy()
-        return replace(self, program=self.program.with_requirements(), least=least)
+        program = self.program if len(self.least) else self.program.with_requirements()
+        return replace(self, program=program, least=least)
 
     @property
     def buys_margins(self) -> bool:
@@ -153,7 +166,7 @@ class Market:
             chain: For ``solve_blocks``. By default each block stands alone.
         """
         for rows in self.chunks(len(required)):
-            conditions = self.conditions(forecast[rows])
+            conditions = self.conditions(forecast[rows], times[rows])
             if self.program.horizon is None:
                 yield rows, self.layer.solve(required[rows], conditions)
             else:
@@ -187,11 +200,58 @@ class Market:
             return table
         return table.groupby(self.timing.block_starts(times)).transform("max")
 
-    def conditions(self, forecast: Array) -> Array | None:
-        """The forecasts that the program follows, if it follows any."""
+    def conditions(self, forecast: Array, times: pd.DatetimeIndex) -> Array | None:
+        """What the program follows, if anything: forecasts, and then the ties' capacities."""
         if (conditions := self.program.conditions) is None:
             return None
-        return forecast[:, [self.program.series.index(name) for name in conditions.index]]
+        series = self.program.series
+        own = forecast[:, [series.index(name) for name in conditions.index if name in series]]
+        return own if own.shape[1] == len(conditions) else np.hstack([own, self.capacity(times)])
+
+    def with_ties(self, ties: Ties) -> Self:
+        """At other capacities."""
+        assert self.ties is not None
+        if not (
+            self.ties.varies or (np.array_equal(ties.fixed, self.ties.fixed) and not ties.varies)
+        ):
+            raise InputError(
+                "ties: this model's dispatch was built for fixed capacities, and cannot take "
+                "others. Train again, with a column time in system.ties."
+            )
+        return replace(self, ties=ties)
+
+    def capacity(self, times: pd.DatetimeIndex) -> Array:
+        """(n, 2 T) of the ties that energy flows on, forward and then backward."""
+        if self.ties is None:
+            return np.zeros((len(times), 0))
+        return np.minimum(self.ties.capacity(times.as_unit("ns").asi8), ENDLESS_MW)
+
+    @contextmanager
+    def naming_the_interval(self, forecast: Any, times: pd.DatetimeIndex) -> Iterator[None]:
+        """If some batch of these rows cannot be served, say at what time that first happens."""
+        try:
+            yield
+        except InfeasibleError as error:
+            conditions = self.conditions(np.asarray(forecast), times)
+            if conditions is None or self.program.horizon is not None:  # a block has named itself
+                raise
+            layer, zero = DispatchLayer(self.program), np.zeros(len(self.program.directions))
+            first, last, cause = 0, len(times), error
+            while last - first > 1:
+                middle = (first + last) // 2
+                try:
+                    layer(zero, conditions[first:middle])
+                    first = middle
+                except InfeasibleError:
+                    last = middle
+            try:
+                layer(zero, conditions[first])
+            except InfeasibleError as own:
+                cause = own
+            raise InfeasibleError(
+                f"The forecasts for {times[first]:%Y-%m-%d %H:%M} UTC are the first that cannot "
+                f"be served. {cause} To leave such intervals out, blank them in the data."
+            ) from error
 
     def chunks(self, count: int, whole: Blocks | None = None) -> list[slice]:
         """Rows that are few enough for the whole solution of each. A horizon keeps all together.

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,12 +15,13 @@ from reserve_learning.calibration.quantile import Array
 from reserve_learning.dispatch.real_time import Actuals, real_time_program
 from reserve_learning.dispatch.unit_program import UnitProgram, has_fleet
 from reserve_learning.errors import InputError
+from reserve_learning.grid.ties import Ties
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Optima, Solution
 from reserve_learning.names import listed
 from reserve_learning.settlement.market import ROUNDING_MW, Market, by_block, significant
-from reserve_learning.settlement.trips import named_units, scenarios, zones_of
+from reserve_learning.settlement.trips import named_units, on_ties, scenarios, zones_of
 
 log = logging.getLogger(__name__)
 
@@ -44,22 +46,25 @@ _TIE_BREAK = 1e-4  # of a typical offer
 
 
 class Schedule(NamedTuple):
-    """What was cleared for n intervals: (n, units), and the (n, stores) MWh at their ends."""
+    """What was cleared for n intervals: (n, units), the (n, stores) MWh at their ends, and the
+    ties' (n, 2 T) capacities.
+    """
 
     output: Array
     up: Array
     down: Array
     on: Array
     stored: Array
+    capacity: Array
 
     @classmethod
-    def of(cls, cleared: Solution) -> Self:
+    def of(cls, cleared: Solution, capacity: Array) -> Self:
         """From a solution with a row for each interval."""
         output, up, down = (getattr(cleared, name).to_numpy() for name in _AWARDS)
         if "commitment" not in cleared.tables:
-            return cls(output, up, down, np.ones_like(output), output[:, :0])
+            return cls(output, up, down, np.ones_like(output), output[:, :0], capacity)
         on, stored = cleared.commitment.to_numpy().clip(0, 1), cleared.stored_mwh.to_numpy()
-        return cls(output, up, down, on, stored)
+        return cls(output, up, down, on, stored, capacity)
 
     def take(self, rows: np.ndarray | slice) -> Self:
         """Those intervals."""
@@ -78,6 +83,7 @@ class RealTime(NamedTuple):
         series: (n, d) the actuals, or the errors in the fixed hour.
         planned, least, most, on: (n, units) each one's scheduled output, range and commitment.
         further: (n, k) the conditions that a horizon adds.
+        capacity: (n, 2 T) of the ties.
     """
 
     series: Array
@@ -86,6 +92,7 @@ class RealTime(NamedTuple):
     most: Array
     on: Array
     further: Array
+    capacity: Array
 
 
 class Outages(NamedTuple):
@@ -96,33 +103,40 @@ class Outages(NamedTuple):
         units: (s, units) the most MW of output that each loses. It loses its reserve too.
         homes: (units,) the node of each.
         nodes: (s, nodes) the MW that are lost besides, by trips that are no unit's.
+        ties: (s, 2 T) the MW of capacity that are lost.
     """
 
     chances: Array
     units: Array
     homes: np.ndarray
     nodes: Array
+    ties: Array
 
     @classmethod
     def none(cls) -> Self:
         """The one scenario with no trip."""
-        return cls(np.ones(1), np.zeros((1, 0)), np.zeros(0, dtype=int), np.zeros((1, 0)))
+        nothing = np.zeros((1, 0))
+        return cls(np.ones(1), nothing, np.zeros(0, dtype=int), nothing, nothing)
 
     @classmethod
-    def of(cls, trips: pd.DataFrame, program: UnitProgram) -> Self:
-        """A trip that names no unit is spread over its zone as the load is."""
+    def of(cls, trips: pd.DataFrame, program: UnitProgram, ties: Ties | None) -> Self:
+        """A trip that names no unit and no tie is spread over its zone as the load is."""
         grid = program.transmission
         system, sizes = grid.system, trips["mw"].to_numpy()
         units = named_units(trips, system)
-        if (units < 0).any():
-            others = listed(trips["name"][units < 0])
+        if (plain := (units < 0) & (on_ties(trips) == "")).any():
+            others = listed(trips["name"][plain])
             log.info(f"No unit is named {others}. The replay takes those MW out of their zones.")
         out, chances = scenarios(trips["probability"].to_numpy(), sizes)
         zones = system.zones.index.astype(str).get_indexer(zones_of(trips, system))
         own = units[:, None] == np.arange(len(system.generators))
-        spread = grid.zone_means().toarray()[zones] * (units < 0)[:, None]
+        spread = grid.zone_means().toarray()[zones] * plain[:, None]
         homes = grid.islands.index.get_indexer(system.generators[grid.location])
-        return cls(chances, (out * sizes) @ own, homes, (out * sizes) @ spread)
+        lines, lost = (
+            on_ties(trips)[:, None] == np.array(ties.names if ties else (), str),
+            out * sizes,
+        )
+        return cls(chances, lost @ own, homes, lost @ spread, np.tile(lost @ lines, 2))
 
 
 class Outcome(NamedTuple):
@@ -130,9 +144,10 @@ class Outcome(NamedTuple):
 
     Attributes:
         intervals: ``service``, the chance that no load is shed, and ``service_down``, that
-            nothing is left over; ``unserved_mw``, ``realised_cost`` and its ``lost_load_cost``;
+            nothing is left over, and ``balanced``, that both hold; ``unserved_mw``;
+            ``realised_cost`` and its ``lost_load_cost``;
             ``excess_mw``, the unserved MW beyond the load at their node; and ``surplus_mw``,
-            the over-generation.
+            the over-generation. ``untripped_mw`` is what is shed or left over with no trip.
         awards: As from ``Market.awards``.
         shed: ``place, unserved_mw, limits``, for each node that lost load, with the lines or
             zones that were at their limit. If none was, the place is arbitrary, and so blank.
@@ -188,14 +203,18 @@ class Replay:
         else:
             day_ahead.coupling = replace(program.coupling, tie_break=_tie_breaks(program))
         real_time = real_time_program(program, actuals, value_of_lost_load)
-        outages = Outages.none() if trips is None else Outages.of(trips, program)
+        outages = Outages.none() if trips is None else Outages.of(trips, program, market.ties)
         market = replace(market, program=day_ahead)
         return Replay(market, real_time, actuals, value_of_lost_load, outages)
 
     def schedule(self, margins: Array, forecast: Array, times: pd.DatetimeIndex) -> Schedule:
         """What is cleared, for each block of a horizon on its own."""
         required = self.market.required(margins, forecast, times)
-        parts = [Schedule.of(each) for _, each in self.market.clear(required, forecast, times)]
+        capacity, cleared = (
+            self.market.capacity(times),
+            self.market.clear(required, forecast, times),
+        )
+        parts = [Schedule.of(each, capacity[rows]) for rows, each in cleared]
         return Schedule(*map(np.concatenate, zip(*parts, strict=True)))
 
     def imbalances(
@@ -206,7 +225,7 @@ class Replay:
         lengths: np.ndarray,
         wanted: np.ndarray,
     ) -> Array:
-        """(n, s, 2) the MW that are shed and left over, in the (n, s) ``wanted`` scenarios.
+        """(n, s, 3) the MW that are shed, left over, and both, in the (n, s) ``wanted`` scenarios.
 
         Args:
             lengths: Of the blocks of a horizon, each of which starts free.
@@ -217,7 +236,7 @@ class Replay:
             for scenario, own, each in self._scenarios(given, actual, wanted[rows]):
                 both = _unserved(each).sum(1), each.surplus.to_numpy().sum(1)
                 found[rows.start + own, scenario] = significant(np.column_stack(both))
-        return found * wanted[..., None]
+        return np.dstack([found, found.sum(-1)]) * wanted[..., None]
 
     def run(
         self, margins: Array, forecast: Array, errors: Array, times: pd.DatetimeIndex
@@ -230,15 +249,17 @@ class Replay:
             every, figures = np.ones((len(paid), len(self.outages.chances)), dtype=bool), []
             for scenario, _, each in self._scenarios(given, actual, every):
                 chance = self.outages.chances[scenario]
-                figures.append(chance * self._figures(each, paid))
+                figures.append(self._figures(each, paid))
                 shed += [
                     (rows.start + row, place, limits, chance * mw)
                     for row, place, limits, mw in _places(each)
                 ]
-            intervals.append(sum(figures))
+            mean = sum(map(operator.mul, figures, self.outages.chances))
+            untripped = figures[0]["unserved_mw"] + figures[0]["surplus_mw"]
+            intervals.append(pd.DataFrame(mean).assign(untripped_mw=untripped))
             awards.append(self.market.bought(cleared))
         table = pd.concat(intervals).set_axis(times)
-        for column in ("service", "service_down"):  # so that no miss is exactly 1
+        for column in ("service", "service_down", "balanced"):  # so that no miss is exactly 1
             table[column] = 1 - table[column]
         places = pd.DataFrame(shed, columns=["row", "place", "limits", "unserved_mw"])
         places = places.groupby(["row", "place", "limits"], sort=False, as_index=False).sum()
@@ -251,16 +272,18 @@ class Replay:
         """(n,) the realised cost if the actuals had been known, with no reserve and no outage."""
         blocks = self.market.calendar.blocks(times)
         series = self._series(forecast, errors)
-        return by_block(
-            self._foresight, series, blocks, lambda rows: self._best(series[rows], times[rows])
-        )
+        data = np.hstack([series, self.market.capacity(times)])
+        return by_block(self._foresight, data, blocks, lambda at: self._best(series[at], times[at]))
 
     def _best(self, series: Array, times: pd.DatetimeIndex) -> Array:
         costs = []
         for rows in self.market.chunks(len(series)):
             free = np.full((len(series[rows]), len(self.actuals.p_min)), np.inf)
-            conditions = self.actuals.conditions(series[rows], -free, free)
-            costs.append(self._running_cost(self._real_time_layer.solve([0.0], conditions)))
+            capacity = self.market.capacity(times[rows])
+            given = RealTime(
+                series[rows], free, -free, free, np.ones_like(free), free[:, :0], capacity
+            )
+            costs.append(self._running_cost(self._dispatch(given)))
         return np.concatenate(costs)
 
     def _running_cost(self, actual: Solution) -> Array:
@@ -274,6 +297,7 @@ class Replay:
         figures = {
             "service": unserved > 0,
             "service_down": surplus > 0,
+            "balanced": unserved + surplus > 0,
             "unserved_mw": unserved,
             "realised_cost": paid + actual.fuel["fuel"] + lost,
             "lost_load_cost": lost,
@@ -287,15 +311,16 @@ class Replay:
     ) -> Iterator[Replayed]:
         series = self._series(forecast, errors)
         for rows, cleared in self.market.clear(required, forecast, times):
-            yield rows, cleared, *self._serve(Schedule.of(cleared), series[rows], np.ones(0)), 0.0
+            schedule = Schedule.of(cleared, self.market.capacity(times[rows]))
+            yield rows, cleared, *self._serve(schedule, series[rows], np.ones(0)), 0.0
 
     def _serve(
         self, schedule: Schedule, series: Array, lengths: np.ndarray
     ) -> tuple[RealTime, Solution]:
         """What real time is given, and what it does with no trip."""
-        output, up, down, on, _ = schedule
+        output, up, down, on, _, capacity = schedule
         least = output - np.maximum(down, self.actuals.free_down)
-        given = RealTime(series, output, least, output + up, on, output[:, :0])
+        given = RealTime(series, output, least, output + up, on, output[:, :0], capacity)
         return given, self._dispatch(given)
 
     def _scenarios(
@@ -311,7 +336,7 @@ class Replay:
             yield scenario, rows, self._dispatch(RealTime(*(it[rows] for it in given)), scenario)
 
     def _dispatch(self, given: RealTime, scenario: int = 0) -> Solution:
-        series, planned, least, most, on, further = given
+        series, planned, least, most, on, further, capacity = given
         if not scenario:
             conditions = self.actuals.conditions(series, least, most, on)
         else:
@@ -322,9 +347,10 @@ class Replay:
             least, most = (np.where(sizes > 0, stuck, each) for each in (least, most))
             conditions = self.actuals.conditions(series, least, most, on)
             conditions[:, : len(nodes)] += nodes
+            capacity = (capacity - self.outages.ties[scenario]).clip(min=0)
             for unit in np.flatnonzero(sizes):
                 conditions[:, self.outages.homes[unit]] += stuck[:, unit].clip(0, sizes[unit])
-        return self._real_time_layer.solve([0.0], np.hstack([conditions, further]))
+        return self._real_time_layer.solve([0.0], np.hstack([conditions, further, capacity]))
 
     def _series(self, forecast: Array, errors: Array) -> Array:
         return errors if self.market.program.conditions is None else forecast + errors

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from reserve_learning.calibration.quantile import Array
-from reserve_learning.errors import InfeasibleError
 from reserve_learning.sets.base import UncertaintySet
 from reserve_learning.settlement.base import Losses, Rows, Settlement
 from reserve_learning.settlement.directions import Directions, Reach
@@ -30,7 +29,8 @@ _BISECTIONS = 5
 _SHARES = np.arange(1, 16) / 16  # of the way between two radii, for a block
 _BLOCK_ROWS = 1500  # whose schedules at all radii are held at once
 
-_SHED, _LEFT_OVER = 0, 1
+#: What counts as a miss.
+SHED, LEFT_OVER, EITHER = range(3)
 
 
 class _Trial(NamedTuple):
@@ -101,7 +101,7 @@ class ServiceSearch:
 
     def sizes(self, measured: Array, times: pd.DatetimeIndex) -> Array:
         """(n, s, k) the MW that are shed at each of the grid's places before those."""
-        places = self.places(measured, times, _SHED)
+        places = self.places(measured, times, SHED)
 
         def find(trial: _Trial, rows: np.ndarray) -> Array:
             groups = self.replay.market.groups().blocks(trial.times)
@@ -111,7 +111,7 @@ class ServiceSearch:
                 if len(own := np.flatnonzero(groups.holding(wanted.any(1)))):
                     some = trial.take(own)
                     found = self._imbalances(some, self._schedule(some, place), wanted[own])
-                    sizes[own, :, at] = found[..., _SHED]
+                    sizes[own, :, at] = found[..., SHED]
             return sizes
 
         return self._kept("sizes", measured, times, find)
@@ -126,8 +126,9 @@ class ServiceSearch:
         offsets, spreads, errors, forecast = _parts(self.directions, measured)
         reach = Reach(offsets, spreads, self.directions.floor.numpy())
         trial, groups = _Trial(reach, errors, forecast, times), self.replay.market.groups()
+        data = np.hstack([measured, self.replay.market.capacity(times)])
         return by_block(
-            self._found[what], measured, groups.blocks(times), lambda at: find(trial.take(at), at)
+            self._found[what], data, groups.blocks(times), lambda at: find(trial.take(at), at)
         )
 
     def _schedule(self, trial: _Trial, places: Array | float) -> Schedule:
@@ -139,18 +140,8 @@ class ServiceSearch:
         return self.replay.imbalances(schedule, trial.forecast, trial.errors, lengths, wanted)
 
     def _by_interval(self, trial: _Trial, side: int) -> Array:
-        try:
+        with self.replay.market.naming_the_interval(trial.forecast, trial.times):
             return self._bisect(trial, side)
-        except InfeasibleError:
-            for row, time in enumerate(trial.times):
-                try:
-                    self._schedule(trial.take(np.array([row])), 0.0)
-                except InfeasibleError as error:
-                    raise InfeasibleError(
-                        f"The forecasts for {time:%Y-%m-%d %H:%M} UTC cannot be served. {error} "
-                        "To leave such intervals out, blank them in the data."
-                    ) from error
-            raise
 
     def _bisect(self, trial: _Trial, side: int) -> Array:
         """Each interval is cleared at radii of its own."""
@@ -229,11 +220,14 @@ class ServiceSearch:
 
 @dataclass(frozen=True, eq=False)
 class Service(Settlement):
-    """An interval misses if its replay sheds load; for the down margins alone, if it leaves
-    power over. The MW that it leaves uncovered are those shed.
+    """An interval misses if its replay fails. The MW that it leaves uncovered are those shed.
+
+    Attributes:
+        side: A failure is load that is ``SHED``, power that is ``LEFT_OVER``, or ``EITHER``.
     """
 
     search: ServiceSearch
+    side: int
 
     def measure(self, shape: UncertaintySet, errors: Tensor) -> Tensor:
         return measure_faces(self.directions, shape, errors)
@@ -243,8 +237,7 @@ class Service(Settlement):
         search, chances = self.search, self.search.replay.outages.chances
         own = search.replay.market.needed(rows.times, rows.known, rows.dispatchable)
         data, known = (np.hstack([measured, rows.forecast])[own], rows.times[own]), rows.known[own]
-        side = _LEFT_OVER if self.directions.of_kind("down")[self.faces].all() else _SHED
-        places = search.places(*data, side)[known]
+        places = search.places(*data, self.side)[known]
         scores, sizes = search.radii(places), cache(lambda: search.sizes(*data)[known])
 
         def missed(radii: Array | float, some: slice) -> Array:

@@ -44,8 +44,10 @@ class Target(ABC):
         """The rows that have an error, with these weights, as a calibrator sees them."""
 
     @abstractmethod
-    def smooth_radius(self, measured: Tensor, weights: Tensor, quantile: Quantile) -> Tensor:
-        """The radius that reaches the target on these intervals, with a gradient, for training."""
+    def smooth_radius(
+        self, measured: Tensor, ticks: np.ndarray, weights: Tensor, quantile: Quantile
+    ) -> Tensor:
+        """For training: the radius that reaches the target at these times, with a gradient."""
 
     def reached(self, radius: float, risk: Risk) -> float:
         """The radius, if the settlement can vouch for it."""
@@ -71,9 +73,11 @@ class Level(Target):
         parts = (rows.times[rows.known], step, weights, scores, floored, 1 - self.tau, 1.0)
         return Misses(*parts) if missed is None else ExpectedMisses(*parts, missed)
 
-    def smooth_radius(self, measured: Tensor, weights: Tensor, quantile: Quantile) -> Tensor:
+    def smooth_radius(
+        self, measured: Tensor, ticks: np.ndarray, weights: Tensor, quantile: Quantile
+    ) -> Tensor:
         assert isinstance(self.settlement, Adequacy)
-        scores, chances = self.settlement.scenario_scores(measured)
+        scores, chances = self.settlement.scenario_scores(measured, ticks)
         return quantile(scores, weights[:, None] * chances, self.tau)
 
     def _unreached(self, loss: float, count: int) -> str:
@@ -103,12 +107,14 @@ class Cap(Target):
         times, ones = rows.times[rows.known], np.ones(len(scores))  # weights are for the level
         return MissSizes(times, step, ones, scores, floored, self.cap, self.bound, megawatts)
 
-    def smooth_radius(self, measured: Tensor, weights: Tensor, quantile: Quantile) -> Tensor:
+    def smooth_radius(
+        self, measured: Tensor, ticks: np.ndarray, weights: Tensor, quantile: Quantile
+    ) -> Tensor:
         assert isinstance(self.settlement, ByZone)
         every, unused = np.ones(len(measured), dtype=bool), np.zeros(len(measured))
-        rows = Rows(pd.DatetimeIndex(np.arange(len(measured))), unused, every, every)
+        rows = Rows(pd.DatetimeIndex(ticks), unused, every, every)
         risk = self.risk(measured.numpy(force=True), rows, pd.Timedelta(1), unused)
-        return self.settlement.root_with_gradient(measured, risk.plain_radius())
+        return self.settlement.root_with_gradient(measured, ticks, risk.plain_radius())
 
     def _unreached(self, loss: float, count: int) -> str:
         return (

@@ -1,6 +1,6 @@
 """The loss of large units: their table, their scenarios, and their convolution with errors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -13,6 +13,7 @@ import pandas as pd
 from reserve_learning.calibration.quantile import Array
 from reserve_learning.errors import InputError
 from reserve_learning.grid.system import System
+from reserve_learning.grid.ties import Ties
 from reserve_learning.names import find_name, listed, similar_names
 from reserve_learning.reading.read_table import read_table
 from reserve_learning.settlement.directions import Directions
@@ -21,6 +22,7 @@ from reserve_learning.settlement.directions import Directions
 TripsSource: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any] | list[Any] | None
 
 _COLUMNS = ("name", "mw", "probability")
+_PLACES = ("on_series", "on_tie")  # the columns that ``placed`` adds
 _MOST_STATES = 20_000  # beyond this, sizes are rounded up to a grid of as many steps
 _MOST_MULTIPLE = 24  # scenarios in which several units trip at once,
 _CHANCE_OF_EACH = 1e-4  # and one for so much of their chance
@@ -61,7 +63,7 @@ def trips_table(source: TripsSource) -> pd.DataFrame | None:
             )
     zones = table["zone"].fillna("").astype(str) if "zone" in table else ""
     checked = {"name": names, "mw": sizes.astype(float), "probability": chances.astype(float)}
-    placed = {"series": table["series"].astype(str)} if "series" in table else {}
+    placed = {name: table[name].astype(str) for name in _PLACES if name in table}
     return pd.DataFrame({**checked, "zone": zones, **placed}).reset_index(drop=True)
 
 
@@ -70,38 +72,59 @@ def named_units(table: pd.DataFrame, system: System) -> np.ndarray:
     names = [str(name) for name in system.generators.index]
     found = [similar_names(name, names) for name in table["name"]]
     units = [names.index(each[0]) if len(each) == 1 else -1 for each in found]
-    return np.where(table["mw"] > 0, np.array(units, dtype=int), -1)
+    return np.where((table["mw"] > 0) & (on_ties(table) == ""), np.array(units, dtype=int), -1)
 
 
 def zones_of(table: pd.DataFrame, system: System) -> list[str]:
-    """Each trip's zone in the system. A blank one is that of the unit of its name."""
+    """Each trip's zone. A blank one is that of the unit of its name. A tie has none."""
     zones, homes = [str(zone) for zone in system.zones.index], system.generators["zone"]
-    given = zip(table["name"], table["zone"], named_units(table, system), strict=True)
+    given = table["name"], table["zone"], named_units(table, system), on_ties(table)
     return [
-        str(homes.iloc[unit]) if unit >= 0 and not zone else _home(name, zone, zones)
-        for name, zone, unit in given
+        "" if tie else str(homes.iloc[unit]) if unit >= 0 and not zone else _home(name, zone, zones)
+        for name, zone, unit, tie in zip(*given, strict=True)
     ]
 
 
+def on_ties(table: pd.DataFrame) -> np.ndarray:
+    """For each trip, the name of the tie that it is, or else a blank."""
+    return np.asarray(table.get("on_tie", [""] * len(table)), dtype=str)
+
+
 def placed(
-    table: pd.DataFrame, system: System, directions: Directions, by_series: bool
+    table: pd.DataFrame, system: System, ties: Ties | None, directions: Directions, by_series: bool
 ) -> pd.DataFrame:
-    """The table with its zones filled in, where the system says what they are.
+    """The table with its zones filled in, and ``on_tie``, the tie that a trip names.
 
     Args:
-        by_series: Whether the margins are the series'. A trip then counts as a rise of the
-            ``series`` that is the largest load in its zone, or else in the system.
+        by_series: Whether the margins are the series'. A trip then counts as a rise of
+            ``on_series``: the largest load in its zone, or else in the system.
     """
-    table, elements = table.drop(columns="series", errors="ignore"), directions.zonal_columns
-    elements = elements[directions.of_kind("up")[directions.zonal]].get_level_values("zone")
+    table = table.drop(columns="on_series", errors="ignore")
+    if ties is not None and any(found := [_tie(name, ties) for name in table["name"]]):
+        table = table.assign(on_tie=found)
+        for name in table["name"][(table["on_tie"] != "") & (table["mw"] <= 0)]:
+            raise InputError(
+                f"trips, '{name}': give the MW of capacity that the tie loses, above 0."
+            )
+    up = directions.of_kind("up")[directions.zonal]
+    elements = list(directions.zonal_columns[up].get_level_values("zone"))
     if not by_series:
-        apart = list(elements) == [str(zone) for zone in system.zones.index]
+        apart = elements == [str(zone) for zone in system.zones.index]
         return table.assign(zone=zones_of(table, system)) if apart else table
     exposure = system.exposure.rename(index=str, columns=str)[elements]
-    whole = exposure.sum().idxmax()
-    zones = zones_of(table, system)
-    own = [exposure.loc[zone] for zone in zones]
-    return table.assign(zone=zones, series=[it.idxmax() if it.max() > 0 else whole for it in own])
+    whole, zones = exposure.sum(), zones_of(table, system)
+    own = [exposure.loc[zone] if zone else whole for zone in zones]
+    return table.assign(zone=zones, on_series=[(it if it.max() > 0 else whole).idxmax() for it in own])
+
+
+def _tie(name: str, ties: Ties) -> str:
+    """The tie of this name, or between the two zones that it joins by a hyphen."""
+    known = {tie: tie for tie in ties.names}
+    for tie, ends in zip(ties.names, ties.ends, strict=True):
+        for first, second in (ends, ends[::-1]):
+            known.setdefault(f"{ties.zones[first]}-{ties.zones[second]}", tie)
+    found = similar_names(name, known)
+    return known[found[0]] if found else ""
 
 
 def scenarios(chances: Array, sizes: Array) -> tuple[np.ndarray, Array]:
@@ -223,7 +246,8 @@ class Trips:
                 "trips add to the zones' margins, but no direction of this program is of kind "
                 "up or down. Leave them out, or label the directions."
             )
-        homes = [zones.index(_carrier(row, zones)) for row in self._table.to_dict("records")]
+        rows = self._table.to_dict("records")
+        homes = [-1 if row.get("on_tie") else zones.index(_carrier(row, zones)) for row in rows]
         #: (k, z) whether each unit's loss falls on each direction.
         self._falls = np.array(homes, dtype=int)[:, None] == self._zone
         self.tables: dict[int, OutageTable] = {}
@@ -234,12 +258,25 @@ class Trips:
     @cached_property
     def scenarios(self) -> tuple[Array, Array]:
         """(s, z) the MW that each scenario adds to the errors, and their (s,) chances."""
+        lost, chances = self._lost
+        return lost @ (self._falls * np.where(self._up, 1.0, -1.0)), chances
+
+    def lost_on(self, ties: Sequence[str]) -> Array:
+        """(s, T) the MW of capacity that each scenario takes from these ties."""
+        return np.asarray(self._lost[0] @ (on_ties(self._table)[:, None] == np.array(ties, str)))
+
+    @cached_property
+    def _lost(self) -> tuple[Array, Array]:
         sizes, chances = (self._table[name].to_numpy(float) for name in _COLUMNS[1:])
         out, weights = scenarios(chances, sizes)
-        return (out * sizes) @ (self._falls * np.where(self._up, 1.0, -1.0)), weights
+        return out * sizes, weights
 
     def __bool__(self) -> bool:
-        return bool(self.tables)
+        return bool(len(self._table))
+
+    def netted(self, room: Array) -> Array:
+        """(n, z) the room that is left with no trip, which no other zone adds to."""
+        return room
 
     def held(self, room: Array, columns: Any = slice(None)) -> Array:
         """(n,) the chance that the margins of ``columns`` all hold."""
@@ -283,7 +320,7 @@ class Trips:
         """
         expected = (self._table["mw"].clip(lower=0) * self._table["probability"]).to_numpy(float)
         shares = expected @ self._falls * self._up
-        whole = OutageTable.of(self._table).allowance(net, level)
+        whole = OutageTable.of(self._table[self._falls.any(1)]).allowance(net, level)
         return np.asarray(shares / (shares.sum() or 1) * whole)
 
     @property
@@ -296,8 +333,8 @@ def _carrier(trip: Mapping[str, Any], elements: list[str]) -> str:
     """Whose margin a trip falls on."""
     if elements == ["system"]:
         return "system"
-    if trip.get("series") in elements and trip["zone"] not in elements:
-        return str(trip["series"])
+    if trip.get("on_series") in elements and trip["zone"] not in elements:
+        return str(trip["on_series"])
     return _home(trip["name"], trip["zone"], elements)
 
 

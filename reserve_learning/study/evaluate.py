@@ -1,6 +1,7 @@
 """Run a calibrated model through unseen data, dispatching every interval."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,14 +18,15 @@ from reserve_learning.history.timing import Timing
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Optima, Solution
 from reserve_learning.model import checks
-from reserve_learning.model.intervals import Intervals, conditions_of, naming_the_interval
+from reserve_learning.model.intervals import Intervals
 from reserve_learning.model.model import ReserveModel, Time, first_time
 from reserve_learning.model.rules import Rules
-from reserve_learning.settlement.arithmetic import Judge
 from reserve_learning.settlement.day_replay import replay_of
 from reserve_learning.settlement.directions import Directions, Reach
+from reserve_learning.settlement.judge import Judge
 from reserve_learning.settlement.market import by_block
 from reserve_learning.settlement.replay import NO_REPLAY, Outcome
+from reserve_learning.settlement.sharing import warn_of_missing_capacity
 from reserve_learning.settlement.targets import radii_by_face
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent, Schedule
@@ -68,12 +70,19 @@ def evaluate(
     replay = replay or model.calibrated().on == "service"
     timing, history = model.preprocessor.timing, model.conform(history)
     evaluator = Evaluator(program, timing, model.rules, replay, history.finer)
-    own, other = model.directions.matrix, evaluator.market.directions().matrix
+    own, other = model.directions.matrix, evaluator.directions.matrix
     if own.shape != other.shape or not own.allclose(other):
         raise InputError(
             "The program's directions are not those that the model was fitted for. "
             "Use the same system and dispatch, or fit again."
         )
+    if model.ties is not None and (given := evaluator.directions.sharing) is not None:
+        if given.ties.names != model.ties.names:
+            raise InputError(
+                "The program's ties are not those that the model was fitted for. Give the same "
+                "ties, with any capacities, or fit again."
+            )
+        model = model.with_ties(given.ties.table)
     first = first_time(history, start)
     rows = model.read(history, first)
     tested = rows[rows.known & (rows.times >= first)]
@@ -110,20 +119,25 @@ class Evaluator:
         if not isinstance(replay, bool):
             raise InputError(f"replay is {replay!r}, but must be true or false.")
         self._given, self._finer = program, finer
-        self.market, self._rules = rules.market(program, timing)
+        self.market, self.directions, self._rules = rules.market(program, timing)
         self.program, self.replay = self.market.program, None
-        self.replays = replay or not self.market.buys_margins
+        self.replays = replay or not self.market.buys_margins or self.directions.replayed
         if self.replays:
             self.replay = replay_of(self.market, rules.value_of_lost_load, self._rules.trips)
             if self.replay is None:
                 raise InputError(NO_REPLAY)
         self.calendar = self.market.calendar if self.program.horizon else None
         self._certain: dict[bytes, Array] = {}
+        self._others: dict[bytes, Evaluator] = {}
 
     def run(self, model: ReserveModel, rows: Intervals, first: pd.Timestamp) -> Evaluation:
         """Evaluate the rows from ``first``, whose actuals the model has followed."""
-        judge, tested = Judge(model.directions, model.rules.trips), rows.between(first)
-        with naming_the_interval(tested[tested.known], self.program):
+        if (other := self._for(model)) is not self:
+            return other.run(model, rows, first)
+        judge, tested = self._judge(model), rows.between(first)
+        if (sharing := self.directions.sharing) is not None:
+            warn_of_missing_capacity(sharing.ties, tested.times)
+        with self._naming(tested[tested.known]):
             parts = [
                 self._part(model, judge, own, reach.margins(0.0), known, reach)
                 for own, reach, known in self._parts(model, rows, first)
@@ -137,9 +151,13 @@ class Evaluator:
         if (plain := incumbent.program) is not self._given:
             other = Evaluator(plain, self.market.timing, self._rules, True, self._finer)
             return other.run_incumbent(incumbent, model, rows)
-        judge = Judge(self.market.directions(), self._rules.trips, incumbent.given)
+        judge = Judge(
+            replace(self.directions, floor=0 * self.directions.floor),
+            self._rules.trips,
+            incumbent.given,
+        )
         tested, parts = rows[self._needed(rows)], []
-        with naming_the_interval(tested, self.program):
+        with self._naming(tested):
             for some in self._chunks(tested):
                 own = tested[some]
                 known = pd.DataFrame({"radius": np.nan, "covered": np.nan}, own.times)
@@ -150,20 +168,24 @@ class Evaluator:
         self, model: ReserveModel, rows: Intervals, first: pd.Timestamp, solves: int
     ) -> dict[str, float]:
         """The misses of every row, and the costs of about ``solves`` of them at most."""
-        judge, tested = Judge(model.directions, model.rules.trips), rows.between(first)
+        if (other := self._for(model)) is not self:
+            return other.sketch(model, rows, first, solves)
+        judge, tested = self._judge(model), rows.between(first)
         tested = tested[tested.known]
         chosen = tested.times[self.market.groups().blocks(tested.times).sample(solves)]
         misses, costs = [], []
-        with naming_the_interval(tested, self.program):
+        with self._naming(tested):
             for own, reach, known in self._parts(model, rows, first):
                 margins = reach.margins(0.0)
-                judged = judge.misses(margins, own.errors.nan_to_num())
+                judged = judge.misses(margins, own.errors.nan_to_num(), own.times)
                 misses.append(known.assign(**judged)[own.known])
                 if (some := own.times.isin(chosen)).any():
                     sample = own[some], margins[some], known[some]
                     part = self._relaxed._part(model, judge, *sample, tables=False)
                     costs.append(part.intervals.join(part.reserves))
         means, solved = pd.concat(misses).mean(), pd.concat(costs)
+        if model.directions.replayed:
+            means = solved.mean()
         return {
             **solved[["uncertainty_cost", "reserve_mw", "shortfall_mw", "up_mw", "down_mw"]].mean(),
             "coverage": means["covered"],
@@ -178,6 +200,29 @@ class Evaluator:
         if not self.program.has_integers:
             return self
         return Evaluator(self._given.relaxed(), self.market.timing, self._rules, self.replays)
+
+    def _for(self, model: ReserveModel) -> "Evaluator":
+        """Another, if the program must keep floors that this model's fit has set."""
+        if self.market.buys_margins or model.buyer is None or model.rules.own_share is None:
+            return self
+        if np.array_equal(model.buyer.least, self.market.least):
+            return self
+        if (key := model.buyer.least.tobytes()) not in self._others:
+            timing = self.market.timing
+            self._others = {key: Evaluator(self._given, timing, model.rules, True, self._finer)}
+        return self._others[key]
+
+    def _judge(self, model: ReserveModel) -> Judge:
+        """With this program's ties, unless the model's method does without."""
+        sharing = self.directions.sharing if model.method.get("ties", True) else None
+        return Judge(replace(model.directions, sharing=sharing), model.rules.trips)
+
+    def _naming(self, rows: Intervals) -> AbstractContextManager[None]:
+        return self.market.naming_the_interval(rows.forecast, rows.times)
+
+    def _conditions(self, rows: Intervals) -> Tensor | None:
+        conditions = self.market.conditions(rows.forecast.to_numpy(), rows.times)
+        return None if conditions is None else torch.tensor(conditions)
 
     def _needed(self, rows: Intervals) -> np.ndarray:
         return self.market.needed(rows.times, rows.known, rows.dispatchable)
@@ -222,7 +267,7 @@ class Evaluator:
             reach = reach and reach.take(kept)
         directions, own = judge.directions, slice(margins.shape[1])
         held = margins - torch.tensor(solution.shortfall.to_numpy()[:, own])
-        delivered, columns = judge.misses(held, rows.errors), directions.zonal_columns
+        delivered, columns = judge.misses(held, rows.errors, rows.times), directions.zonal_columns
         zonal = np.where(judge.judged, margins.numpy(), np.nan)[:, directions.zonal]
         procured = np.array(self._procured(columns), dtype=bool)
         figures = {
@@ -234,7 +279,7 @@ class Evaluator:
             "shortfall_mw": solution.shortfall_mw,
             **({"mip_gap": solution.gap} if self.program.has_integers else {}),
             **known,
-            **judge.misses(margins, rows.errors),
+            **judge.misses(margins, rows.errors, rows.times),
             **self._finer_adequacy(judge, margins, rows.times),
             "delivered": delivered["adequate"],
             "delivered_adequacy": delivered["adequacy"],
@@ -246,7 +291,7 @@ class Evaluator:
         growth = None
         if reach is not None:
             duals = torch.tensor(solution.margin_price.to_numpy()[:, own]).expand_as(margins)
-            given = conditions_of(rows, self.program), reach, duals
+            given = self._conditions(rows), reach, duals
             blocks = self.market.calendar.blocks(rows.times)
             whole = Dispatched(self._relaxed.market, directions, *given, blocks, len(rows))
             growth = Growth.of(rows.errors, whole)
@@ -296,7 +341,7 @@ class Evaluator:
             if (key := rows.times.asi8.tobytes()) not in self._certain:
                 self._certain[key] = self._chained(zero, rows).cost
             return self._certain[key]
-        if (conditions := conditions_of(rows, self.program)) is None:
+        if (conditions := self._conditions(rows)) is None:
             return self.market.layer(zero[0]).numpy().repeat(len(rows))
         blocks = self.market.calendar.blocks(rows.times)
         return by_block(
@@ -308,6 +353,15 @@ class Evaluator:
 
     def _with_replay(self, evaluation: Evaluation, rows: Intervals, outcome: Outcome) -> Evaluation:
         replayed = outcome.intervals.assign(service_up=outcome.intervals["service"])
+        balanced, imbalance = replayed.pop("balanced"), replayed.pop("untripped_mw")
+        if evaluation.judge.directions.replayed:
+            judged = {"adequacy": balanced, "delivered_adequacy": balanced}
+            judged |= {"adequacy_up": replayed["service"], "uncovered_mw": replayed["unserved_mw"]}
+            if evaluation.intervals["adequacy_down"].notna().all():
+                judged["adequacy_down"] = replayed["service_down"]
+            judged["exceedance_mw"] = imbalance
+            judged["adequate"] = judged["delivered"] = imbalance == 0
+            evaluation = replace(evaluation, intervals=evaluation.intervals.assign(**judged))
         if evaluation.rules.tau_up is None:
             replayed = replayed.drop(columns=["service_up", "service_down"])
         shed = outcome.shed[outcome.shed.index.isin(rows.times)]
@@ -340,7 +394,7 @@ class Evaluator:
         errors, shares = finer.errors[list(self.program.series)], {}
         for part in range(self.market.timing.step // finer.step):
             own = torch.tensor(errors.reindex(times + part * finer.step).to_numpy())
-            held = judge.misses(margins, own.nan_to_num())["adequacy"]
+            held = judge.misses(margins, own.nan_to_num(), times)["adequacy"]
             shares[part] = np.where(own.isnan().any(1), np.nan, held)
         return {"finer_adequacy": pd.DataFrame(shares).mean(axis=1).to_numpy()}
 

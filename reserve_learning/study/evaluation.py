@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from reserve_learning.calibration.quantile import Array
 from reserve_learning.model.model import ReserveModel
-from reserve_learning.model.rules import Rules, sized_by_replay
-from reserve_learning.settlement.arithmetic import AMPLE, TOLERANCE, Judge
+from reserve_learning.model.rules import Rules
+from reserve_learning.settlement.judge import AMPLE, TOLERANCE, Judge
+from reserve_learning.settlement.sharing import Sharing
 from reserve_learning.study.metrics import (
     Resamples,
     block_bootstrap,
@@ -38,7 +39,8 @@ class Evaluation:
             ``uncovered_mw``, ``net_load_mw`` (as forecast), ``weight``, and whether the error was
             ``covered``, ``adequate`` (within every margin) and ``delivered`` (within what was
             left of them after shortfall). ``adequacy``, ``adequacy_up``, ``adequacy_down`` and
-            ``delivered_adequacy`` are chances that count the trips too; with none, 0 or 1.
+            ``delivered_adequacy`` are chances that count the trips too; with none, 0 or 1. With
+            ties, they and ``uncovered_mw`` are after the best flows, or with a fleet the replay's.
             A replay adds ``service``, ``unserved_mw``, ``realised_cost``, ``above_foresight``,
             ``lost_load_cost``, ``excess_mw`` and ``surplus_mw``, as means over the trips; and with
             levels by direction, ``service_up`` and ``service_down``. A horizon adds
@@ -135,13 +137,12 @@ class Evaluation:
     @property
     def capped(self) -> str:
         """The column of ``intervals`` whose mean ``max_uncovered_mw`` bounds."""
-        buyer, on = self.model.buyer, self.model.calibrated().on
-        return "unserved_mw" if buyer and sized_by_replay(on, buyer) else "uncovered_mw"
+        return "unserved_mw" if self.model.sized_by_replay else "uncovered_mw"
 
     @property
     def sized_by_margins(self) -> bool:
         """Whether its level is one of the zones' margins, so that others can be matched to it."""
-        return not self.on_service and not self.model.buyer
+        return not self.model.replays
 
     @property
     def reserves(self) -> pd.DataFrame:
@@ -165,14 +166,27 @@ class Evaluation:
         return resamples.means(self.intervals["cost"]) + rescaler.added_cost(shifts)
 
     @property
+    def sharing(self) -> Sharing | None:
+        """The ties that it was judged with."""
+        return self.judge.directions.sharing or self.model.directions.sharing
+
+    @property
+    def settler(self) -> Any:
+        """What judges ``room``: with the trips, and with any flows over ties."""
+        return self.judge.at(self.intervals.index)
+
+    @property
     def room(self) -> Array:
-        """(n, z) margin less error, as ``judge.trips`` takes it."""
-        return np.asarray(-self.beyond.fillna(-AMPLE))
+        """(n, z) margin less error."""
+        return np.asarray(
+            (self.margins - self.errors + TOLERANCE * self.errors.abs()).fillna(AMPLE)
+        )
 
     @property
     def beyond(self) -> pd.DataFrame:
-        """By how many MW each of ``errors`` passes its margin; not positive where it holds."""
-        return self.errors - self.margins - TOLERANCE * self.errors.abs()
+        """By how many MW each of ``errors`` passes its margin and what its ties bring in."""
+        netted = pd.DataFrame(self.settler.netted(self.room), *self.margins.axes)
+        return -netted.where(self.margins.notna())
 
     def is_below(self, column: str, level: float, seed: int) -> bool:
         """Whether the weighted mean of a column of shares is significantly below ``level``."""
@@ -228,7 +242,8 @@ class Evaluation:
 
     def _rescaler(self, judge: Judge, resamples: Resamples) -> Rescaler:
         assert self.growth is not None
-        return Rescaler(self.growth, judge, self.intervals["weight"].to_numpy(), resamples)
+        settler, weights = judge.at(self.intervals.index), self.intervals["weight"].to_numpy()
+        return Rescaler(self.growth, judge, settler, weights, resamples)
 
     def _needed(self, incumbent: "Evaluation", seed: int) -> dict[str, float]:
         """The MW that reach the incumbent's adequacy, along the margins that it gives."""

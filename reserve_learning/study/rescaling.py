@@ -16,9 +16,11 @@ from torch import Tensor
 
 from reserve_learning.calibration.quantile import Array
 from reserve_learning.history.calendar import Blocks
-from reserve_learning.settlement.arithmetic import TOLERANCE, Judge
 from reserve_learning.settlement.directions import Directions, Reach
+from reserve_learning.settlement.judge import TOLERANCE, Judge
 from reserve_learning.settlement.market import Market
+from reserve_learning.settlement.ties import Lending
+from reserve_learning.settlement.trips import Trips
 from reserve_learning.study.metrics import Resamples
 
 #: From a shift to a figure for each interval.
@@ -112,11 +114,13 @@ class Rescaler:
 
     Attributes:
         judge: Its ``judged`` directions are those that count.
+        settler: That judge's, for these intervals.
         weights: (n,) of the intervals' misses.
     """
 
     growth: Growth
     judge: Judge
+    settler: Trips | Lending
     weights: Array
     resamples: Resamples
 
@@ -178,10 +182,10 @@ class Rescaler:
         return self._margins(shift + _SLACK) - self.growth.errors
 
     def _uncovered(self, shift: float) -> Array:
-        return self.judge.trips.uncovered(self._room(shift))
+        return self.settler.uncovered(self._room(shift))
 
     def _deficit(self, ways: Sequence[str], wanted: Array | float, shift: float) -> Array:
-        held = self.judge.trips.held(self._room(shift), self._columns(ways))
+        held = self.settler.held(self._room(shift), self._columns(ways))
         if "up" in ways and self.judge.judged.all():
             held = held * (self.growth.line_shift <= shift)
         return self.weights * (wanted - held)

@@ -84,6 +84,8 @@ class Dataset:
         history, pipeline = self.history, self.pipeline
         tables = history.forecast, history.actual, history.features
         arrays = [each.to_numpy(float) for each in tables] + [tables[0].index.as_unit("ns").asi8]
+        if (sharing := pipeline.directions.sharing) is not None:
+            arrays += sharing.saved()[1].values()
         names = [history.series, list(history.features), history.timezone]
         settings = json.dumps(
             [names, self.tune_start, self.seed, pipeline.rules.settings()], default=str
@@ -99,7 +101,7 @@ class Dataset:
     @cached_property
     def own_rows(self) -> "Rows":
         """The rows as that network gets them."""
-        return self._rows(self.preprocessor, None)
+        return self._rows(self.preprocessor, None, self.pipeline)
 
     def adapted(self, method: Method) -> Method:
         """The method, with the inputs that its encoder will get."""
@@ -124,11 +126,13 @@ class Dataset:
             "scales_all_rows": forecasts or method.measures_all_rows,
             "window": method.window,
         }
-        key = repr((options, forecasts and method.quantiles))
+        key = repr((options, forecasts and method.quantiles, method.ties))
         if key not in self._read:
             if len(self.history.features.columns) and not options["reads_features"]:
                 log.info(f"{method.name} makes no use of the features.")
-            self._read[key] = self._rows(self._measured(**options), method if forecasts else None)
+            pipeline = self.pipeline if method.ties else self.pipeline.alone()
+            forecasting = method if forecasts else None
+            self._read[key] = self._rows(self._measured(**options), forecasting, pipeline)
         return self._read[key]
 
     def model_of(self, net: nn.Module, name: str) -> ReserveModel:
@@ -144,7 +148,9 @@ class Dataset:
         rules, generation = self.pipeline.rules, self.pipeline.directions.generation
         return Preprocessor.fit(self.history, rules, generation, self.tune_start, **options)
 
-    def _rows(self, preprocessor: Preprocessor, forecasting: Method | None) -> "Rows":
+    def _rows(
+        self, preprocessor: Preprocessor, forecasting: Method | None, pipeline: Pipeline
+    ) -> "Rows":
         rows = preprocessor.intervals(self.history)
         rows = rows[rows.known]
         train, series = int((rows.times < self.tune_start).sum()), rows.errors.shape[1]
@@ -159,7 +165,7 @@ class Dataset:
             along = forecast_directions(directions.matrix, torch.tensor(directions.zonal))
             preprocessor = replace(preprocessor, forecaster=forecasting.new_forecaster())
             rows = self._forecast(preprocessor, rows, along)
-        pipeline = self.pipeline.fitted(rows)
+        pipeline = pipeline.fitted(rows)
         parts = rows.between(None, self.tune_start), rows.between(self.tune_start)
         samples = (Sample.of(part, pipeline) for part in parts)
         return Rows(self, pipeline, preprocessor, along, rows, *samples)

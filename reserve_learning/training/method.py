@@ -97,6 +97,7 @@ class Method:
             for a family that stands on them.
         uses_tune_rows: Whether a method that trains nothing is measured on the tuning rows too.
         window: The encoder gets the features of so many intervals, ending with its own.
+        ties: False fits, calibrates and judges it as if the zones lent one another nothing.
     """
 
     name: str
@@ -113,8 +114,11 @@ class Method:
     quantiles: Mapping[str, Any] | None = None
     uses_tune_rows: bool = True
     window: int | None = None
+    ties: bool = True
 
     def __post_init__(self) -> None:
+        if not isinstance(self.ties, bool):
+            raise InputError(f"method.ties is {self.ties!r}, but must be true or false.")
         if self.quantile_on not in ("train", "tune"):
             raise InputError(unknown_name("quantile_on", self.quantile_on, ("train", "tune")))
         if not isinstance(self.encoder, Mapping | nn.Module | None):

@@ -117,7 +117,10 @@ class Profiled(Objective):
         return self.pipeline.targets()
 
     def _shape(self, model: SetModel, sample: Sample) -> UncertaintySet:
-        return self.pipeline.shapes(model)(sample.context, sample.periods.labels)
+        return self._ruled(model, model(sample.context), sample)
+
+    def _ruled(self, model: SetModel, shape: UncertaintySet, sample: Sample) -> UncertaintySet:
+        return self.pipeline.shapes(model).ruled(shape, sample.periods.ticks, sample.periods.labels)
 
     def measure(self, model: SetModel, sample: Sample) -> list[Tensor]:
         """For each target, what its radius is set from, by row."""
@@ -127,7 +130,7 @@ class Profiled(Objective):
     def radii(self, measured: list[Tensor], sample: Sample) -> Tensor:
         """(m,) the radius of each direction."""
         radii = [
-            target.smooth_radius(each, sample.weights, self._quantile)
+            target.smooth_radius(each, sample.blocks.ticks, sample.weights, self._quantile)
             for target, each in zip(self._targets, measured, strict=True)
         ]
         return radii_by_face(self._targets, radii)
@@ -176,9 +179,7 @@ class SharedSensitivity(Profiled):
         return self if model.varies else self.profiled
 
     def _shape(self, model: SetModel, sample: Sample) -> UncertaintySet:
-        return self.pipeline.shapes(model).ruled(
-            FixedEllipsoids(model, sample.context), sample.periods.labels
-        )
+        return self._ruled(model, FixedEllipsoids(model, sample.context), sample)
 
 
 class Likelihood(Objective):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, distributed
 
 from reserve_learning.history.calendar import Blocks
-from reserve_learning.model.intervals import Intervals, conditions_of
+from reserve_learning.model.intervals import Intervals
 from reserve_learning.model.pipeline import Pipeline
 from reserve_learning.sets.family import Context, take_rows
 
@@ -37,7 +37,9 @@ class Sample:
     def of(cls, rows: Intervals, pipeline: Pipeline) -> Self:
         """From intervals that all have an error."""
         weights = pipeline.directions.weights(rows.errors, pipeline.rules.shortage_weight)
-        conditions, market = conditions_of(rows, pipeline.program), pipeline.market
+        market = pipeline.market
+        given = market.conditions(rows.forecast.to_numpy(), rows.times)
+        conditions = None if given is None else torch.tensor(given)
         blocks = (
             it.blocks(rows.times) for it in (market.groups(with_periods=True), market.periods)
         )

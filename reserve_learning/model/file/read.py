@@ -28,6 +28,7 @@ from reserve_learning.sets.family import SetFamily
 from reserve_learning.sets.model import SetModel
 from reserve_learning.sets.quantiles.base import QuantileForecaster
 from reserve_learning.settlement.directions import Directions
+from reserve_learning.settlement.sharing import Sharing
 
 _REMEDY = "Copy it again from its source, or train a new model."
 
@@ -105,7 +106,9 @@ def _model(
         states = unpacker.value(code["states"])
         calibration = _calibration(header["calibration"], tensors, rules, calibrator, states)
     labels = pd.DataFrame(header["labels"]).set_index("name")
-    directions = Directions(tensors["directions"], labels, tensors["floor"])
+    tied = {name: each.numpy() for name, each in _under("sharing.", tensors).items()}
+    sharing = Sharing.restored(header["sharing"], tied) if "sharing" in header else None
+    directions = Directions(tensors["directions"], labels, tensors["floor"], sharing)
     preprocessor, service = Preprocessor.restored(header, tensors, rules, forecaster), None
     if "service" in header:
         arrays = {name: each.numpy() for name, each in _under("service.", tensors).items()}

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from reserve_learning.dispatch.real_time import Actuals
+from reserve_learning.grid.ties import Ties
 from reserve_learning.history.timing import Timing
 from reserve_learning.layer.coupling import Coupling
 from reserve_learning.layer.program import Ceilings, RobustProgram
@@ -37,11 +38,14 @@ def write_search(search: ServiceSearch, arrays: dict[str, Any]) -> dict[str, Any
         parts["dynamics"] = asdict(replay.dynamics)
     own = {f"{name}.{key}": each for name, part in parts.items() for key, each in part.items()}
     own["least"] = replay.market.least
+    ties, capacities = replay.market.ties.saved() if replay.market.ties else (None, {})
+    own |= {f"ties.{key}": each for key, each in capacities.items()}
     for name, table in search.earlier.items():
         own |= {f"{name}.times": table.index.as_unit("ns").asi8, f"{name}.rows": table.to_numpy()}
     header = {
         "start": search.start,
         "unit": search.unit,
+        "ties": ties,
         "earlier": list(search.earlier),
         "value_of_lost_load": replay.value_of_lost_load,
         "day_ahead": _write_program("day_ahead", day_ahead, own),
@@ -61,8 +65,10 @@ def read_search(
     outages = Outages.none()  # format 2 has no trips here, and no requirements
     if "outages.chances" in arrays:
         outages = Outages(*(arrays[f"outages.{name}"] for name in Outages._fields))
+    capacities = {key[5:]: each for key, each in arrays.items() if key.startswith("ties.")}
+    ties = header.get("ties") and Ties.restored(header["ties"], capacities)
     parts = (
-        Market(day_ahead, timing, arrays.get("least", np.zeros(0))),
+        Market(day_ahead, timing, arrays.get("least", np.zeros(0)), ties),
         _read_program("real_time", header["real_time"], arrays),
         Actuals(*(arrays[f"actuals.{each.name}"] for each in fields(Actuals))),
         header["value_of_lost_load"],

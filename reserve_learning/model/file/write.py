@@ -64,10 +64,11 @@ def model_bytes(model: ModelParts) -> bytes:
         "tails": _curves("tails", summary.tails, arrays),
         "calibration": model.calibration and _calibration(model.calibration, arrays),
     }
+    if (sharing := model.directions.sharing) is not None:
+        header["sharing"], tied = sharing.saved()
+        arrays |= {f"sharing.{name}": each for name, each in tied.items()}
     # The offers and the grid are large and may be confidential, so they go in only where needed.
-    if summary.service and (
-        model.buyer or (model.calibration and model.calibration.on == "service")
-    ):
+    if summary.service and model.replays:
         header["service"] = write_search(summary.service, arrays)
     tensors = {name: _tensor(value) for name, value in arrays.items()} | packer.tensors
     text = json.dumps(_plain(header))
