@@ -1,7 +1,6 @@
-"""Intervals as a model sees them, and as a program does."""
+"""Intervals as a model sees them."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,11 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from reserve_learning.errors import InfeasibleError, InputError, unknown_name
 from reserve_learning.history.findings import unsettled
 from reserve_learning.history.timing import Timing
-from reserve_learning.layer.layer import DispatchLayer
-from reserve_learning.layer.program import RobustProgram
 from reserve_learning.sets.family import Context
 
 
@@ -142,44 +138,3 @@ class Intervals:
     def dispatchable(self) -> NDArray[np.bool_]:
         """Which rows have sound forecasts, so that a block runs through them without an error."""
         return np.asarray(self.forecast.notna().all(axis=1)) & ~self.glitches
-
-
-def conditions_of(intervals: Intervals, program: RobustProgram) -> Tensor | None:
-    """The (n, k) forecasts that the program takes as its hourly conditions, if it takes any."""
-    if program.conditions is None:
-        return None
-    for name in program.conditions.index:
-        if name not in program.series:
-            raise InputError(
-                "A program's conditions must be forecasts of its series. "
-                + unknown_name("condition", name, program.series)
-            )
-    return torch.tensor(intervals.forecast[program.conditions.index].to_numpy())
-
-
-@contextmanager
-def naming_the_interval(intervals: Intervals, program: RobustProgram) -> Iterator[None]:
-    """If some batch of these rows cannot be served, say at what time that first happens."""
-    try:
-        yield
-    except InfeasibleError as error:
-        conditions = conditions_of(intervals, program)
-        if conditions is None or program.horizon is not None:  # a block has named itself
-            raise
-        layer, zero = DispatchLayer(program), torch.zeros(len(program.directions)).double()
-        first, last, cause = 0, len(intervals), error
-        while last - first > 1:
-            middle = (first + last) // 2
-            try:
-                layer(zero, conditions[first:middle])
-                first = middle
-            except InfeasibleError:
-                last = middle
-        try:
-            layer(zero, conditions[first])
-        except InfeasibleError as own:
-            cause = own
-        raise InfeasibleError(
-            f"The forecasts for {intervals.times[first]:%Y-%m-%d %H:%M} UTC are the first that "
-            f"cannot be served. {cause} To leave such intervals out, blank them in the data."
-        ) from error

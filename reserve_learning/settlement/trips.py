@@ -114,7 +114,9 @@ def placed(
     exposure = system.exposure.rename(index=str, columns=str)[elements]
     whole, zones = exposure.sum(), zones_of(table, system)
     own = [exposure.loc[zone] if zone else whole for zone in zones]
-    return table.assign(zone=zones, on_series=[(it if it.max() > 0 else whole).idxmax() for it in own])
+    return table.assign(
+        zone=zones, on_series=[(it if it.max() > 0 else whole).idxmax() for it in own]
+    )
 
 
 def _tie(name: str, ties: Ties) -> str:

@@ -10,9 +10,7 @@ from scipy import sparse
 from reserve_learning.dispatch.real_time import Actuals
 from reserve_learning.grid.ties import Ties
 from reserve_learning.history.timing import Timing
-from reserve_learning.layer.coupling import Coupling
-from reserve_learning.layer.program import Ceilings, RobustProgram
-from reserve_learning.layer.readout import Readout
+from reserve_learning.layer.program import Ceilings, Coupling, Readout, RobustProgram
 from reserve_learning.settlement.day_replay import DayReplay, Dynamics
 from reserve_learning.settlement.directions import Directions
 from reserve_learning.settlement.market import Market

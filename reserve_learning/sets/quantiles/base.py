@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import nn
 
-from reserve_learning.history.record import Record
+from reserve_learning.history.features import Record
 
 Array = NDArray[np.float64]
 Rows = NDArray[np.int64]

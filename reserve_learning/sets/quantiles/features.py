@@ -28,7 +28,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from reserve_learning.history.record import Record
+from reserve_learning.history.features import Record
 from reserve_learning.sets.quantiles.base import KINDS, Array, Rows, kinds_of
 from reserve_learning.sets.quantiles.rolling import by_hour
 

@@ -17,7 +17,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import expit, ndtri
 
-from reserve_learning.history.record import Record
+from reserve_learning.history.features import Record
 from reserve_learning.sets.quantiles.base import Array, AxisForecaster, Bands, Rows
 from reserve_learning.sets.quantiles.features import WINDOW, Inputs, Norms, inputs, measure
 from reserve_learning.sets.quantiles.regressions import (

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from reserve_learning.errors import InputError
-from reserve_learning.history.record import Record
+from reserve_learning.history.features import Record
 from reserve_learning.sets.quantiles.base import Array, AxisForecaster, Bands, Rows
 
 #: A window with fewer errors than this is not used.

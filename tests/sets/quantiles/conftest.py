@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from reserve_learning.history.record import Record
+from reserve_learning.history.features import Record
 
 
 @pytest.fixture(scope="session")

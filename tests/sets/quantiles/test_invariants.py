@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 
 from reserve_learning import registry
-from reserve_learning.history.record import Record
+from reserve_learning.history.features import Record
 from reserve_learning.sets.quantiles import learned
 
 NAMES = ["BoostedQuantile", "Ensemble", "Mosaic", "RollingPercentile", "Wasserstein"]
