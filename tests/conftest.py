@@ -93,9 +93,8 @@ def quick():
 
     def method(name, steps=25, **changes):
         # Its short patience would let a test's steps depend on how the training happens to go.
-        stage = {"steps": steps} | (
-            {"patience": 1000, "confidence": None} if name == "contextual_polytope" else {}
-        )
+        patient = {"patience": 1000, "confidence": None} if name == "contextual_polytope" else {}
+        stage = {"steps": steps} | patient
         return rl.Method.named(name, static=stage, contextual=stage, **changes)
 
     return method

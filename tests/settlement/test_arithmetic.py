@@ -20,7 +20,7 @@ def test_the_caps_radius_has_the_derivative_of_its_root(program, chance):
 
     def radius(offsets, scales):
         shape = rl.Polytope(directions.matrix, offsets, scales)
-        return cap.smooth_radius(cap.settlement.measure(shape, errors), None, None)
+        return cap.smooth_radius(cap.settlement.measure(shape, errors), np.arange(300), None, None)
 
     offsets = torch.tensor([-20.0, 1, 0, 2], dtype=torch.float64, requires_grad=True)
     scales = torch.tensor([9.0, 10, 12, 8], dtype=torch.float64, requires_grad=True)
@@ -43,7 +43,9 @@ def test_in_training_an_error_that_a_floor_holds_asks_for_no_radius():
         ..., None
     ]
     measured = level.settlement.measure(rl.Polytope(directions.matrix, 0 * scales, scales), errors)
-    assert level.smooth_radius(measured, errors[:, 0], lambda it, _, tau: it.quantile(tau)) == 2
+    assert (
+        level.smooth_radius(measured, None, errors[:, 0], lambda it, _, tau: it.quantile(tau)) == 2
+    )
 
 
 def risks(rules, errors, weights):
