@@ -386,3 +386,15 @@ def test_what_does_not_fit_together_is_refused(history, program, data):
     for complaint, call in refusals.items():
         with pytest.raises(rl.InputError, match=complaint):
             call()
+
+
+@pytest.mark.slow
+def test_a_plain_trainer_gives_the_papers_static_cost(real_data):
+    folder = real_data / "paper"
+    history = rl.read_history(folder / "forecast.csv.gz", folder / "actual.csv.gz")
+    program = rl.zonal_program(rl.read_system(folder / "system"))
+    calibration, test = history.forecast.index[[len(history) * 8 // 10, len(history) * 9 // 10]]
+    data = rl.ReserveDataModule(history.between(None, calibration), program)
+    model = trained(data, "static", 200).to_model().calibrate(history.between(calibration, test))
+    cost = rl.evaluate(model, program, history.between(test)).summary()["cost"]
+    assert cost == pytest.approx(95_683, rel=1e-3)  # the sample covariance costs 100,496
