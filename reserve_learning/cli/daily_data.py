@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from reserve_learning.cli.console import Console
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
 from reserve_learning.history.read import read_as_trained
 from reserve_learning.instantiate import build
 from reserve_learning.model.model import ReserveModel
+from reserve_learning.transcript import Transcript
 
 FILES = ("forecast", "actual", "imbalance", "features")
 
@@ -20,7 +20,7 @@ FILES = ("forecast", "actual", "imbalance", "features")
 def read_for(
     model: ReserveModel,
     data: dict[str, Any],
-    console: Console,
+    transcript: Transcript,
     ahead: bool,
     block_hours: int | None = None,
 ) -> History:
@@ -71,11 +71,11 @@ def read_for(
             f"with block_hours={timing.block_hours}."
         )
     history = preprocessor.conform(history if step is None else history.resample(step))
-    console.note(*history.notes)
+    transcript.note(*history.notes)
     if ahead and not history.has_forecasts:
         history = history.extended(start, end)
         if start is None and end is None and history.actual.iloc[-1].notna().all():
-            console.note(
+            transcript.note(
                 "Every interval has its imbalance. For a day to come, add data.start=DATE."
             )
     return history.between(None, end)

@@ -10,16 +10,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
 from reserve_learning.history.schedule import read_schedule, schedule_at, schedule_from
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.model.inputs.intervals import Intervals
+from reserve_learning.model.intervals import Intervals
 from reserve_learning.names import counted, listed, match_names
 from reserve_learning.outputs import as_text
-from reserve_learning.programs.unit_program import UnitProgram
 from reserve_learning.reading.paths import Paths
-from reserve_learning.targets.directions import Directions
+from reserve_learning.settlement.directions import Directions
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import reserve_learning as rl
-from reserve_learning.conf_folder import CONF
+from reserve_learning.settings import CONF
 
 NAMES = sorted(file.name.removesuffix(".yaml") for file in (CONF / "method").iterdir())
 ZONE = "Europe/Berlin"

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.history.read import read_as_trained, read_history  # noqa: F401

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.history.features import Record  # noqa: F401

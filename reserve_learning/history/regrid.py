@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.history.alignment import on_intervals  # noqa: F401

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.model.model import CalibrationRows  # noqa: F401

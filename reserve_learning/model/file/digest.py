@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.model.file.write import checksum, digest  # noqa: F401

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.model.state import State, open_state  # noqa: F401

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.model.parts import FitSummary  # noqa: F401

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.model.intervals import Intervals  # noqa: F401

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.reading.read_series import read_series  # noqa: F401
