@@ -12,10 +12,10 @@ from torch import Tensor
 from reserve_learning.errors import InfeasibleError, SolverError, warn
 from reserve_learning.history.calendar import Blocks, Calendar
 from reserve_learning.history.timing import Timing
-from reserve_learning.layer.horizon.joined import Joined
 from reserve_learning.layer.layer import DispatchLayer, joined_of, samples_of
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Optima, State
+from reserve_learning.layer.solvers import Joined
 
 #: Is given b blocks, their (b, T) rows, their optima, and the state after them. It may change that.
 Observer = Callable[[np.ndarray, np.ndarray, Optima, State], None]

@@ -12,9 +12,7 @@ from reserve_learning.dispatch.horizon import in_time
 from reserve_learning.dispatch.linear import Constraint, Linear, Symbols
 from reserve_learning.dispatch.transmission import Transmission
 from reserve_learning.errors import InputError
-from reserve_learning.layer.coupling import Coupling, Unstarted
-from reserve_learning.layer.program import Ceilings
-from reserve_learning.layer.readout import Readout
+from reserve_learning.layer.program import Ceilings, Coupling, Readout, Unstarted
 
 Component = Callable[["Builder"], object]
 

@@ -9,7 +9,7 @@ import pandas as pd
 from reserve_learning.errors import InputError
 from reserve_learning.grid.series import as_list, find_series, is_pattern, series_signs
 from reserve_learning.grid.system import System
-from reserve_learning.grid.tie_table import TieSource, load_ties
+from reserve_learning.grid.tie_table import ENDS, TieSource, checked_ties, load_ties
 from reserve_learning.names import find_name, listed
 
 
@@ -27,7 +27,8 @@ def megawatts_system(
         series: The names of the series.
         generation: Those that are generation, such as wind. The others are load.
         zones: The series in each zone. Errors offset one another only within a zone, and over
-            ties. By default all series are in one zone, ``"system"``.
+            ties. By default all series are in one zone, ``"system"``; with ties, each is the zone
+            of its name.
         ties: A file or a table, as for ``System``.
         prices: By zone, the price of a MW for an hour, up or down. The cost is then money.
 
@@ -35,7 +36,8 @@ def megawatts_system(
     series that one zone names in full is left out of the other zones' patterns.
     """
     signs, note = series_signs(series, generation)
-    groups = {"system": signs.index} if zones is None else zones
+    ties = None if ties is None else load_ties(ties)
+    groups = _default_zones(signs.index, ties) if zones is None else zones
     if not isinstance(groups, Mapping):
         raise InputError(
             f"zones is {zones!r}. Give each zone's series, as in {{north: [load_n, wind_n]}}."
@@ -59,8 +61,20 @@ def megawatts_system(
         zones=pd.DataFrame({"load_mw": 0.0}, index=exposure.index),
         exposure=exposure,
         notes=(f"There is no grid model: the cost is {cost}, up plus down.", note),
-        ties=None if ties is None else load_ties(ties),
+        ties=ties,
     )
+
+
+def _default_zones(series: pd.Index, ties: pd.DataFrame | None) -> Mapping[str, Iterable[str]]:
+    if ties is None:
+        return {"system": series}
+    rows = checked_ties(ties, series, hint="To group the series into zones, set zones.")
+    if len(left := series.difference(rows[ENDS].to_numpy().ravel(), sort=False)):
+        raise InputError(
+            f"{ties.attrs['source']}: no tie names the series {listed(left)} as a zone. Say which "
+            "zone each series is in, as in system.zones={north: [load_n, wind_n]}."
+        )
+    return {name: [name] for name in series}
 
 
 def _by_zone(prices: Mapping[str, float], zones: pd.Index) -> list[float]:

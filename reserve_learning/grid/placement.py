@@ -20,7 +20,7 @@ from reserve_learning.grid.schema import (
 )
 from reserve_learning.grid.series import series_signs
 from reserve_learning.names import listed, name_key
-from reserve_learning.reading.tables.read import read_table
+from reserve_learning.reading.read_table import read_table
 
 
 def bus_zones(

@@ -13,8 +13,8 @@ from reserve_learning.errors import InputError, warn
 from reserve_learning.grid.system import COMMITMENT_COLUMNS, System
 from reserve_learning.grid.tie_table import load_ties
 from reserve_learning.names import listed, match_names, name_key
-from reserve_learning.reading.files.paths import SUFFIXES
-from reserve_learning.reading.tables.read import read_table
+from reserve_learning.reading.paths import SUFFIXES
+from reserve_learning.reading.read_table import read_table
 
 
 class _Layout(NamedTuple):

@@ -42,7 +42,7 @@ def load_ties(source: TieSource, **reading: Any) -> pd.DataFrame:
 
 
 def checked_ties(
-    source: TieSource, zones: Iterable[str], known: pd.DataFrame | None = None
+    source: TieSource, zones: Iterable[str], known: pd.DataFrame | None = None, hint: str = ""
 ) -> pd.DataFrame:
     """Return ``name, from, to, forward_mw, backward_mw``, and as text any columns of time.
 
@@ -51,6 +51,7 @@ def checked_ties(
 
     Args:
         known: The ``name, from, to`` of the only ties that there may be.
+        hint: A further remedy for an unknown zone.
     """
     table, zones = load_ties(source), list(zones)
     where, notes = table.attrs["source"], list(table.attrs.get("notes", ()))
@@ -63,7 +64,7 @@ def checked_ties(
         table[end] = as_names(table[end])
         spelling = {name: match_names([name], zones).get(name) for name in set(table[end])}
         for line, name in table[end][table[end].map(spelling).isna()].items():
-            refuse(table, line, unknown_name("zone", name, zones))
+            refuse(table, line, f"{unknown_name('zone', name, zones)} {hint}".strip())
         table[end] = table[end].map(spelling)
     for line, zone in table["to"][table["from"] == table["to"]].items():
         refuse(table, line, f"it ties zone '{zone}' to itself. Correct it or remove it.")

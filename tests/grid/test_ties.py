@@ -164,3 +164,16 @@ def test_each_zone_has_its_price():
     assert layer.solve([1.0, 10, 100, 1, 0, 0]).cost == pytest.approx(534)
     with pytest.raises(rl.InputError, match="zone 'east' has None"):
         system(None, prices={"west": 2, 2: 3})
+
+
+def test_with_no_zones_each_series_is_the_zone_of_its_name(file):
+    path = file(HEAD, "south,north,4,5")
+    exposure = rl.megawatts_system(["North", "South"], ties=path).exposure
+    assert exposure.to_dict() == {
+        "North": {"North": 1, "South": 0},
+        "South": {"North": 0, "South": 1},
+    }
+    with pytest.raises(rl.InputError, match="no tie names the series 'port'"):
+        rl.megawatts_system(["North", "South", "port"], ties=path)
+    with pytest.raises(rl.InputError, match=r"line 2: Unknown zone 'south'.*set zones"):
+        rl.megawatts_system(["load"], ties=path)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from reserve_learning.dispatch.builder import Builder
 from reserve_learning.dispatch.linear import Linear
-from reserve_learning.layer.coupling import Unstarted
+from reserve_learning.layer.program import Unstarted
 
 
 def commitment(dispatch: Builder) -> None:
