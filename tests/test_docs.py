@@ -43,8 +43,9 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_commands_have_valid_keys(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "configs/calibration").mkdir(parents=True)
-    (tmp_path / "configs/calibration/recent.yaml").write_text(blocks("architecture", "yaml")[1])
+    for number, name in enumerate(["calibration/recent", "dispatch/spread"], start=1):
+        (path := tmp_path / f"configs/{name}.yaml").parent.mkdir(parents=True)
+        path.write_text(blocks("architecture", "yaml")[number])
     for words in commands(page):
         if "-m" in words:  # one job of the sweep, and no plugin
             words = [word for word in words if word != "-m" and "launcher" not in word]
@@ -103,6 +104,18 @@ def test_a_calibrator_is_added_with_one_file_and_one_config(tmp_path):
     run_example(1, "recent.py", "configs/calibration/recent.yaml", tmp_path)
     assert list(pd.read_csv(tmp_path / "recent/results.csv")["calibration"]) == ["recent"]
     assert len(pd.read_csv(tmp_path / "recent/schedule.csv")) == 24 * 10
+
+
+@pytest.mark.slow
+def test_a_dispatch_component_is_added_with_one_file_and_one_config(tmp_path, monkeypatch):
+    run_example(2, "spread.py", "configs/dispatch/spread.yaml", tmp_path)
+    assert pd.read_csv(tmp_path / "spread/results.csv")["service"].item() > 0.9
+    monkeypatch.syspath_prepend(tmp_path)
+    spread = {"_target_": "spread.Spread", "most": 0.6}
+    system = rl.ieee118_system()
+    layer = rl.DispatchLayer(rl.zonal_program(system, False, components=[spread]))
+    held = layer.solve([50.0] * 10).reserves.groupby(system.generators["zone"])
+    assert (held.max() / held.sum()).max() == pytest.approx(0.6)
 
 
 def test_every_public_name_is_in_the_api_page():

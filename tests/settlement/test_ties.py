@@ -268,7 +268,9 @@ def test_the_worth_of_a_tie_and_the_megawatts_alone_have_their_closed_forms():
     np.testing.assert_allclose(megawatts_alone(result), apart * np.array([15, 20] * 2), rtol=0.07)
 
 
-def test_a_study_judges_zones_alone_as_alone(quick):
+def test_a_study_judges_zones_alone_as_alone():
+    ours = replace(rl.Method.named("contextual_polytope"), name="zones_alone", ties=False)
+    assert rl.Method.named("zones_alone") == ours
     history, program = normal([30, 20, 25], 2400), tied(list("abc"), CHAIN)
     methods = {
         "shared": rl.Method.named("moment_polytope"),
