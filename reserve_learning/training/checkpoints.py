@@ -159,6 +159,19 @@ def saved_steps(path: Path) -> int:
     return int(checkpoint["global_step"])
 
 
+def copy_twin(path: Path, logs: Path) -> None:
+    """Copy to ``path`` and ``logs/METHOD/STAGE`` those of another method's stage with its key."""
+    ending = path.name.removeprefix(logs.parent.name)
+    for twin in sorted(path.parent.glob(f"*{ending}")):
+        method = twin.name.removesuffix(ending)
+        its_logs = list((logs.parents[1] / method / logs.name).glob("version_*/metrics.csv"))
+        if len(its_logs) <= 1 and _loaded(twin):  # of several logs, some are of other settings
+            write_file(path, twin.read_bytes())
+            for file in its_logs:
+                write_file(logs / "version_0" / file.name, file.read_bytes())
+            return
+
+
 def adopt_earlier(path: Path, module: Any, most: float, replay: Callable[[int], float]) -> None:
     """Copy to ``path`` a checkpoint of an earlier release, if one is of this very stage.
 

@@ -40,6 +40,7 @@ from reserve_learning.training.checkpoints import (
     StageCheckpoint,
     adopt_earlier,
     checkpoint_path,
+    copy_twin,
     saved_steps,
 )
 from reserve_learning.training.data_module import ReserveDataModule
@@ -87,6 +88,8 @@ class Run:
         callbacks = _listed("callbacks", settings.pop("callbacks", None), Callback)
         loggers = _listed("logger", settings.pop("logger", None), Logger)
         module.saves_model = any(isinstance(each, Checkpoint) for each in callbacks)
+        watched = callbacks or loggers or options.get("profiler")  # these must see every stage
+        shares_with = None if watched or logs is None or logs.exists() else logs
         self._renew(callbacks)
         if logs is not None and options.get("logger") is not False:
             loggers.insert(0, CSVLogger(logs.parent, logs.name))
@@ -100,6 +103,8 @@ class Run:
             plugins = _plugins(settings)
             if not any(isinstance(each, CheckpointIO) for each in plugins):
                 settings["plugins"] = [*plugins, AtomicIO()]
+            if shares_with and not path.exists():
+                copy_twin(path, shares_with)
             if not path.exists():
                 replay = cache(partial(_replay, module, data, options))
                 adopt_earlier(path, module, math.inf if steps == -1 else steps, replay)

@@ -1,6 +1,7 @@
 """A checkpoint is found again by the same inputs, and by no others."""
 
 import logging
+import shutil
 import threading
 
 import pytest
@@ -156,3 +157,66 @@ def test_a_checkpoint_of_an_earlier_release_resumes_only_the_run_that_wrote_it(
     assert "(contextual stage) from step 25" in caplog.text
     torch.testing.assert_close(resumed.sets.state_dict(), whole.sets.state_dict(), rtol=0, atol=0)
     assert old.read_bytes() == before
+
+
+def test_contextual_takes_over_the_stage_that_static_has_trained(fit, quick, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "reserve_learning")
+    alone = fit(method=quick("contextual", 2), trainer={"enable_checkpointing": False})
+    shutil.rmtree(tmp_path / "logs")
+    fit(method=quick("static", 2))
+    shared = fit(method=quick("contextual", 2))
+    assert "(static stage) from step 2" in caplog.text
+    assert shared.provenance["curves"] == alone.provenance["curves"]
+    torch.testing.assert_close(shared.sets.state_dict(), alone.sets.state_dict(), rtol=0, atol=0)
+    own, other = (
+        (tmp_path / "logs" / name / "static/version_0/metrics.csv").read_text()
+        for name in ("contextual", "static")
+    )
+    assert own == other
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"tau": 0.9},
+        {"trainer": {"callbacks": LearningRateMonitor()}},
+        {"trainer": {"profiler": "simple"}},
+    ],
+)
+def test_a_stage_that_differs_or_is_watched_is_not_taken_over(fit, quick, caplog, change):
+    caplog.set_level(logging.INFO, "reserve_learning")
+    fit(method=quick("static", 2))
+    fit(method=quick("contextual", 2), **change)
+    assert "Resuming" not in caplog.text
+
+
+def test_a_twin_that_is_damaged_or_has_logs_of_other_runs_is_left_alone(
+    fit, quick, tmp_path, caplog
+):
+    caplog.set_level(logging.INFO, "reserve_learning")
+    fit(method=quick("static", 2))
+    (twin,) = (tmp_path / "checkpoints").iterdir()
+    twin.write_bytes(b"junk")
+    with pytest.raises(rl.InputError, match=f"{twin.name}: the checkpoint is damaged"):
+        fit(method=quick("static", 2))
+    fit(method=quick("contextual", 2))
+    shutil.rmtree(tmp_path / "logs/contextual")
+    for name in ("static", "contextual"):
+        fit(method=quick(name, 2), seed=1)
+    assert "Resuming" not in caplog.text
+
+
+def test_with_a_level_for_each_direction_contextual_keeps_its_own_objective(fit, quick, caplog):
+    caplog.set_level(logging.INFO, "reserve_learning")
+    for name in ("static", "contextual"):
+        fit(method=quick(name, 2), tau_up=0.9, tau_down=0.8)
+    assert "Resuming" not in caplog.text
+
+
+def test_taking_over_a_stage_never_replaces_an_earlier_log(fit, quick, tmp_path):
+    fit(300, method=quick("contextual", 2))
+    log = tmp_path / "logs/contextual/static/version_0/metrics.csv"
+    earlier = log.read_text()
+    for name in ("static", "contextual"):
+        fit(method=quick(name, 2))
+    assert log.read_text() == earlier
