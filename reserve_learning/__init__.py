@@ -13,6 +13,12 @@ if TYPE_CHECKING:
     from reserve_learning.calibration.calibrator import Calibrator
     from reserve_learning.calibration.conformal import conformal_radius
     from reserve_learning.calibration.quantile import smoothed_quantile
+    from reserve_learning.dispatch.presets import (
+        deliverable_program,
+        network_program,
+        requirement_program,
+        zonal_program,
+    )
     from reserve_learning.errors import InfeasibleError, InputError, ReserveWarning, SolverError
     from reserve_learning.grid.ieee118 import ieee118_system
     from reserve_learning.grid.megawatts import megawatts_system
@@ -29,10 +35,6 @@ if TYPE_CHECKING:
     from reserve_learning.layer.readout import Readout
     from reserve_learning.layer.solution import Solution
     from reserve_learning.model.model import ReserveModel, load_model
-    from reserve_learning.programs.deliverable import deliverable_program
-    from reserve_learning.programs.network import network_program
-    from reserve_learning.programs.requirement import requirement_program
-    from reserve_learning.programs.zonal import zonal_program
     from reserve_learning.reading.read_series import read_series
     from reserve_learning.sets.base import UncertaintySet
     from reserve_learning.sets.ellipsoid import Ellipsoid
@@ -71,24 +73,24 @@ _HOMES = {
     "backtest": "verbs",
     "compare": "verbs",
     "conformal_radius": "calibration.conformal",
-    "deliverable_program": "programs.deliverable",
+    "deliverable_program": "dispatch.presets",
     "evaluate": "study.evaluate",
     "fit": "training.fit",
     "ieee118_system": "grid.ieee118",
     "load_model": "model.model",
     "megawatts_system": "grid.megawatts",
-    "network_program": "programs.network",
+    "network_program": "dispatch.presets",
     "read_history": "history.read",
     "read_schedule": "history.schedule",
     "read_series": "reading.read_series",
     "read_system": "grid.read",
-    "requirement_program": "programs.requirement",
+    "requirement_program": "dispatch.presets",
     "rts_gmlc_history": "history.rts_gmlc",
     "rts_gmlc_system": "grid.rts_gmlc",
     "smoothed_quantile": "calibration.quantile",
     "synthetic_history": "history.synthetic",
     "with_paper_limits": "verbs",
-    "zonal_program": "programs.zonal",
+    "zonal_program": "dispatch.presets",
 }
 
 __all__ = [
