@@ -103,6 +103,8 @@ class ReserveModule(LightningModule):
         self.saved: ReserveModel | None = None
         #: Whether a checkpoint holds that model.
         self.saves_model = True
+        #: To log a step takes a tenth of a small one, so ``fit`` skips those that nothing reads.
+        self.log_every = 1
         self.had_finder = False
 
     @classmethod
@@ -299,7 +301,8 @@ class ReserveModule(LightningModule):
         if self._finding_rate():
             return self._loss_for_finder(batch)
         loss = self._loss(self.model, batch)
-        self.log("train_loss", loss.detach(), batch_size=len(batch), sync_dist=True)
+        if (step := self.global_step + 1) % self.log_every == 0 or step == self.trainer.max_steps:
+            self.log("train_loss", loss.detach(), batch_size=len(batch), sync_dist=True)
         return loss / self.unit
 
     def on_train_batch_end(self, *args: Any) -> None:

@@ -87,8 +87,8 @@ class Run:
         settings = {"default_root_dir": logs} | _settings(module, options)
         callbacks = _listed("callbacks", settings.pop("callbacks", None), Callback)
         loggers = _listed("logger", settings.pop("logger", None), Logger)
-        module.saves_model = any(isinstance(each, Checkpoint) for each in callbacks)
-        watched = callbacks or loggers or options.get("profiler")  # these must see every stage
+        module.saves_model = _any_is(callbacks, Checkpoint)
+        watched = bool(callbacks or loggers or options.get("profiler"))  # they must see it all
         shares_with = None if watched or logs is None or logs.exists() else logs
         self._renew(callbacks)
         if logs is not None and options.get("logger") is not False:
@@ -101,7 +101,7 @@ class Run:
         if path is not None:
             callbacks.append(StageCheckpoint(path, steps))
             plugins = _plugins(settings)
-            if not any(isinstance(each, CheckpointIO) for each in plugins):
+            if not _any_is(plugins, CheckpointIO):
                 settings["plugins"] = [*plugins, AtomicIO()]
             if shares_with and not path.exists():
                 copy_twin(path, shares_with)
@@ -115,13 +115,9 @@ class Run:
             # Under max_steps, Lightning would end the saved epoch a second time.
             settings["max_steps"] = -1
             callbacks.append(_StopAt(steps))
-        if settings["enable_progress_bar"] and not any(
-            isinstance(c, ProgressBar) for c in callbacks
-        ):
+        if settings["enable_progress_bar"] and not _any_is(callbacks, ProgressBar):
             callbacks.append(_ProgressBar(title, steps))
-        settings.setdefault(
-            "enable_checkpointing", any(isinstance(c, Checkpoint) for c in callbacks)
-        )
+        settings.setdefault("enable_checkpointing", _any_is(callbacks, Checkpoint))
 
         with _isolated():
             try:
@@ -129,6 +125,7 @@ class Run:
             except (TypeError, ValueError, RuntimeError, MisconfigurationException) as error:
                 raise InputError(f"Lightning refuses the trainer's settings: {error}") from error
             _check(trainer, module, data, steps)
+            module.log_every = 1 if watched else settings["log_every_n_steps"] or 1
             with _managed_processes(trainer, module, callbacks, loggers):
                 _fit(trainer, module, data, start)
         if not module.steps:
@@ -237,6 +234,10 @@ def _check_least_length(trainer: Trainer, steps: int) -> None:
             f"min_steps or min_epochs asks for {least} steps, but training ends after "
             f"{min(ends)}. Raise the method's steps, or the trainer's max_steps or max_epochs."
         )
+
+
+def _any_is(objects: list[Any], kind: type) -> bool:
+    return any(isinstance(each, kind) for each in objects)
 
 
 def _plugins(options: Mapping[str, Any]) -> list[Any]:
@@ -361,7 +362,7 @@ def _device_options(options: Mapping[str, Any], shareable: bool) -> dict[str, An
     """
     devices, nodes = options.get("devices", 1), options.get("num_nodes", 1)
     strategy, plugins = options.get("strategy", "auto"), _plugins(options)
-    if any(isinstance(each, ClusterEnvironment) for each in plugins):
+    if _any_is(plugins, ClusterEnvironment):
         return {"devices": devices}
     if TorchElasticEnvironment.detect() and (devices, nodes, strategy) != (1, 1, "auto"):
         return _under_torchrun(devices, strategy)

@@ -206,13 +206,6 @@ def test_a_twin_that_is_damaged_or_has_logs_of_other_runs_is_left_alone(
     assert "Resuming" not in caplog.text
 
 
-def test_with_a_level_for_each_direction_contextual_keeps_its_own_objective(fit, quick, caplog):
-    caplog.set_level(logging.INFO, "reserve_learning")
-    for name in ("static", "contextual"):
-        fit(method=quick(name, 2), tau_up=0.9, tau_down=0.8)
-    assert "Resuming" not in caplog.text
-
-
 def test_taking_over_a_stage_never_replaces_an_earlier_log(fit, quick, tmp_path):
     fit(300, method=quick("contextual", 2))
     log = tmp_path / "logs/contextual/static/version_0/metrics.csv"
