@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.reading.read_table import read_table  # noqa: F401
