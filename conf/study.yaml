@@ -24,10 +24,11 @@ gate: null  # 10:00 on the day before, or a lead such as 6h
 delay_hours: null  # 48, or 0 with a gate
 trips: null  # a table: name, mw, probability, zone
 block_hours: null
+own_share: null  # of what a zone would need alone, which it must hold whatever its ties
 shortage_weight: 1.0
 keep_glitches: false
 floor:
-  up_mw: null  # MW, MW by zone, or largest_unit
+  up_mw: null  # MW, MW by zone, largest_unit or largest_trip
   down_mw: null
 incumbent: null  # the schedule in use: time, zone, up_mw, down_mw
 incumbent_options:  # as those of data=files

@@ -25,8 +25,8 @@ from reserve_learning.model.rules import Rules
 from reserve_learning.model.schedule import by_zone
 from reserve_learning.names import counted, listed
 from reserve_learning.outputs import clear_drafts, write_csv, write_file
-from reserve_learning.reading.files.paths import find_files
 from reserve_learning.reading.options import Options
+from reserve_learning.reading.paths import find_files
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.terminal import answer, results_table
 from reserve_learning.settings import check_kinds, defaults_of, unknown_key
@@ -181,7 +181,7 @@ def _run(
         findings = run_study(history, program, methods, folds, plan, out, incumbent)
         study = Study(findings, said, config, out)
         if out is not None:
-            _write(study, findings, out, keys["report"])
+            _write(study, out, keys["report"])
     return study
 
 
@@ -195,7 +195,7 @@ def _require(name: str, value: object, kind: type, maker: str) -> None:
 
 def _with_defaults(verb: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """All the verb's keys. A group keeps the defaults of those that are not given."""
-    defaults = defaults_of(verb) | {"out": None, "method": {}, "trainer": None}
+    defaults: dict[str, Any] = defaults_of(verb) | {"out": None, "method": {}, "trainer": None}
     built = {key: defaults.pop(key) for key in (*INPUTS, "experiment")}
     keys = dict(defaults)
     for name, value in given.items():
@@ -341,11 +341,24 @@ def _as_yaml(keys: Mapping[str, Any], methods: list[Method]) -> str:
     return yaml.safe_dump(plain(config), sort_keys=False, allow_unicode=True)
 
 
-def _write(study: Study, findings: Findings, out: Path, report: bool) -> None:
+def _tables(ranking: Ranking) -> dict[str, pd.DataFrame | None]:
+    """What the ties save is slow to find, so only the method that is shown has it."""
+    tables = {"ties": None, **ranking.study.tables}
+    if (name := ranking.sharer) is not None:
+        alone, ties = ranking.sharing
+        zones = ranking.study.table("zones")
+        for way, column in {"up": "alone_mw", "down": "alone_down_mw"}.items():
+            own = zones["zone"].astype(str).map(alone.get(way, {}))
+            zones[column] = own.where(zones["method"] == name)
+        tables |= {"zones": zones, "ties": pd.concat({name: ties}, names=["method"]).reset_index()}
+    return tables
+
+
+def _write(study: Study, out: Path, report: bool) -> None:
     for name, model in study.models.items():
         model.save(out / "models" / f"{name}.safetensors")
     tables = {f"schedules/{name}": study.schedules.get(name) for name in (*study.models, INCUMBENT)}
-    for name, table in (tables | findings.tables).items():
+    for name, table in (tables | _tables(study._ranking)).items():
         if table is None:  # an earlier run's would pass for this one's
             (out / f"{name}.csv").unlink(missing_ok=True)
         else:

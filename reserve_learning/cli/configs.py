@@ -32,6 +32,7 @@ _PATHS = (
     "trips",
     "incumbent",
     "state",
+    "ties",
     "demand_curve",
     "picture",
 )

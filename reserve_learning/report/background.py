@@ -25,7 +25,7 @@ from reserve_learning.report.blocks import (
 )
 from reserve_learning.report.canvas import address, new_axes
 from reserve_learning.report.ranking import Ranking, is_simple
-from reserve_learning.report.words import amounts, days_in_words, level, percent, rules_in_words
+from reserve_learning.report.words import amounts, level, percent, rules_in_words, study_in_words
 from reserve_learning.study.results import Findings
 
 _OBJECTIVES = {
@@ -160,7 +160,7 @@ def scope(ranking: Ranking) -> str:
         f"{describe_step(study.history.step.value)}, from {times[0]:%Y-%m-%d} to "
         f"{times[-1]:%Y-%m-%d}{folds}. {row['calibration'].capitalize()} calibration on "
         f"{row['calibrate_on']}; seed {study.seed}. "
-        + " ".join(filter(None, [rules_in_words(model), days_in_words(study)]))
+        + " ".join(filter(None, [rules_in_words(model), study_in_words(study)]))
     ).strip()
 
 

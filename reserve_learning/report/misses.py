@@ -72,9 +72,10 @@ def _shares(ranking: Ranking) -> Table:
     rows = ranking.judged
     columns: Columns = {"Method": ranking.keys.values()}
     caption = "A miss is an interval in which the error passes a margin, before any shortfall."
+    caption += " An error that the ties cover is none." * bool(ranking.sharer)
     if ranking.shown.judge.trips:
         caption += " Each figure here counts the trips by their chances."
-    elif (rows["coverage"] < rows["adequacy"]).any():
+    elif ranking.shows_coverage:
         columns["Coverage\n95% CI"] = [
             Cell(percent(row.coverage), span(row, "coverage")) for row in rows.itertuples()
         ]
@@ -189,7 +190,9 @@ def requirements_section(ranking: Ranking) -> Section:
     for zone in zones[:_DRAWN_ZONES]:
         beyond = _beyond(each, zone)
         misses = int((beyond > 0).sum())
-        note = f"The error passed a margin in {misses:,} of {counted(len(times), 'interval')}."
+        note = (
+            f"The error passed {passed(each)} in {misses:,} of {counted(len(times), 'interval')}."
+        )
         panels.append(_panel(ranking, zone, times, width, "The whole test period", note))
         if length > _WEEK:
             middle = beyond.idxmax()
@@ -212,6 +215,8 @@ def requirements_section(ranking: Ranking) -> Section:
     )
     if each.judge.trips:
         caption += " The margins also hold room for trips, which the dots do not include."
+    if each.sharing is not None:
+        caption += " An error beyond the band is no miss if the ties cover it."
     if width > step:
         span = counted(width.days, "day") if width.days else describe_step(width.value)
         caption += (
@@ -228,6 +233,11 @@ def zones_by_spread(each: Evaluation) -> list[str]:
     if "up" not in each.errors:
         return []
     return list(each.errors["up"].std().sort_values(ascending=False, kind="stable").index)
+
+
+def passed(each: Evaluation) -> str:
+    """What an error must pass to be a miss."""
+    return "a margin" if each.sharing is None else "a margin and what the ties could bring"
 
 
 def _beside(ranking: Ranking) -> dict[str, Key]:

@@ -19,7 +19,7 @@ from reserve_learning.report.blocks import (
 )
 from reserve_learning.report.frontier import frontier_section
 from reserve_learning.report.misses import misses_section, requirements_section
-from reserve_learning.report.prices import network_section, zones_section
+from reserve_learning.report.prices import network_section, ties_section, zones_section
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.service import service_section, service_summary
 from reserve_learning.report.sets import sets_section
@@ -44,7 +44,7 @@ def write_report(
         warnings: Why the results deserve less trust, beyond the study's own.
         config: The resolved settings, as YAML.
     """
-    makers = [service_section, zones_section, network_section]
+    makers = [service_section, ties_section, zones_section, network_section]
     if not ranking.by_replay:  # these take each zone's margin for the measure of success
         first = [_differences_section, frontier_section, requirements_section, misses_section]
         makers = [*first, *makers, sets_section]

@@ -1,4 +1,4 @@
-"""Reserves and prices by zone, and a network's binding lines and nodal prices."""
+"""Reserves and prices by zone, what ties save, and a network's binding lines and nodal prices."""
 
 from collections.abc import Callable, Sequence
 
@@ -16,6 +16,7 @@ from reserve_learning.report.blocks import (
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.words import amounts, only, percent
 from reserve_learning.study.evaluation import Evaluation
+from reserve_learning.study.ties import MORE_MW
 
 _MOST_ZONES = 200
 
@@ -76,6 +77,77 @@ def _zones(each: Evaluation, money: bool) -> list[Block]:
         if "down" in each.margins and "down_reserve_mw" not in used:
             caption += " Here a down margin only keeps headroom under a transfer limit."
     return [Table.of("", columns, caption)]
+
+
+def ties_section(ranking: Ranking) -> Section:
+    """Empty unless some method shares reserve."""
+    if (name := ranking.sharer) is None:
+        return Section("ties", "", [])
+    each, (alone, ties) = ranking.study.main[name], ranking.sharing
+    blocks = [_ways_to_share(ranking), _alone_and_shared(each, alone), _ties(ranking, each, ties)]
+    return Section("ties", "Sharing over ties", blocks)
+
+
+def _ways_to_share(ranking: Ranking) -> Table:
+    def way(each: Evaluation) -> str:
+        if each.sharing is None:
+            return "judged alone"
+        on_cost = each.sharing.free and each.model.method["objective"] in ("profiled", "shared")
+        return "shares trained on cost" if on_cost else "shared pro rata"
+
+    rows = ranking.main
+    columns: Columns = {
+        **ranking.named(rows.index),
+        "With ties": map(way, ranking.study.main.values()),
+        "Reserve\nmean MW": amounts(rows["reserve_mw"]),
+        "Adequacy": map(percent, rows["adequacy"]),
+        "Uncovered\nmean MW": with_bars(rows["uncovered_mw"]),
+        "Largest miss\nMW": amounts(rows["max_exceedance_mw"]),
+    }
+    caption = (
+        "Sharing makes misses larger, since a miss is then that of many zones at once; "
+        "max_uncovered_mw bounds them. Pro rata, each zone keeps its own margins, and one radius "
+        "lowers them all. A method that is judged alone gets no help from the ties."
+    )
+    return Table.of("", columns, caption)
+
+
+def _alone_and_shared(each: Evaluation, alone: pd.Series) -> Table:
+    means = pd.DataFrame({"alone": alone, "shared": each.margins.mean()}).dropna(axis=1, how="all")
+    zones = means["shared"]["up"].nlargest(_MOST_ZONES).index
+    columns: Columns = {"Zone": [*map(str, zones), "all zones"]}
+    for way, own in means.groupby(level="direction", sort=False):
+        for how, values in own.droplevel("direction").items():
+            figures = amounts([*values.reindex(zones), values.sum()])
+            columns[f"{way.capitalize()}, {how}\nmean MW"] = figures
+    caption = "Shared is what the method required."
+    if "alone" in means:
+        caption += (
+            " Alone is what would just have met the target with no ties, found after the fact from "
+            "the same sets."
+        )
+    caption += only(_MOST_ZONES, len(means["shared"]["up"]), "largest", "zones.csv")
+    return Table.of(f"Each zone's reserve under {each.name}", columns, caption)
+
+
+def _ties(ranking: Ranking, each: Evaluation, ties: pd.DataFrame) -> Table:
+    shown = ties.sort_values("saving", ascending=False, kind="stable").head(_MOST_LINES)
+    columns: Columns = {
+        "Tie": map(str, shown.index),
+        "Forward\nmean MW": amounts(shown["forward_mw"]),
+        "Backward\nmean MW": amounts(shown["backward_mw"]),
+        "Binding\nshare of intervals": map(percent, shown["binding_share"].clip(upper=1).round(12)),
+        f"{MORE_MW:g} MW more would save\n{ranking.unit}": with_bars(shown["saving"]),
+    }
+    caption = "A tie binds where the dispatch fills it, and the saving is at its price there."
+    if each.sharing is not None and each.sharing.free:
+        caption = (
+            "A tie binds where it is full while load is still short, or power left over. The "
+            "saving is that of the reserve at equal adequacy, with the sets as they are, if that "
+            "one tie were wider each way. It is found after the fact."
+        )
+    caption += only(_MOST_LINES, len(ties), "most valuable", "ties.csv")
+    return Table.of(f"The ties under {each.name}", columns, caption)
 
 
 def network_section(ranking: Ranking) -> Section:

@@ -24,11 +24,12 @@ from reserve_learning.report.words import (
     levels_in_words,
     percent,
 )
-from reserve_learning.sets.oracle import TrueFactor
+from reserve_learning.sets.fixed import TrueFactor
 from reserve_learning.sets.quantiles.learned import LearnedForecaster
 from reserve_learning.study.evaluation import INCUMBENT, Evaluation, level_key
 from reserve_learning.study.metrics import block_bootstrap, central
 from reserve_learning.study.results import ROUNDING_MW, Findings, is_unable
+from reserve_learning.study.ties import megawatts_alone, tie_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class Ranking:
     @property
     def by_replay(self) -> bool:
         """Whether methods are compared by realised cost, since no zone's margin sets the level."""
-        return not self.study.main[self.study.reference].sized_by_margins
+        return not all(each.sized_by_margins for each in self.study.main.values())
 
     @property
     def on_service(self) -> bool:
@@ -137,6 +138,25 @@ class Ranking:
     def shown(self) -> Evaluation:
         """The featured method's evaluation."""
         return self.study.main[self.featured]
+
+    @property
+    def shows_coverage(self) -> bool:
+        """Whether coverage says anything that adequacy does not."""
+        if self.shown.rules.trips is not None or self.sharer:
+            return False
+        return bool((self.results["coverage"] < self.results["adequacy"]).any())
+
+    @cached_property
+    def sharer(self) -> str | None:
+        """The method whose use of the ties is shown: the featured one, or the best that shares."""
+        names = [name for name, each in self.study.main.items() if each.sharing is not None]
+        return min(names, key=lambda m: (m != self.featured, self.fair_cost(m)), default=None)
+
+    @cached_property
+    def sharing(self) -> tuple[pd.Series, pd.DataFrame]:
+        """That method's MW with no ties by ``(direction, zone)``, and its table of ties."""
+        each = self.study.main[str(self.sharer)]
+        return megawatts_alone(each), tie_table(each)
 
     def fair_cost(self, name: str) -> float:
         """The cost at the target, or as it stands for a radius that does not aim at adequacy."""

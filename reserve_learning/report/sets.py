@@ -12,7 +12,7 @@ from reserve_learning.errors import InputError
 from reserve_learning.names import counted
 from reserve_learning.report.blocks import GREY, INK, MISS, Gallery, Key, Panel, Paragraph, Section
 from reserve_learning.report.canvas import address, new_axes
-from reserve_learning.report.misses import zones_by_spread
+from reserve_learning.report.misses import passed, zones_by_spread
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.words import zone_name
 from reserve_learning.sets.base import UncertaintySet
@@ -61,7 +61,7 @@ def sets_section(ranking: Ranking) -> Section:
             ranking.keys[name],
             address(own),
             f"The set and margins of {name} over the actual errors",
-            f"The error passed a margin in {scenes[name].missed.sum():,} of "
+            f"The error passed {passed(study.main[name])} in {scenes[name].missed.sum():,} of "
             f"{counted(len(scenes[name].missed), 'interval')}.",
         )
         for name, own in drawn.items()
@@ -69,9 +69,10 @@ def sets_section(ranking: Ranking) -> Section:
     legend = [Key("margins", INK, "line")]
     caption = "A side with no line is not hedged."
     if len(axes) == 2:
+        how = "in any zone after sharing" if ranking.sharer else "by any margin"
         legend += [
             Key("actual error", _DOT, "dot"),
-            Key("missed by any margin, drawn or not", MISS, "dot"),
+            Key(f"missed {how}, drawn or not", MISS, "dot"),
         ]
         if any(own.patches for own in drawn.values()):
             legend.insert(1, Key("the set's shadow", GREY, "patch"))

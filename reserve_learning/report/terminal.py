@@ -7,7 +7,7 @@ import pandas as pd
 
 from reserve_learning.report.ranking import Ranking, way_of
 from reserve_learning.report.verdict import against_incumbent, choice, replay_cautions, runner_up
-from reserve_learning.report.words import days_in_words, rules_in_words
+from reserve_learning.report.words import rules_in_words, study_in_words
 from reserve_learning.study.evaluation import level_key
 
 _WIDTH = 100
@@ -38,7 +38,7 @@ def results_table(ranking: Ranking) -> str:
     """A row for each method and for the incumbent, with only the columns that say something."""
     study, results = ranking.study, ranking.results
     several, model = len(study.judged) > 1, ranking.shown.model
-    trips, styles = model.rules.trips is not None, _formats(results)
+    styles = _formats(results)
 
     def shown(column: str, like: str | None = None) -> pd.Series:
         return results[column].map(lambda value: _number(value, styles[like or column]))
@@ -58,7 +58,7 @@ def results_table(ranking: Ranking) -> str:
     table["reserve MW"] = shown("reserve_mw")
     if ranking.money or results["short"].any():
         table["shortfall MW"] = shown("shortfall_mw")
-    if not trips and (results["coverage"] < results["adequacy"]).any():
+    if ranking.shows_coverage:
         table["coverage"] = shown("coverage")
     for name, column in {
         "adequacy": "adequacy",
@@ -107,7 +107,7 @@ def results_table(ranking: Ranking) -> str:
         * (several and tables[0] is table)
         + rules_in_words(model)
     )
-    note = f"{note.rstrip()} {days_in_words(study)}"
+    note = f"{note.rstrip()} {study_in_words(study)}"
     if "service" in results:
         note = f"{note.rstrip()} {replay_cautions(ranking)}"
     return "\n\n".join([*map(_aligned, tables), textwrap.fill(note, _WIDTH)])

@@ -30,9 +30,6 @@ def verdict(ranking: Ranking) -> tuple[str, list[str]]:
     return headline, said
 
 
-service_verdict = verdict
-
-
 def _deferred(ranking: Ranking) -> list[str]:
     owed = dict(ranking.study.deferred.get(ranking.featured, {}))
     sizes = {"MWh beyond the cap": owed.pop("cap", 0), "hours of misses": sum(owed.values())}

@@ -98,9 +98,17 @@ def rules_in_words(model: ReserveModel) -> str:
     return " ".join(said)
 
 
-def days_in_words(study: Findings) -> str:
-    """Which days were tested, if not all, and how blocks were dispatched, if there were any."""
+def study_in_words(study: Findings) -> str:
+    """Any ties, which days were tested if not all, and how any blocks were dispatched."""
     said = []
+    if sharing := next(filter(None, (each.sharing for each in study.main.values())), None):
+        how = "after the best flows" if sharing.free else "those of the replay"
+        said.append(
+            f"Zones share reserve over {counted(len(sharing.ties.names), 'tie')}, so adequacy and "
+            f"uncovered MW are {how}. Sharing makes misses larger: compare the uncovered MW."
+        )
+        if alone := [name for name, each in study.main.items() if each.sharing is None]:
+            said.append(f"Judged with each zone alone: {', '.join(alone)}.")
     if study.test_days is not None:
         times = study.main[study.reference].intervals.index
         days = local_times(times, study.history.timezone).normalize().nunique()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from reserve_learning.calibration.quantile import smoothed_quantile
+from reserve_learning.dispatch.presets import zonal_program
 from reserve_learning.errors import InfeasibleError
 from reserve_learning.grid.ieee118 import ieee118_system
 from reserve_learning.grid.system import System
@@ -13,7 +14,6 @@ from reserve_learning.history.splits import Fold, holdout
 from reserve_learning.history.synthetic import synthetic_history
 from reserve_learning.layer.layer import DispatchLayer
 from reserve_learning.layer.program import RobustProgram
-from reserve_learning.programs.zonal import zonal_program
 from reserve_learning.training.fit import fit
 
 PAPER_SPLIT = (0.6, 0.2, 0.1, 0.1)

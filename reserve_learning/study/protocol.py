@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from reserve_learning.calibration.calibrator import Calibrator
-from reserve_learning.calibration.inputs import check_tau
+from reserve_learning.calibration.quantile import check_tau
 from reserve_learning.calibration.risk import Misses
 from reserve_learning.errors import InputError, warn
 from reserve_learning.history.calendar import Calendar
@@ -23,12 +23,12 @@ from reserve_learning.model.intervals import Intervals
 from reserve_learning.model.model import CalibrationRows, ReserveModel
 from reserve_learning.model.preprocessor import sound_times
 from reserve_learning.model.rules import Rules
+from reserve_learning.settlement.directions import Directions
 from reserve_learning.study.evaluate import Evaluator
 from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.metrics import replay_means
 from reserve_learning.study.results import Findings
-from reserve_learning.targets.directions import Directions
 from reserve_learning.training.dataset import check_seed
 from reserve_learning.training.fit import TrainerOptions, fit
 from reserve_learning.training.method import Method
@@ -60,7 +60,6 @@ class Plan:
     rules: Rules = field(default_factory=Rules)
     seed: int = 0
     calibrator: Calibrator = field(default_factory=Calibrator)
-    calibrate_on: InitVar[str | None] = None
     taus: Sequence[float] = ()
     frontier: bool = True
     trainer: TrainerOptions = None
@@ -68,7 +67,7 @@ class Plan:
     test_days: int | None = None
     held_out_cost: bool = False
 
-    def __post_init__(self, calibrate_on: str | None) -> None:
+    def __post_init__(self) -> None:
         if not isinstance(self.taus, list | tuple):
             raise InputError(f"taus is {self.taus!r}, but must be a list, such as [0.9,0.99].")
         for tau in self.taus:
@@ -76,8 +75,6 @@ class Plan:
         check_seed(self.seed)
         if (days := self.test_days) is not None and (type(days) is not int or days < 1):
             raise InputError(f"test_days is {days!r}, but must be a whole number of at least 1.")
-        if calibrate_on is not None:
-            object.__setattr__(self, "rules", replace(self.rules, calibrate_on=calibrate_on))
 
     @property
     def levels(self) -> list[float]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from reserve_learning.calibration.inputs import Array
+from reserve_learning.calibration.quantile import Array
 from reserve_learning.history.calendar import Calendar
 from reserve_learning.history.features import local_times
 from reserve_learning.history.history import History
@@ -253,6 +253,11 @@ class Findings:
                     f"adequacy is {intervals['delivered_adequacy'].mean():.3f}."
                 )
             said += imbalances(each.name + at, intervals)
+        if any(map(_wants_ties, self.rows)):
+            said[-1] += (
+                " A zone's transfer_limit_mw is no tie: it limits trade, and shares no reserve. To "
+                "let zones share, give system.ties."
+            )
         return said
 
     def _at(self, tau: float) -> dict[str, Evaluation]:
@@ -267,14 +272,20 @@ def is_unable(each: Evaluation) -> bool:
     return bool(table["shortfall_mw"].max() > ROUNDING_MW)
 
 
+def _wants_ties(each: Evaluation) -> bool:
+    """Whether it has shortfall while a transfer limit binds."""
+    limited = (each.zones.filter(["transfer_price"]) > 1e-7).any(axis=None)
+    return each.sharing is None and limited and is_unable(each)
+
+
 def _by_margins(each: Evaluation, by: str) -> pd.DataFrame:
     """The figures of each zone's or each direction's margins, trips included."""
     labels, given = each.margins.columns.to_frame(), each.margins.notna().all().to_numpy()
     room = each.room
-    uncovered, rows = each.judge.trips.uncovered(room).mean(0), {}
+    uncovered, rows = each.settler.uncovered(room).mean(0), {}
 
     def held(columns: np.ndarray) -> float:
-        return float(each.judge.trips.held(room, columns).mean()) if columns.any() else np.nan
+        return float(each.settler.held(room, columns).mean()) if columns.any() else np.nan
 
     for group in labels.loc[given, by].unique():
         own = given & (labels[by] == group).to_numpy()

@@ -8,16 +8,17 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
+import reserve_learning as rl
 from reserve_learning.calibration.calibrator import Calibrator
+from reserve_learning.dispatch.presets import network_program, zonal_program
 from reserve_learning.grid.megawatts import megawatts_system
 from reserve_learning.grid.network import Network
 from reserve_learning.grid.system import System
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import holdout, rolling
 from reserve_learning.model.rules import Rules
-from reserve_learning.programs.network import network_program
-from reserve_learning.programs.zonal import zonal_program
 from reserve_learning.report.page import write_report
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.sets import _scene
@@ -337,3 +338,38 @@ def test_each_set_that_is_drawn_has_the_margins_drawn_with_it(small_history, pro
         offsets, spreads = drawn.shape.support(directions.matrix)
         margins = (offsets + drawn.radius * spreads).clamp(min=directions.floor).detach()
         np.testing.assert_allclose(margins[0, directions.zonal], drawn.margins, rtol=1e-5)
+
+
+def test_the_ties_section_gives_the_closed_forms_of_two_normal_zones(tmp_path):
+    history, tie = history_of(["a", "b"], rows=6000), {"forward_mw": 500, "backward_mw": 500}
+    ties = pd.DataFrame([{"from": "a", "to": "b", **tie}])
+    system = megawatts_system(history.series, zones={"a": ["a"], "b": ["b"]}, ties=ties)
+    methods = {"alone": Method.named("moment_polytope", ties=False), "shared": "moment_polytope"}
+    study = rl.compare(history, zonal_program(system), methods, tau=0.9, split=SHARES, out=tmp_path)
+    # The deviations are 4 and 5. Alone, each zone holds the root of the level.
+    alone = stats.norm.ppf((1 + 0.9**0.5) / 2) * np.array([4, 5])
+    zones = pd.read_csv(tmp_path / "zones.csv", index_col="method")
+    np.testing.assert_allclose(zones.loc["shared", "alone_mw"], alone, rtol=0.1)
+    assert zones.loc["alone", "alone_mw"].isna().all()
+    (tie,) = pd.read_csv(tmp_path / "ties.csv").itertuples()
+    assert (tie.method, tie.binding_share, tie.saving) == ("shared", 0, pytest.approx(0, abs=1e-6))
+
+    page = Page(tmp_path / "report.html")
+    rows = {row[0]: row[1:] for row in page.rows["ties"]}
+    assert (rows["1alone"][0], rows["2shared"][0]) == ("judged alone", "shared pro rata")
+    pooled = stats.norm.ppf(0.95) * np.hypot(4, 5)
+    assert [*map(float, rows["all zones"])] == pytest.approx([alone.sum(), pooled] * 2, rel=0.1)
+    misses = (~study.evaluations["shared"].intervals["adequate"]).sum()
+    assert f"what the ties could bring in {misses} of" in page.text["sets"]
+    assert "Judged with each zone alone: alone." in page.text["answer"]
+
+
+def test_shortfall_behind_a_transfer_limit_points_to_ties(small_history, small_system):
+    history = small_history.between(None, "2024-01-20")
+    scarce = replace(small_system, generators=small_system.generators.assign(reserve_max_mw=10.0))
+    tight = replace(small_system, zones=small_system.zones.assign(transfer_limit_mw=[np.nan, 5]))
+    for system, transfers in ((scarce, False), (tight, True)):
+        program = zonal_program(system, transfers=transfers)
+        said = repr(rl.compare(history, program, "covariance", report=False))
+        assert "cannot hold the margins" in said
+        assert ("system.ties" in said) == transfers

@@ -5,8 +5,8 @@ import torch
 from reserve_learning.report.sets import Plane
 from reserve_learning.sets.budget import Budget
 from reserve_learning.sets.ellipsoid import Ellipsoid
+from reserve_learning.sets.fixed import Cylinder
 from reserve_learning.sets.polytope import Polytope
-from reserve_learning.sets.row_space import Cylinder
 
 
 def tensor(values):

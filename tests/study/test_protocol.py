@@ -146,6 +146,7 @@ def test_the_papers_system_leaves_the_baseline_feasible():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Check the feed")
 def test_nyiso_matches_the_reference(real_data):
     folder = real_data / "nyiso"
     history = rl.read_history(folder / "forecast.csv", folder / "actual.csv")

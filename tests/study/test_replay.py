@@ -12,7 +12,7 @@ from reserve_learning.model.rules import Rules
 from reserve_learning.report.page import write_report
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.terminal import answer
-from reserve_learning.report.verdict import service_verdict
+from reserve_learning.report.verdict import verdict
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.protocol import Plan, run_study
 
@@ -57,7 +57,7 @@ def test_a_backtest_is_judged_on_service(small_history, deliverable):
     history = small_history.between(None, small_history.forecast.index[2000])
     rules = Rules(tau=0.9, value_of_lost_load=500)
     folds = rolling(history, [0.5, 0.1, 0.3, 0.1], 0.6, 20, rules.timing(history))
-    plan = Plan(rules, calibrator=rl.Calibrator("online"), calibrate_on="service")
+    plan = Plan(replace(rules, calibrate_on="service"), calibrator=rl.Calibrator("online"))
     study = run_study(history, deliverable, [rl.Method.named("percentile")], folds, plan)
     (row,) = study.results.itertuples()
     assert len(folds) == 2 and abs(row.service - 0.9) < 0.03 and row.adequacy < 0.8
@@ -121,14 +121,14 @@ def study(small_system, small_history):
     with pytest.warns(rl.ReserveWarning, match="no margin for 'south up'"):
         incumbent = Incumbent.of(schedule, history, program)
     methods = [rl.Method.named(name) for name in ("covariance", "independent")]
-    plan = Plan(Rules(tau=0.9), calibrate_on="service", frontier=False)
+    plan = Plan(Rules(tau=0.9, calibrate_on="service"), frontier=False)
     folds = [holdout(history, [0.4, 0.1, 0.2, 0.3])]
     return run_study(history, program, methods, folds, plan, incumbent=incumbent)
 
 
 def test_the_answer_opens_with_the_incumbent(study, tmp_path):
     ranking = Ranking(study, True)
-    headline, (support, *_) = service_verdict(ranking)
+    headline, (support, *_) = verdict(ranking)
     own, theirs = (ranking.judged.loc[name] for name in (ranking.featured, "incumbent"))
     assert headline.endswith(f"against {theirs['service']:.1%} with your 9.00 MW.")
     assert f"{theirs['realised_cost'] - own['realised_cost']:,.0f} $/h less than" in support

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.transcript import Transcript as Console  # noqa: F401

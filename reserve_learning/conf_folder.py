@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.settings import CONF  # noqa: F401
