@@ -2,16 +2,18 @@
 
     python scripts/benchmark_days.py [--days 28] [--service 0.99] [--seed 0] [--folder runs/days]
     python scripts/benchmark_days.py --horizon 24 [--steps N]
+    python scripts/benchmark_days.py --solves
 
 Each method is fitted on the first 70% of the year. Its radius is then set with hindsight, so that
-all serve the same share of the test days' hours. With --horizon, three solves and one fit are timed
-instead; 96 takes the same year in quarter-hours. The folder keeps that fit and each method's
-replay, and a later run takes them up.
+all serve the same share of the test days' hours. With --horizon, one fit is timed instead; 96
+takes the same year in quarter-hours. The folder keeps that fit and each method's replay, and a
+later run takes them up. With --solves, single days are timed at both steps, in turns.
 """
 
 import argparse
 import resource
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +25,8 @@ from reserve_learning.history.calendar import Calendar
 from reserve_learning.history.splits import holdout
 from reserve_learning.model.rules import Rules
 from reserve_learning.outputs import write_csv
-from reserve_learning.programs.parts.base_dispatch import without_down_offers
-from reserve_learning.programs.unit_program import at_step
-from reserve_learning.study.replay import Replayer
+from reserve_learning.dispatch.components.reserves import without_down_offers
+from reserve_learning.study.evaluate import Evaluator
 
 SPLIT = (0.45, 0.15, 0.1, 0.3)  # as in conf/experiment/rts_gmlc.yaml
 RULES = Rules(tau=0.99)
@@ -49,9 +50,13 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path("runs/days"))
     parser.add_argument("--horizon", type=int, choices=(1, 24, 96))
     parser.add_argument("--steps", type=int, help="the most in each stage of the timed fit")
+    parser.add_argument("--solves", action="store_true")
     options = parser.parse_args()
     system = without_down_offers(rl.rts_gmlc_system())
     history = rl.rts_gmlc_history().select(system.exposure.columns)
+    if options.solves:
+        time_solves(system, history)
+        return
     if options.horizon:
         time_fit(system, history, options)
         return
@@ -95,13 +100,14 @@ def fit(program: rl.RobustProgram, history: rl.History, method, seed: int) -> rl
     return rl.fit(rows, program, method, seed=seed, tune_start=fold.tune_start, tau=RULES.tau)
 
 
+def in_quarters(history: rl.History) -> rl.History:
+    sides = (side.resample("15min").interpolate() for side in (history.forecast, history.actual))
+    return rl.History(*sides, timezone=history.timezone)
+
+
 def time_fit(system: rl.System, history: rl.History, options: argparse.Namespace) -> None:
-    if options.horizon == 96:
-        sides = (history.forecast, history.actual)
-        quarters = (side.resample("15min").interpolate() for side in sides)
-        history = rl.History(*quarters, timezone=history.timezone)
+    history = in_quarters(history) if options.horizon == 96 else history
     program = build(rl.deliverable_program, system, options.horizon)
-    time_solves(at_step(program, history.step), history)
     stage = {} if options.steps is None else {"steps": options.steps}
     method = rl.Method.named(OURS, static=stage, contextual=stage)
     wall, cpu = time.perf_counter(), time.process_time()
@@ -118,18 +124,23 @@ def time_fit(system: rl.System, history: rl.History, options: argparse.Namespace
     )
 
 
-def time_solves(program: rl.RobustProgram, history: rl.History) -> None:
-    """A block from the basis of another, and then the same at margins that are 5% larger."""
-    layer, length = rl.DispatchLayer(program), program.horizon
+def time_solves(system: rl.System, history: rl.History) -> None:
+    """Each day after those before it in the list, and then at margins that are 5% larger."""
+    seconds, layers = {}, {}
+    for length, own in ((24, history), (96, in_quarters(history))):
+        program = rl.deliverable_program(system, hourly=True, horizon=length, step=own.step)
+        layers[length] = rl.DispatchLayer(program), own.forecast
     margins = np.quantile(history.errors.to_numpy() @ program.directions.T, 0.9, axis=0)
-    seconds = []
-    for day, scale in ((149, 1.0), (150, 1.0), (150, 1.05)):
-        first, started = day * (pd.Timedelta(days=1) // history.step), time.process_time()
-        layer(scale * margins, history.forecast[first : first + length])
-        seconds.append(time.process_time() - started)
-    print(
-        f"a new block takes {seconds[1]:.2g} s, and one seen before {seconds[2]:.2g} s", flush=True
-    )
+    for day in (149, 150, 15, 75, 210, 270, 330):
+        for length, (layer, forecast) in layers.items():
+            for kind, scale in (("new", 1.0), ("seen", 1.05)):
+                started = time.process_time()
+                layer(scale * margins, forecast[day * length : (day + 1) * length])
+                seconds.setdefault((kind, length), {})[day] = time.process_time() - started
+    table = pd.DataFrame(seconds).rename_axis("day")
+    table.loc["mean but the first"] = means = table.iloc[1:].mean()
+    print(table.round(2).to_string())
+    print(f"A new day takes {means['new', 96] / means['new', 24]:.1f} times as long in quarters.")
 
 
 class TestDays:
@@ -140,18 +151,14 @@ class TestDays:
         self.rows = rows[rows.times.isin(times)]
         with torch.no_grad():
             self.faces = model.sets(self.rows.context).support(model.directions.matrix)
-        self.data = self.rows.forecast.to_numpy(), self.rows.errors.numpy()
-        timing, self.replayers = model.preprocessor.timing, {}
-        for commitment in ("relaxed", "integer"):
-            program = at_step(build(builder, system, 24, commitment), timing.step)
-            self.replayers[commitment] = Replayer.of(
-                program, RULES.value_of_lost_load, True, timing
-            )
-        self.blocks = self.replayers["integer"].replay.blocks(self.rows.times)
-        search = model.summary.service
-        search = type(search)(self.replayers["relaxed"].replay, search.start, search.unit, {})
-        measured = np.hstack([*self.faces, *self.data[::-1]])
-        self.scores = np.sort(search.scores(model.directions, measured, self.rows.times))[::-1]
+        self.data = self.rows.forecast.to_numpy(), self.rows.errors.numpy(), self.rows.times
+        programs = (build(builder, system, 24, each) for each in ("relaxed", "integer"))
+        relaxed, self.replay = (
+            Evaluator(each, model.preprocessor.timing, RULES, True).replay for each in programs
+        )
+        search = replace(model.summary.service, replay=relaxed, earlier={})
+        measured = np.hstack([*self.faces, self.data[1], self.data[0]])
+        self.scores = np.sort(search.radii(search.places(measured, self.rows.times, 0))[:, 0])[::-1]
 
     def at_service(self, service: float) -> pd.DataFrame:
         """The replay that loses load in so many hours, or a mixture of one on either side of it.
@@ -178,7 +185,7 @@ class TestDays:
 
     def replayed(self, radius: float) -> pd.DataFrame:
         margins = (self.faces[0] + radius * self.faces[1]).clamp(min=0).numpy()
-        outcome = self.replayers["integer"].replay.run(margins, *self.data, self.blocks)
+        outcome = self.replay.run(margins, *self.data)
         return outcome.intervals.assign(
             reserve_mw=outcome.awards.sum(axis=1),
             shortfall_mw=outcome.cleared.shortfall.sum(axis=1),
@@ -187,7 +194,7 @@ class TestDays:
         ).set_axis(self.rows.times)
 
     def foresight(self) -> np.ndarray:
-        return self.replayers["integer"].foresight_cost(*self.data, self.blocks)
+        return self.replay.foresight_cost(*self.data)
 
 
 def report(found: dict[str, pd.DataFrame]) -> None:

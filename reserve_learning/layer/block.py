@@ -1,6 +1,8 @@
 """Join any program's intervals into the program of one block."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,6 +79,39 @@ class Block(RobustProgram):
             variable_names=_numbered(_variable_names(interval), length) if whole.any() else None,
             **priced,
         )
+
+    def coarse(self, factor: int) -> "Block":
+        """A block with no start, of which each interval stands for so many alike ones.
+
+        Each of its coupling rows is the mean of theirs.
+        """
+        interval = copy.copy(self.interval.relaxed())
+        coupling = interval.coupling
+        assert coupling is not None
+        lags, places = np.indices((coupling.lags + 1, factor)).reshape(2, -1)
+        shares = sparse.csr_array(
+            (np.full(len(lags), 1 / factor), (lags, -((places - lags) // factor)))
+        )
+        matrix = coupling.matrix @ sparse.kron(shares, sparse.eye_array(len(interval.cost)))
+        interval.coupling = replace(coupling, matrix=sparse.csr_array(matrix))
+        return Block(interval, -(-self.length // factor), False)
+
+    def means(self, sample: np.ndarray, factor: int) -> np.ndarray:
+        """That block's sample for one of this one's."""
+        own, margins = self.length * self.interval.shift.shape[1], self.shift.shape[1]
+        conditions, _, *others = np.split(sample, [own, margins, margins + len(self.directions)])
+        firsts = np.arange(0, self.length, factor)
+        counts = np.diff(firsts, append=self.length)[:, None]
+        parts = (each.reshape(self.length, -1) for each in (conditions, *others))
+        return np.concatenate([(np.add.reduceat(it, firsts) / counts).ravel() for it in parts])
+
+    def states(self) -> np.ndarray:
+        """The bounded variables of an interval that an equality hands on to the next."""
+        coupling, (lower, upper) = self.interval.coupling, self.interval.bounds
+        assert coupling is not None
+        columns = coupling.matrix[np.flatnonzero(coupling.lower == coupling.upper)].indices
+        handed = np.unique(columns[columns >= len(lower)] % len(lower))
+        return handed[np.isfinite(upper - lower)[handed]]
 
     def carried(self, start: State) -> np.ndarray:
         """The (b, c) conditions of b starting states."""

@@ -55,6 +55,7 @@ class WarmSolver:
 
     Attributes:
         working: What HiGHS holds: the rows that are not lazy, and those that were once violated.
+        pivots: How many HiGHS has made, if the program is large.
     """
 
     def __init__(
@@ -63,7 +64,7 @@ class WarmSolver:
         self.form, self._options = form, OPTIONS | (LARGE_OPTIONS if large else {}) | options
         self._large, self._substitution = large, form.substitution if large else None
         self.working = WorkingProgram(form, *start[:2]) if start else form.without_lazy_rows
-        self._highs = self._new_model({})
+        self._highs, self.pivots = self._new_model({}), 0
         if start and start.basis is not None:
             self._highs.setBasis(start.basis)
 
@@ -99,6 +100,24 @@ class WarmSolver:
             f"HiGHS gave no optimum, warm or cold: {outcome}. "
             "Rescale the program, so that its numbers span fewer orders of magnitude."
         )
+
+    def within(
+        self, sample: np.ndarray, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> np.ndarray | None:
+        """Give some variables new bounds, and return the optimal columns, unproven, if any."""
+        self.bound(columns, lower, upper)
+        while True:
+            self._set(self._highs, sample)
+            if self._run() != Status.kOptimal:
+                return None
+            found = self._read()[0]
+            if not len(violated := self._violated(sample[0], found)):
+                return found
+            self._add_rows(violated)
+
+    def bound(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Give some variables new bounds."""
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
     def _attempt(self, sample: np.ndarray) -> tuple[Vertices, Verdict] | str:
         """Solve until no lazy row is violated. Return the optimum, or what is wrong."""
@@ -187,6 +206,8 @@ class WarmSolver:
                 break
         if threads == 1 or failed:
             highspy.Highs.resetGlobalScheduler(False)
+        if self._large:
+            self.pivots += self._highs.getInfo().simplex_iteration_count
         return Status.kSolveError if failed else self._highs.getModelStatus()
 
     def _read(self) -> tuple[np.ndarray, np.ndarray]:

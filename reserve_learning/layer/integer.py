@@ -11,7 +11,6 @@ import numpy as np
 from reserve_learning.errors import InfeasibleError, SolverError
 from reserve_learning.layer.highs import Start, Status, WarmSolver
 from reserve_learning.layer.infeasible import explain_infeasibility
-from reserve_learning.layer.standard import StandardForm
 
 _WHOLE = 1e-8  # a value is whole if rounding it moves no row by more
 _TOLERATED, _GROWTH = 2e-4, 1.1  # see the dive; the first is a share of the cost
@@ -35,9 +34,10 @@ class IntegerSearch(WarmSolver):
     """
 
     def __init__(
-        self, form: StandardForm, large: bool, sample: np.ndarray, cancelled: Event
+        self, *arguments: Any, sample: np.ndarray, cancelled: Event, **options: Any
     ) -> None:
-        super().__init__(form, large)
+        super().__init__(*arguments, **options)
+        form = self.form
         program = form.program
         assert program.integer is not None
         self._sample, self._cancelled, self._limits = sample, cancelled, program
@@ -115,17 +115,11 @@ class IntegerSearch(WarmSolver):
 
     def _relaxation(self, lower: np.ndarray, upper: np.ndarray) -> Found:
         """The optimum with the integer variables in this range, and free to be fractions."""
-        self._highs.changeColsBounds(len(self._whole), self._whole, lower, upper)
-        while True:
-            self._set(self._highs, self._sample)
-            if self._run() != Status.kOptimal:
-                return _NOTHING
-            columns = self._read()[0]
-            if not len(violated := self._violated(self._sample[0], columns)):
-                cost = float(self.working.cost_of(self._sample[0]) @ columns) + self._offset()
-                columns[self._whole] = columns[self._whole].clip(lower, upper)  # so the dive ends
-                return Found(cost, columns)
-            self._add_rows(violated)
+        if (columns := self.within(self._sample, self._whole, lower, upper)) is None:
+            return _NOTHING
+        cost = float(self.working.cost_of(self._sample[0]) @ columns) + self._offset()
+        columns[self._whole] = columns[self._whole].clip(lower, upper)  # so the dive ends
+        return Found(cost, columns)
 
     def _branch_and_bound(self, best: Found) -> tuple[np.ndarray | None, float]:
         """HiGHS's whole values on the working rows, if it finds any, and its bound."""

@@ -1,8 +1,9 @@
 """The solvers of a program: one for each length of block, with and without a start and prices."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import cached_property, partial
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
@@ -16,14 +17,19 @@ from reserve_learning.layer.block import Block
 from reserve_learning.layer.operators import Operators, as_array
 from reserve_learning.layer.program import RobustProgram
 from reserve_learning.layer.solution import Answers, Optima, State, Wanted
+from reserve_learning.layer.standard import StandardForm
 
 if TYPE_CHECKING:  # this imports Numba, which only a solve needs
-    from reserve_learning.layer.highs import Start
+    from reserve_learning.layer.highs import Start, WarmSolver
 
 _MOST_PIVOTED = 1000  # rows; beyond them, the kernel's dense tableau is slower than HiGHS
 _MOST_KEPT = 8  # lengths, of which gaps in the data make many
 _REMEMBERED = 40_000_000  # rows and columns, of all the bases that are kept
 _AT_ONCE = 8  # samples that start from what was known before any of them
+_LONG, _COARSER = 48, 4  # from so many intervals, a block is guided by one so many times shorter
+_REACHES = (1, 4)  # coarse intervals to either side, in which a state must be at its bound too
+_WIDTHS = (0.001, 0.03, 0.2)  # shares of its range by which that state is then set free, in turn
+_FEW_PIVOTS = 5  # for each coarse interval; with no more, a block's own last basis is near enough
 
 
 class Joined:
@@ -146,8 +152,9 @@ class BlockSolver(BatchSolver):
         progress: "Progress",
     ) -> None:
         super().__init__(program, False, priced)
-        self._large, self._conditions, self._progress = large, conditions, progress
-        self._starts: dict[bytes, Start] = {}  # by their conditions; the latest last
+        self._conditions, self._progress = conditions, progress
+        self._guide = Guide(self.form, large)
+        self._starts: dict[bytes, list[Start]] = {}  # by their conditions; the latest last
 
     def forget(self) -> None:
         """Drop the bases, which ``clear`` keeps."""
@@ -165,7 +172,9 @@ class BlockSolver(BatchSolver):
                 firsts = range(0 if whole or self._starts else 1 - size, len(samples), size)
                 for first in firsts:
                     jobs = {
-                        at: pool.submit(self._one, samples[at], self._start(samples[at]), cancelled)
+                        at: pool.submit(
+                            self._one, samples[at], *self._start(samples[at]), cancelled
+                        )
                         for at in range(max(first, 0), min(first + size, len(samples)))
                     }
                     for at in list(jobs):
@@ -175,44 +184,123 @@ class BlockSolver(BatchSolver):
             pool.shutdown(cancel_futures=True)
         return answers
 
-    def _one(self, sample: np.ndarray, start: "Start | None", cancelled: Event) -> tuple:
-        from reserve_learning.layer.highs import WarmSolver
+    def _one(
+        self, sample: np.ndarray, starts: "list[Start]", seen: bool, cancelled: Event
+    ) -> tuple:
         from reserve_learning.layer.integer import IntegerSearch, relative_gap
 
         if not self.form.program.has_integers:
-            solver = WarmSolver(self.form, self._large, start)
-            return *solver.solve(sample[None]), solver.working, solver.start(), 0.0
-        solver, bound = IntegerSearch(self.form, self._large, sample[None], cancelled).fixed()
+            solvers = self._guide.solvers(sample, starts, seen)
+            found = solvers[0].solve(sample[None])
+            return *found, solvers[0].working, [each.start() for each in solvers], 0.0
+        make = partial(IntegerSearch, sample=sample[None], cancelled=cancelled)
+        search: Any = self._guide.solvers(sample, [], False, make)[0]
+        solver, bound = search.fixed()
         optimum, verdict = solver.solve(sample[None])
-        return optimum, verdict, solver.working, None, relative_gap(verdict.cost[0], bound)
+        return optimum, verdict, solver.working, [], relative_gap(verdict.cost[0], bound)
 
     def _record(self, job: Future[Any], samples: np.ndarray, at: int, answers: Answers) -> None:
         while not wait([job], timeout=1).done:
             self._progress.update(0)
         with naming_the_sample(at, len(samples)):
-            optimum, verdict, working, start, gap = job.result()
+            optimum, verdict, working, starts, gap = job.result()
         place = np.array([at])
         answers.record(place, samples[place], working, optimum, verdict.cost, verdict.slopes)
         if answers.wanted == "tables":
             answers.gap[at] = gap
         self.by_highs += 1
         self._progress.update(1, gap)
-        if start is not None:
+        if starts:
             self._starts.pop(key := self._key(samples[at]), None)
-            self._starts[key] = start
+            self._starts[key] = starts
             if len(self._starts) > 1 + _REMEMBERED // sum(self.form.matrix.shape):
                 del self._starts[next(iter(self._starts))]
 
-    def _start(self, sample: np.ndarray) -> "Start | None":
+    def _start(self, sample: np.ndarray) -> "tuple[list[Start], bool]":
+        """Those of the nearest conditions, and whether they are the same."""
         if (same := self._starts.get(self._key(sample))) or not self._starts:
-            return same
+            return same or [], bool(same)
         own = sample[: self._conditions]
-        return self._starts[
-            min(self._starts, key=lambda it: np.square(np.frombuffer(it) - own).sum())
-        ]
+        nearest = min(self._starts, key=lambda key: np.square(np.frombuffer(key) - own).sum())
+        return self._starts[nearest], False
 
     def _key(self, sample: np.ndarray) -> bytes:
         return sample[: self._conditions].tobytes()
+
+
+class Guide:
+    """Leads HiGHS to near a long block's optimum, by way of a coarser block's.
+
+    A pivot that moves a state, such as whether a unit is on, moves it for hours, and meets a kink
+    in each of their intervals. So both the pivots and the work of each grow with the horizon. But
+    the coarse block tells where nearly every state is at a bound. Held there, the intervals come
+    apart, and pivots are cheap. The states are then set free by degrees, and at last entirely, so
+    the guide changes the time and never the optimum.
+    """
+
+    def __init__(self, form: StandardForm, large: bool) -> None:
+        self.form, self._large = form, large
+
+    def solvers(
+        self, sample: np.ndarray, starts: "list[Start]", seen: bool, make: Callable | None = None
+    ) -> "list[WarmSolver]":
+        """One that is ready to solve the sample, and then those of its coarser blocks.
+
+        Args:
+            starts: Those of each for an earlier sample, if there was one.
+            seen: Whether that had the same conditions.
+            make: Takes the place of ``WarmSolver`` for the first.
+        """
+        from reserve_learning.layer.highs import WarmSolver
+
+        new = partial(make or WarmSolver, self.form, self._large)
+        if (coarse := self._coarse) is None:
+            return [new(*starts[:1])]
+        block: Any = self.form.program
+        mean, none = block.means(sample, _COARSER), np.empty(0)
+        solver = None if seen else new(presolve="on")  # first, as it may start a clock
+        coarser = coarse.solvers(mean, starts[1:], seen)
+        guess = coarser[0].within(mean[None], none, none, none)
+        if seen and coarser[0].pivots <= _FEW_PIVOTS * block.length / _COARSER:
+            return [new(starts[0]), *coarser]
+        solver = solver or new(presolve="on")
+        if guess is not None:
+            self._approach(solver, sample[None], guess[: coarse.form.variables])
+        return [solver, *coarser]
+
+    @cached_property
+    def _coarse(self) -> "Guide | None":
+        block = self.form.program
+        if not (self._large and isinstance(block, Block) and block.length >= _LONG):
+            return None
+        if not len(block.states()):
+            return None
+        return Guide(StandardForm(block.coarse(_COARSER), self.form.prices > 0), True)
+
+    def _approach(self, solver: "WarmSolver", sample: np.ndarray, guess: np.ndarray) -> None:
+        from scipy.ndimage import maximum_filter1d
+
+        block: Any = self.form.program
+        states, n, times = block.states(), len(block.interval.cost), np.arange(block.length)
+        columns = (states + n * times[:, None]).ravel()
+        lower, upper = (each[columns] for each in block.bounds)
+        least, most = (each[states] for each in block.interval.bounds)
+        guess, span = guess.reshape(-1, n)[:, states], upper - lower
+        for reach in _REACHES:
+            rises, falls = (
+                maximum_filter1d(it > 1e-7, 2 * reach + 1, axis=0)[times // _COARSER].ravel()
+                for it in (guess - least, most - guess)
+            )
+            low, high = np.where(falls | ~rises, lower, upper), np.where(rises, upper, lower)
+            if solver.within(sample, columns, low, high) is not None:
+                for width in _WIDTHS:
+                    wider = (
+                        np.maximum(lower, low - width * span),
+                        np.minimum(upper, high + width * span),
+                    )
+                    solver.within(sample, columns, *wider)
+                break
+        solver.bound(columns, lower, upper)
 
 
 class Progress:

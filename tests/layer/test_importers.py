@@ -183,6 +183,7 @@ def test_what_is_no_linear_program_is_named(cp, objective, constraint, complaint
         rl.RobustProgram.from_cvxpy(problem, names["m"], np.eye(2), conditions=c, prices=p)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_gradients_are_those_of_cvxpylayers(cp):
     peer = pytest.importorskip("cvxpylayers.torch")
     rng = np.random.default_rng(0)
