@@ -21,11 +21,11 @@ import pandas as pd
 import torch
 
 import reserve_learning as rl
+from reserve_learning.dispatch.components.reserves import without_down_offers
 from reserve_learning.history.calendar import Calendar
 from reserve_learning.history.splits import holdout
 from reserve_learning.model.rules import Rules
 from reserve_learning.outputs import write_csv
-from reserve_learning.dispatch.components.reserves import without_down_offers
 from reserve_learning.study.evaluate import Evaluator
 
 SPLIT = (0.45, 0.15, 0.1, 0.3)  # as in conf/experiment/rts_gmlc.yaml

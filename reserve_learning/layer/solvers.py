@@ -26,10 +26,10 @@ _MOST_PIVOTED = 1000  # rows; beyond them, the kernel's dense tableau is slower 
 _MOST_KEPT = 8  # lengths, of which gaps in the data make many
 _REMEMBERED = 40_000_000  # rows and columns, of all the bases that are kept
 _AT_ONCE = 8  # samples that start from what was known before any of them
-_LONG, _COARSER = 48, 4  # from so many intervals, a block is guided by one so many times shorter
+_LONG, _COARSER = 24, 4  # from so many intervals, a block is guided by one so many times shorter
 _REACHES = (1, 4)  # coarse intervals to either side, in which a state must be at its bound too
-_WIDTHS = (0.001, 0.03, 0.2)  # shares of its range by which that state is then set free, in turn
-_FEW_PIVOTS = 5  # for each coarse interval; with no more, a block's own last basis is near enough
+_WIDTHS = (0.002, 0.05)  # shares of its range by which that state is then set free, in turn
+_FEW_PIVOTS = 15  # for each coarse interval; with no more, a block's own last basis is near enough
 
 
 class Joined:

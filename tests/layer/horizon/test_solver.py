@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import reserve_learning as rl
 from reserve_learning.errors import InfeasibleError
 from reserve_learning.grid.network import Network
-from reserve_learning.layer import highs
+from reserve_learning.layer import highs, solvers
 from reserve_learning.layer.integer import _NOTHING, IntegerSearch
 from reserve_learning.layer.layer import clear_all_but_blocks
 from reserve_learning.layer.solvers import BlockSolver
@@ -67,6 +67,51 @@ def test_threads_change_no_bit(day_system, days, as_large, monkeypatch, commitme
         solutions.append(rl.DispatchLayer(program).solve(*days(program, count)))
     for table in ("cost", "gap", "variables", "margin_price"):
         np.testing.assert_array_equal(*(getattr(each, table) for each in solutions))
+
+
+@pytest.mark.parametrize("commitment", ["relaxed", "integer"])
+def test_a_guide_changes_no_cost(day_system, days, priced, as_large, monkeypatch, commitment):
+    """Eleven intervals are guided by three, and those by one. The loads are far from smooth."""
+    as_large()
+    keywords = {"horizon": 11, "step": "30min", "commitment": commitment, "mip_gap": 0}
+    program = priced(rl.network_program(day_system, hourly=True, **keywords))
+    margins, conditions = days(program, 2)
+    first, costs = rl.DispatchLayer(program).solve(margins, conditions), []
+    monkeypatch.setattr(highs, "RETRIES", ())
+    for long in (np.inf, 3):
+        monkeypatch.setattr(solvers, "_LONG", long)
+        layer = rl.DispatchLayer(program)
+        costs.append([layer(scale * margins, conditions) for scale in (1, 2)])
+        costs[-1].append(layer.solve(margins, conditions, 5 * program.prices, start=first).cost)
+    assert_close(*costs)
+
+
+def test_a_peak_that_the_guide_cannot_see_is_served(one_zone, as_large):
+    as_large()
+    units = {"base": {"energy_cost": 10, "p_max_mw": 100}, "peaker": COAL | {"energy_cost": 90}}
+    layer, load = one_zone(units, horizon=24), np.full((24, 1), 50.0)
+    load[13] = 150
+    assert layer.solve([0.0], load).dispatch.peaker.sum() == pytest.approx(50)
+    load[12:16] = 400
+    assert "misses by 400 in total" in complaint(layer, load[:, 0])
+
+
+def test_a_guide_leaves_few_pivots_for_the_whole_block(day_system, as_large, monkeypatch):
+    as_large()
+    program = rl.network_program(day_system, hourly=True, horizon=48, step="15min")
+    conditions = np.outer(1 + 0.3 * np.sin(np.arange(48) / 8), [330, 450, 100])
+    pivots, solve = [], highs.WarmSolver.solve
+
+    def counted(solver, sample):
+        before, found = solver.pivots, solve(solver, sample)
+        pivots.append(solver.pivots - before)
+        return found
+
+    monkeypatch.setattr(highs.WarmSolver, "solve", counted)
+    for long in (24, np.inf):
+        monkeypatch.setattr(solvers, "_LONG", long)
+        rl.DispatchLayer(program)(np.full(len(program.directions), 20.0), conditions)
+    assert 5 * pivots[0] < pivots[1]
 
 
 def knapsack(one_zone, seed, **keywords):
@@ -191,9 +236,9 @@ def test_training_keeps_the_bases_of_blocks_which_clear_drops(
     program = rl.zonal_program(day_system, hourly=True, horizon=3)
     layer, inputs, warm, solve = rl.DispatchLayer(program), days(program, 1), [], BlockSolver._one
 
-    def watched(solver, sample, start, cancelled):
-        warm.append(start is not None)
-        return solve(solver, sample, start, cancelled)
+    def watched(solver, sample, starts, *others):
+        warm.append(bool(starts))
+        return solve(solver, sample, starts, *others)
 
     monkeypatch.setattr(BlockSolver, "_one", watched)
     for clear in (clear_all_but_blocks, clear_all_but_blocks, rl.DispatchLayer.clear):
