@@ -1,1 +1,0 @@
-"""A power system as a robust program, which turns margins into a cost."""

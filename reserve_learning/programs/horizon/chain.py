@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.dispatch.blocks import in_order, solve_blocks  # noqa: F401

@@ -1,1 +1,0 @@
-"""What the programs are built from: the units, the load, the grid and their rows."""

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.dispatch.components.reserves import up_and_down  # noqa: F401

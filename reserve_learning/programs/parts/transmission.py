@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.dispatch.transmission import Links, Transmission  # noqa: F401

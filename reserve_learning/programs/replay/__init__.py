@@ -1,1 +1,0 @@
-"""The replay: fix a program's awards, reveal the actuals, and dispatch again."""
