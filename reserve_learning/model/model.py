@@ -168,8 +168,9 @@ class ReserveModel(ModelParts):
         zonal, buyer = self.directions.zonal, self.buyer
         parts = [reach.along(zonal).margins(0.0) for _, _, reach in self.reaches(rows, radii)]
         margins = self._awards(torch.cat(parts).numpy(), rows, buyer)[wanted]
+        trained = buyer.least if buyer else self.directions.floor[zonal]
         zones = Directions.of_zones(margins.columns)
-        zones = zones.with_floors(self.rules.floor_up_mw, self.rules.floor_down_mw)
+        zones = replace(zones, floor=torch.as_tensor(trained)) if len(trained) else zones
         floor = zones.with_floors(floor_up_mw, floor_down_mw).floor.numpy()
         margins, rules = margins.clip(lower=floor, axis=1), None
         if explain:
