@@ -290,7 +290,7 @@ def _require_linear(problem: Any, given: dict[str, Any]) -> list[Any]:
         raise InputError(f"from_cvxpy needs a cvxpy.Problem, not a {type(problem).__name__}.")
     import cvxpy
 
-    if not hasattr(cvxpy.reductions.Chain, "compose_var_id_map"):
+    if tuple(map(int, cvxpy.__version__.split(".")[:2])) < (1, 9):
         raise InputError(
             f"from_cvxpy needs CVXPY 1.9 or later, not {cvxpy.__version__}. "
             "Run: pip install 'reserve-learning[cvxpy]'"
