@@ -151,7 +151,7 @@ def _panel(ranking: Ranking, name: str, curves: dict[str, dict[str, Any]]) -> Pa
 
 def scope(ranking: Ranking) -> str:
     """What was tested, and under which rules."""
-    study, row = ranking.study, ranking.main.iloc[0]
+    study, row = ranking.study, ranking.main.loc[ranking.sharer or ranking.featured]
     times = ranking.shown.intervals.index.tz_convert(study.history.timezone)
     model = ranking.shown.model
     folds = f", in a backtest with {len(study.folds):,} fits" * (len(study.folds) > 1)

@@ -97,7 +97,7 @@ def results_table(ranking: Ranking) -> str:
         kept = ["method", *levels, *["reserve MW", "shortfall MW"] * ranking.by_replay]
         replayed = {name: table[name] for name in kept} | replayed
         tables = [replayed] if ranking.on_service else [*tables, replayed]
-    first = results.iloc[0]
+    first = ranking.main.loc[ranking.sharer or ranking.featured]
     note = (
         f"{first['test_rows']:,} test rows; {first['calibration']} calibration on "
         f"{first['calibrate_on']}. Brackets hold 95% intervals. "

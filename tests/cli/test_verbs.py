@@ -239,6 +239,9 @@ def test_every_config_runs(tmp_path, command, small_history, choice):
     if choice.endswith("rts_gmlc_days"):  # its own settings take most of an hour
         methods = "methods=[percentile] delay_hours=12 calibrate_on=coverage test_days=1"
         steps = "dispatch.horizon=2 dispatch.commitment=relaxed"
+    if choice.endswith("ties"):
+        size += " system=megawatts system.zones={a:[load*],b:[solar*,wind*]} system.ties=ties.csv"
+        (tmp_path / "ties.csv").write_text("from,to,forward_mw,backward_mw\na,b,50,50\n")
     if choice.endswith("elia"):
         size = f"{DATA} system.generation=[wind] split=[0.4,0.1,0.4,0.1]"
         for side in ("forecast", "actual"):
