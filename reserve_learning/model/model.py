@@ -384,9 +384,8 @@ class CalibrationRows:
             return model.summary.earlier(target, informed) if wanted else None
 
         known, radii = timing.known_at(times[-1] + timing.step), {}
-        curves = [earlier(target) for target in targets]
-        for target, risk, other, curve in zip(targets, risks, others, curves, strict=True):
-            value, state = calibrator.start(risk, known, curve)
+        for target, risk, other in zip(targets, risks, others, strict=True):
+            value, state = calibrator.start(risk, known, earlier(target))
             without = target.reached(value, risk)
             if other is not risk:
                 without, _ = calibrator.start(other, known, earlier(target, informed=False))
@@ -400,9 +399,12 @@ class CalibrationRows:
         if (search := model.summary.service) and sized_by_replay(
             on, model.directions, search.replay.market
         ):
-            plain = replace(risks[0], weights=np.ones(len(times)))
-            pooled = curves[0] if rules.shortage_weight == 1 else None
-            tails = [RiskCurve.of(plain, search.trip_radii).pooled(pooled)]
+            (shed, *_), weighted = model.targets_of(rules, "service"), rules.shortage_weight != 1
+            (risk,) = model.shapes.risks(self.intervals, [shed], self._measured[0])
+            plain = replace(risk, weights=np.ones(len(times)))
+            tails = [
+                RiskCurve.of(plain, search.trip_radii).pooled(None if weighted else earlier(shed))
+            ]
         else:
             tails = self._tails
         done = Calibration(calibrator, on, rules, radii, rate, len(times), *times[[0, -1]], tails)

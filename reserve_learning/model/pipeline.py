@@ -32,7 +32,7 @@ from reserve_learning.settlement.replay import NO_REPLAY, Replay
 from reserve_learning.settlement.service import ServiceSearch, measure_faces
 from reserve_learning.settlement.sharing import warn_of_missing_capacity
 from reserve_learning.settlement.targets import Target
-from reserve_learning.settlement.trips import Trips
+from reserve_learning.settlement.trips import Trips, group_allowances
 
 _ROWS_WITHOUT_RECENT = 3000
 _SERVICE_ROWS, _SERVICE_CELLS = 2000, 500_000
@@ -94,7 +94,11 @@ class Pipeline:
             warn_of_missing_capacity(sharing.ties, rows.times)
             if self.market.buys_margins:  # the deliverable program answers the capacities itself
                 errors = self._zone_errors(rows).to_numpy()
-                sharing = sharing.fitted(errors, rows.times.as_unit("ns").asi8, self.rules.tau)
+                ticks, for_trips = (
+                    rows.times.as_unit("ns").asi8,
+                    partial(group_allowances, self.rules.trips),
+                )
+                sharing = sharing.fitted(errors, ticks, self.rules.tau, for_trips)
                 pipeline = replace(
                     pipeline, directions=replace(pipeline.directions, sharing=sharing)
                 )
@@ -138,8 +142,8 @@ class Pipeline:
     def _with_trip_allowance(self, rows: Intervals) -> Self:
         """How far trips raise each margin's quantile, at its share of the misses.
 
-        Ties and a replay let the zones help one another. There it is how far they raise that of
-        the net error.
+        Ties let the zones help one another, so there it is how far they raise each one's share.
+        Under any other replay, it is how far they raise the quantile of the net error.
         """
         directions, rules = self.directions, self.rules
         if not (trips := Trips(directions, rules.trips)):
@@ -149,7 +153,10 @@ class Pipeline:
         if rules.tau_up is not None and rules.tau_down is not None:
             shares = (1 - rules.tau_up) / up.sum(), (1 - rules.tau_down) / max(sum(~up), 1)
             misses = np.where(up, *shares)
-        if rules.calibrate_on == "service" or directions.sharing:
+        if (sharing := directions.sharing) is not None and sharing.usual is not None:
+            faces, found = directions.faces_by_zone, np.zeros(len(zonal))
+            found[faces[faces >= 0]] = sharing.trip_allowance()[faces >= 0]
+        elif rules.calibrate_on == "service" or sharing is not None:
             net = (rows.errors @ directions.net).numpy()
             found = trips.shared_allowances(net, rules.tau_up or rules.tau)
         else:

@@ -25,7 +25,7 @@ from reserve_learning.settlement.service import EITHER, LEFT_OVER, SHED, Service
 from reserve_learning.settlement.sharing import Sharing
 from reserve_learning.settlement.targets import Cap, Level, Target
 from reserve_learning.settlement.ties import by_zone
-from reserve_learning.settlement.trips import Trips, placed, trips_table
+from reserve_learning.settlement.trips import Trips, on_ties, placed, trips_table
 
 _CALIBRATE_ON = ("coverage", "adequacy", "service")
 _DELAY_HOURS = 48.0
@@ -171,27 +171,28 @@ class Rules:
             if self.trips is not None:
                 trips = placed(self.trips, system, ties, plain.directions(), not plain.buys_margins)
                 rules = replace(self, trips=trips)
-        rules = replace(rules, floor_up_mw=rules._floor("up"), floor_down_mw=rules._floor("down"))
-        floors = rules.floor_up_mw, rules.floor_down_mw
+        pooled = list(plain.directions().zonal_columns.unique("zone")) == ["system"]
+        floors = rules._floor("up", pooled), rules._floor("down", pooled)
+        rules = replace(rules, floor_up_mw=floors[0], floor_down_mw=floors[1])
         market = plain.ruled(*floors)
         directions = market.directions(*floors)
-        if sharing and sharing.free and len(directions.zonal_columns.unique("zone")) == 1:
+        if sharing and sharing.free and pooled:
             raise InputError(
                 "dispatch.by=system pools the zones whatever their ties. Leave it out, or the ties."
             )
         return market, replace(directions, sharing=sharing), rules
 
-    def _floor(self, way: str) -> Any:
+    def _floor(self, way: str, pooled: bool) -> Any:
         floor = getattr(self, f"floor_{way}_mw")
         if not isinstance(floor, str) or floor != "largest_trip":
             return floor
         if self.trips is None:
             raise InputError(f"floor.{way}_mw is largest_trip, but there are none. Set trips=FILE.")
-        lost = self.trips["mw"] if way == "up" else -self.trips["mw"]
+        lost = self.trips["mw"][on_ties(self.trips) == ""] * (1 if way == "up" else -1)
         if not (lost > 0).any():
             return None
         largest = lost[lost > 0].groupby(self.trips["zone"]).max()
-        return float(largest.max()) if "" in largest else largest.to_dict()
+        return float(largest.max()) if "" in largest or pooled else largest.to_dict()
 
     def targets(
         self,

@@ -152,7 +152,7 @@ class Market:
         if not len(self.least):
             return margins
         required = np.hstack([margins, np.tile(self.least, (len(margins), 1))])
-        if self.timing.block_hours is not None:
+        if self.periods.horizon > 1:
             parts = [self.bought(each) for _, each in self.relaxed.clear(required, forecast, times)]
             required[:, margins.shape[1] :] = self.schedule(parts, times)
         return required
@@ -211,9 +211,8 @@ class Market:
     def with_ties(self, ties: Ties) -> Self:
         """At other capacities."""
         assert self.ties is not None
-        if not (
-            self.ties.varies or (np.array_equal(ties.fixed, self.ties.fixed) and not ties.varies)
-        ):
+        same = np.array_equal(ties.fixed, self.ties.fixed, equal_nan=True) and not ties.varies
+        if not (same or self.ties.varies):
             raise InputError(
                 "ties: this model's dispatch was built for fixed capacities, and cannot take "
                 "others. Train again, with a column time in system.ties."

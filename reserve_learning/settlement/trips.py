@@ -12,6 +12,7 @@ import pandas as pd
 
 from reserve_learning.calibration.quantile import Array
 from reserve_learning.errors import InputError
+from reserve_learning.grid.schema import as_names
 from reserve_learning.grid.system import System
 from reserve_learning.grid.ties import Ties
 from reserve_learning.names import find_name, listed, similar_names
@@ -26,6 +27,7 @@ _PLACES = ("on_series", "on_tie")  # the columns that ``placed`` adds
 _MOST_STATES = 20_000  # beyond this, sizes are rounded up to a grid of as many steps
 _MOST_MULTIPLE = 24  # scenarios in which several units trip at once,
 _CHANCE_OF_EACH = 1e-4  # and one for so much of their chance
+_DRAWS = 8000  # that they are chosen from
 
 
 def trips_table(source: TripsSource) -> pd.DataFrame | None:
@@ -49,7 +51,7 @@ def trips_table(source: TripsSource) -> pd.DataFrame | None:
     if missing := [name for name in _COLUMNS if name not in table]:
         raise InputError(f"trips lacks {listed(missing)}. Give the columns {listed(_COLUMNS)}.")
     sizes, chances = (pd.to_numeric(table[name], errors="coerce") for name in _COLUMNS[1:])
-    names = table["name"].astype(str)
+    names = pd.Series(as_names(table["name"]), table.index, object)
     problems = {
         "mw": (~np.isfinite(sizes), "Give the MW that are lost; negative for an export or a load"),
         "probability": (~chances.between(0, 1), "Give a chance from 0 to 1, such as 0.002"),
@@ -61,7 +63,7 @@ def trips_table(source: TripsSource) -> pd.DataFrame | None:
             raise InputError(
                 f"{where} {table.index[row]}: {column} is '{table[column].iloc[row]}'. {remedy}."
             )
-    zones = table["zone"].fillna("").astype(str) if "zone" in table else ""
+    zones = as_names(table["zone"]) if "zone" in table else ""
     checked = {"name": names, "mw": sizes.astype(float), "probability": chances.astype(float)}
     placed = {name: table[name].astype(str) for name in _PLACES if name in table}
     return pd.DataFrame({**checked, "zone": zones, **placed}).reset_index(drop=True)
@@ -133,7 +135,8 @@ def scenarios(chances: Array, sizes: Array) -> tuple[np.ndarray, Array]:
     """Which of k independent units are out in each of s scenarios, (s, k), and their chances.
 
     The first has no trip, and each single trip has its own. Where the ways for several to trip
-    at once are too many, some stand for all, spread over the total of the units' ``sizes``.
+    at once are too many, some stand for all. They are spread over the total of the units'
+    ``sizes``, and crowd toward the largest.
     """
     count = len(chances)
     out = np.vstack([np.zeros(count, dtype=bool), np.eye(count, dtype=bool)])
@@ -145,10 +148,12 @@ def scenarios(chances: Array, sizes: Array) -> tuple[np.ndarray, Array]:
         several = several[several.sum(1) > 1]
         shares = np.where(several, chances, 1 - chances).prod(1)
     elif rest > 1e-12:
-        drawn = _several_at_once(chances, 128 * most)
-        middles = np.argsort(drawn @ sizes, kind="stable")[64::128]
-        several, times = np.unique(drawn[middles], axis=0, return_counts=True)
-        shares = rest * times / most
+        drawn = _several_at_once(chances, _DRAWS)
+        edges = np.append(1 - np.geomspace(1, max(0.5 ** (most - 1), 1e-3), most), 1.0)
+        middles = ((edges[:-1] + edges[1:]) / 2 * _DRAWS).astype(int)
+        chosen = drawn[np.argsort(drawn @ sizes, kind="stable")[middles]]
+        several, which = np.unique(chosen, axis=0, return_inverse=True)
+        shares = rest * np.bincount(which, np.diff(edges))
     else:
         several, shares = out[:0], weights[:0]
     out, weights = np.vstack([out, several]), np.append(weights, shares)
@@ -329,6 +334,16 @@ class Trips:
     def largest_mw(self) -> float:
         """The size of the largest trip, either way."""
         return float(np.abs(self._table["mw"].to_numpy(float)).max(initial=0))
+
+
+def group_allowances(
+    table: pd.DataFrame | None, zones: np.ndarray, errors: Array, level: float
+) -> tuple[float, float]:
+    """By how many MW these zones' trips raise a quantile of their total errors, up and down."""
+    if table is None or not len(own := table[table["zone"].isin(zones)]):
+        return 0.0, 0.0
+    outages = OutageTable.of(own)
+    return outages.allowance(errors, level), outages.opposite.allowance(-errors, level)
 
 
 def _carrier(trip: Mapping[str, Any], elements: list[str]) -> str:

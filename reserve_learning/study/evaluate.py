@@ -76,13 +76,11 @@ def evaluate(
             "The program's directions are not those that the model was fitted for. "
             "Use the same system and dispatch, or fit again."
         )
-    if model.ties is not None and (given := evaluator.directions.sharing) is not None:
-        if given.ties.names != model.ties.names:
-            raise InputError(
-                "The program's ties are not those that the model was fitted for. Give the same "
-                "ties, with any capacities, or fit again."
-            )
-        model = model.with_ties(given.ties.table)
+    if model.ties is not None and evaluator.directions.sharing is not None:
+        assert isinstance(program, UnitProgram)
+        model = model.with_ties(
+            program.transmission.system.ties, history.between(start).forecast.index
+        )
     first = first_time(history, start)
     rows = model.read(history, first)
     tested = rows[rows.known & (rows.times >= first)]

@@ -41,6 +41,7 @@ CABLE = [{"name": "cable", "mw": 30.0, "probability": 0.06}]
         {"tau": 0.7, "max_uncovered_mw": 0.5, "trips": CABLE},
         {"tau_up": 0.95, "tau_down": 0.8},
         {"tau": 0.95, "trips": CABLE, "block_hours": 4},
+        {"block_hours": 1, "tau": 0.95, "trips": CABLE},
     ],
     ids="+".join,
 )

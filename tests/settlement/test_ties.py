@@ -225,6 +225,38 @@ def test_the_zone_behind_a_closed_tie_holds_more_and_a_missing_one_is_closed(var
         assert 0.85 < found["adequacy"].mean() < 0.97
 
 
+def test_a_ring_whose_ties_all_close_holds_each_zone_alone():
+    zones = list("abcdefghijk")
+    ring = [[zone, zones[at - 1]] for at, zone in enumerate(zones)]
+    early, later, test = thirds(normal([30] * 11, 12_000))
+    wide, closed = (
+        tied(zones, [[*ends, mw, mw] for ends in each])
+        for mw, each in ((120, ring), (0, ring[::-1]))
+    )
+    model = rl.fit(early, wide, "moment_polytope").calibrate(later)
+    found = rl.evaluate(model, closed, test.between(None, test.forecast.index[24]))
+    alone = 30 * stats.norm.ppf((1 + 0.95 ** (1 / 11)) / 2)
+    assert found.margins.mean(axis=None) == pytest.approx(alone, rel=0.05)
+
+
+def test_with_trips_closed_ties_cost_what_none_do_and_open_ones_less(three):
+    trips = {"name": list("xyz"), "mw": [300] * 3, "probability": [0.04] * 3, "zone": list("abc")}
+    total = {}
+    for mw in (None, 0, 100):
+        ties = None if mw is None else [["a", "b", mw, mw], ["b", "c", mw, mw]]
+        shape = rl.fit(three[0], tied(list("abc"), ties), "moment_polytope", tau=0.98, trips=trips)
+        total[mw] = mean_mw(shape.calibrate(three[1]).predict(three[2])).sum().sum()
+    assert total[0] == pytest.approx(total[None], rel=0.05) and total[100] < 0.7 * total[None]
+
+
+def test_a_ties_trip_sets_no_zones_floor(three):
+    trips = {"name": ["u", "a-b"], "mw": [200, 20], "probability": [1e-3] * 2, "zone": ["a", ""]}
+    rules = {"trips": trips, "floor_up_mw": "largest_trip"}
+    assert rl.fit(three[0], tied(list("abc"), CHAIN), "percentile", **rules).rules.floor_up_mw == {
+        "a": 200
+    }
+
+
 def test_no_capacity_from_after_the_gate_changes_a_schedule(three):
     early, later, test = three
     model = rl.fit(early, tied(list("abc"), CHAIN), "moment_polytope", gate="6h").calibrate(later)
@@ -316,6 +348,13 @@ def test_with_a_fleet_only_what_energy_leaves_of_a_tie_carries_reserve(
         held = held + chance * (within & (total <= up.sum(1)) & (-total <= down.sum(1)))
     np.testing.assert_allclose(result.intervals["adequacy"], held, atol=1e-9)
     assert 0.8 <= held.mean() < 0.83
+    curve = result.model.demand_curve(later, 1000, [0.7]).pivot(index="time", columns="zone")[
+        "up_mw"
+    ]
+    served = [
+        (errors[:, 1] + lost <= curve["b"]) & (total <= curve.sum(axis=1)) for lost in (0, 25)
+    ]
+    assert 0.9 * served[0].mean() + 0.1 * served[1].mean() == pytest.approx(0.7, abs=0.02)
     assert tie_table(result).at["a-b", "saving"] == pytest.approx(100 * 40)
 
 

@@ -61,7 +61,8 @@ def test_scenarios_have_each_single_trip_and_the_chance_of_any_total(count):
     room = np.linspace(0, 3000, 50)
     exact = OutageTable.of(pd.DataFrame({"mw": sizes, "probability": chances})).beyond(room)
     found = (out @ sizes > room[:, None]) @ weights
-    np.testing.assert_allclose(found, exact, atol=1e-12 + (count > 3) * weights[~few].sum() / 16)
+    several = weights[~few].sum() * (count > 3)
+    np.testing.assert_allclose(found, exact, rtol=0.3 * (count > 3), atol=1e-12 + several / 500)
 
 
 def test_a_chance_in_percent_is_a_hundredth(write, parts, program):
@@ -74,7 +75,7 @@ def test_a_chance_in_percent_is_a_hundredth(write, parts, program):
     assert schedules[0]["up_mw"].max() < 150
 
 
-def test_a_floor_follows_each_zones_largest_trip(parts, program):
+def test_a_floor_follows_each_zones_largest_trip(parts, program, small_system):
     """A unit of the system needs no zone."""
     trips = {"name": ["coal", "hydro", "gas", "export"], "mw": [200, 150, 90, -70]}
     trips |= {"probability": [1e-4] * 4, "zone": ["", "", "", "north"]}
@@ -82,8 +83,15 @@ def test_a_floor_follows_each_zones_largest_trip(parts, program):
     model = rl.fit(parts[0], program, "percentile", trips=trips, **floors).calibrate(parts[1])
     least = model.predict(parts[2]).groupby("zone")[["up_mw", "down_mw"]].min()
     assert [*least["up_mw"], least.at["north", "down_mw"]] == [200, 90, 70]
+    pooled = rl.requirement_program(small_system, "system")
+    assert rl.fit(parts[0], pooled, "percentile", trips=trips, **floors).rules.floor_up_mw == 200
     with pytest.raises(rl.InputError, match="largest_trip, but there are none"):
         rl.fit(parts[0], program, "percentile", **floors)
+
+
+def test_zones_that_are_numbers_keep_their_names():
+    trips = {"name": [7, 8], "mw": [1, 1], "probability": [0.1, 0.1], "zone": [1, None]}
+    assert trips_table(trips)[["name", "zone"]].to_numpy().tolist() == [["7", "1"], ["8", ""]]
 
 
 def test_reads_a_file_as_a_spreadsheet_saves_it(write):
