@@ -264,7 +264,7 @@ def _with_row(rows: _Linear, row: tuple) -> _Linear:
         sparse.vstack([old, sparse.csr_array(new)], format="csr")
         for old, new in zip(rows[:3], row, strict=False)
     )
-    return _Linear(*matrices, *map(np.append, rows[3:], row[3:]))  # type: ignore[call-overload]
+    return _Linear(*matrices, *map(np.append, rows[3:], row[3:]))
 
 
 def _without_bounds(rows: _Linear, names: Sequence[str]) -> tuple[_Linear, np.ndarray]:
@@ -276,7 +276,7 @@ def _without_bounds(rows: _Linear, names: Sequence[str]) -> tuple[_Linear, np.nd
     bounds[0] = -np.inf
     np.maximum.at(bounds[0], own.matrix.indices, least)
     np.minimum.at(bounds[1], own.matrix.indices, most)
-    for at in np.flatnonzero(bounds[0] > bounds[1] + 1e-12 * np.abs(bounds).min(axis=0)):
+    for at in np.flatnonzero(bounds[0] > bounds[1] + 1e-12 * np.abs(bounds).min(axis=0)).tolist():
         raise InputError(
             f"from_cvxpy: '{names[at]}' must be at least {bounds[0, at]:g} and at most "
             f"{bounds[1, at]:g}. Widen one of those constraints."

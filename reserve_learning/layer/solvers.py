@@ -110,9 +110,9 @@ class Joined:
         if self._horizon is None or (samples.shape[-2] == self._horizon and not started):
             return self._usual[1 if priced else 0]
         key = samples.shape[-2], started, priced
-        self._others[key] = self._others.pop(key, None) or self._build(
-            Block(self.program, *key[:2]), priced
-        )
+        if key not in self._others:
+            self._others[key] = self._build(Block(self.program, *key[:2]), priced)
+        self._others[key] = self._others.pop(key)
         if len(self._others) > _MOST_KEPT:
             self._served_before += _served(self._others.pop(next(iter(self._others))))
         return self._others[key]
@@ -120,7 +120,7 @@ class Joined:
     def _build(self, program: RobustProgram, priced: bool) -> Operators:
         rows = np.count_nonzero(~program.lazy) + np.count_nonzero(~program.robust_lazy)
         length = program.length if isinstance(program, Block) else 1
-        large = length > 1 and rows > _MOST_PIVOTED
+        large = length > 1 and int(rows) > _MOST_PIVOTED
         if large or program.has_integers:
             conditions = length * self._conditions
             return Operators(BlockSolver(program, priced, large, conditions, self.progress))

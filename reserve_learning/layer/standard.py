@@ -1,7 +1,7 @@
 """A robust program, restated so that a sample moves only the bounds and costs of columns."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -59,7 +59,7 @@ class StandardForm:
         self.cost = np.concatenate(
             [own, np.zeros(self.conditions), np.full(directions, -program.shortage_cost)]
         )
-        self.pricing: Any = program.price_matrix if priced else sparse.csr_array((len(own), 0))
+        self.pricing = sparse.csr_array(program.price_matrix if priced else (len(own), 0))
         self.prices = self.pricing.shape[1]
         self.compiled_matrix, self.compiled_pricing = map(_compiled, (self.matrix, self.pricing))
         # The shortage cost leaves its rounding in every dual that has passed through it.
