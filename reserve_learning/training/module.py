@@ -227,12 +227,13 @@ class ReserveModule(LightningModule):
         if self.rows is not None and dataset.key == self.key:
             return self.rows.held_out(self.method), self.objective
         source: Any = self.saved if self.rows is None else self.rows.pipeline
-        if not source.directions.matrix.equal(dataset.pipeline.directions.matrix):
+        pipeline = dataset.pipeline if self.method.ties else dataset.pipeline.alone()
+        if not source.directions.matrix.equal(pipeline.directions.matrix):
             raise InputError("The module was trained for another program. Give the data its own.")
         preprocessor = source.preprocessor if self.rows is None else self.rows.remembering
         rows = preprocessor.intervals(preprocessor.conform(dataset.history))
         rows = rows[rows.known]
-        pipeline = dataset.pipeline.fitted(rows)
+        pipeline = pipeline.fitted(rows)
         return Sample.of(rows, pipeline), self._objective(pipeline)
 
     def setup(self, stage: str) -> None:

@@ -18,6 +18,7 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import (
     EarlyStopping,
+    LambdaCallback,
     LearningRateMonitor,
     ModelCheckpoint,
 )
@@ -309,9 +310,17 @@ def test_a_slurm_job_is_not_taken_for_one_rank_of_many(fit, monkeypatch):
 
 
 def test_the_log_has_the_steps_that_are_asked_for_and_the_last(fit, quick, tmp_path):
-    fit(method=quick("polytope", 12), trainer={"log_every_n_steps": 5}, folder=tmp_path)
-    log = pd.read_csv(tmp_path / "logs/polytope/static/version_0/metrics.csv")
-    assert list(log.dropna(subset="train_loss")["step"]) == [4, 9, 11]
+    losses, logs = [], []
+    reader = LambdaCallback(
+        on_train_batch_end=lambda trainer, *_: losses.append(trainer.callback_metrics["train_loss"])
+    )
+    options = {"method": quick("polytope", 12), "trainer": {"log_every_n_steps": 5}}
+    for name, callbacks in {"read": [reader], "unread": []}.items():
+        fit(*callbacks, **options, folder=tmp_path / name)
+        logs.append(pd.read_csv(tmp_path / name / "logs/polytope/static/version_0/metrics.csv"))
+    assert len({float(loss) for loss in losses}) == 12
+    assert list(logs[1].dropna(subset="train_loss")["step"]) == [4, 9, 11]
+    pd.testing.assert_frame_equal(*logs)
 
 
 def test_a_model_checkpoint_saves_each_stage_even_at_the_same_step(fit, tmp_path):
