@@ -73,6 +73,7 @@ class Dataset:
             if tune_start
             else split_times(self.times, [0.75, 0.25])[0]
         )
+        self._require_rows(self.times)
         self._read: dict[str, Rows] = {}
         if window is not None:
             self.window = self.preprocessor.window  # which checks it
@@ -144,6 +145,14 @@ class Dataset:
         method = Method(name, {"module": type(net).__qualname__}, window=self.window)
         return rows.model(replace(method, recent_errors=self.recent_errors), sets, {})
 
+    def _require_rows(self, times: pd.DatetimeIndex) -> None:
+        train, series = int((times < self.tune_start).sum()), len(self.history.series)
+        if train <= series or len(times) - train < 2:
+            raise InputError(
+                f"Too few rows: {train} to train on and {len(times) - train} to tune on, for "
+                f"{series} series. Give a longer history."
+            )
+
     def _measured(self, **options: Any) -> Preprocessor:
         rules, generation = self.pipeline.rules, self.pipeline.directions.generation
         return Preprocessor.fit(self.history, rules, generation, self.tune_start, **options)
@@ -153,12 +162,7 @@ class Dataset:
     ) -> "Rows":
         rows = preprocessor.intervals(self.history)
         rows = rows[rows.known]
-        train, series = int((rows.times < self.tune_start).sum()), rows.errors.shape[1]
-        if train <= series or len(rows) - train < 2:
-            raise InputError(
-                f"Too few rows: {train} to train on and {len(rows) - train} to tune on, for "
-                f"{series} series. Give a longer history."
-            )
+        self._require_rows(rows.times)
         along = None
         if forecasting is not None:
             directions = self.pipeline.directions

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.sets.fixed import TrueFactor  # noqa: F401

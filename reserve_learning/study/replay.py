@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.study.evaluation import imbalances  # noqa: F401

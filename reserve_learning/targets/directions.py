@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.settlement.directions import Directions, Floor  # noqa: F401
