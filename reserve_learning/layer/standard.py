@@ -1,7 +1,7 @@
 """A robust program, restated so that a sample moves only the bounds and costs of columns."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
