@@ -350,7 +350,7 @@ class ReserveModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.curve:  # it has its sets, and resumes
             return
-        own = self.method.encoder if self.own_encoder else None
+        own: Any = self.method.encoder if self.own_encoder else None
         model = unpacked(checkpoint, own, self.plugins)
         saved = checkpoint["reserve_learning"]
         for name in _SAVED:

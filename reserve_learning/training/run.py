@@ -84,7 +84,7 @@ class Run:
         name = module.method.name, module.stage_name
         title = "{} ({} stage)".format(*name)
         logs = self.folder and self.folder.joinpath("logs", *name)
-        settings = {"default_root_dir": logs} | _settings(module, options)
+        settings: dict[str, Any] = {"default_root_dir": logs} | _settings(module, options)
         callbacks = _listed("callbacks", settings.pop("callbacks", None), Callback)
         loggers = _listed("logger", settings.pop("logger", None), Logger)
         module.saves_model = _any_is(callbacks, Checkpoint)
@@ -269,7 +269,8 @@ class _StopAt(Callback):
     def on_train_start(self, trainer: Trainer, *args: Any) -> None:
         trainer.should_stop |= trainer.global_step == self.steps
 
-    on_train_batch_end = on_train_start
+    def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
+        self.on_train_start(trainer)
 
 
 class _ProgressBar(ProgressBar):
