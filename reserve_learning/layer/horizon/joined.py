@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.layer.solvers import Joined  # noqa: F401
