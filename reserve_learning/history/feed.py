@@ -97,7 +97,7 @@ class FeedChecks:
         if errors is not None and remembers:
             repeats = (errors.diff() == 0).groupby(errors.index.hour).mean().min().to_numpy()
             exact |= (repeats > 0.2) & ~checks._loads
-        return replace(checks, habits={"copied": exact, "stuck": exact})
+        return replace(checks, habits=dict.fromkeys(("copied", "scattered copies", "stuck"), exact))
 
     def saved(self) -> dict[str, NDArray[Any]]:
         """As arrays."""
@@ -228,6 +228,29 @@ def _copied(feed: FeedChecks, rows: _Rows) -> _Pattern:
     return _Pattern(same, faulty, evidence, rows.gaps, 12, sure, spreads=True)
 
 
+def _scattered(feed: FeedChecks, rows: _Rows) -> _Pattern:
+    """Copies between real values: of every load at once, and in a sixth of the last day's rows."""
+    same = np.abs(rows.errors) <= 1e-9 * feed.deviation
+    whole = same[:, feed._loads].all(1)
+    fine = np.zeros(len(whole), bool)
+    for column in np.flatnonzero(feed._loads):
+        fine[whole] |= ~_round(rows.actual[whole, column], feed.deviation[column] / 40)
+    # One unbroken spell is left to ``_copied``, which knows where it ends.
+    telling = fine & (_trailing(whole, rows, 5) < 1)
+    inside = np.broadcast_to((whole | (_trailing(fine, rows, 24) > 0.16))[:, None], same.shape)
+    faulty = same & whole[:, None] & (rows.forecast != 0)
+    evidence = telling[:, None] & feed._loads
+    return _Pattern(inside, faulty, evidence, rows.gaps, 12, feed._loads)
+
+
+def _nearly_copied(feed: FeedChecks, rows: _Rows) -> _Pattern:
+    """A copy that was rounded, or is of another issue. No load follows its forecast so closely."""
+    size = np.abs(rows.errors) / feed.deviation
+    near = size <= 1 / 16
+    evidence = near & (size > 1 / 200) & feed._loads
+    return _Pattern(near, near, evidence, rows.gaps, 24, feed._loads, spreads=True, habit=0.5)
+
+
 def _stuck(feed: FeedChecks, rows: _Rows) -> _Pattern:
     """A load or an imbalance never stands still. A plant may, if it is curtailed."""
     # Actuals come from adding errors to forecasts, which is not exact.
@@ -248,7 +271,7 @@ def _flipped(feed: FeedChecks, rows: _Rows) -> _Pattern:
     mirrored = np.abs(rows.actual + rows.forecast) < np.abs(rows.errors) / 3
     evidence = mirrored & (np.abs(rows.errors) > 5 * feed.deviation)
     one_sign = np.minimum(feed.high, -feed.low) <= _NEAR_ZERO * feed._size
-    return _Pattern(product <= 0, product < 0, evidence, rows.gaps, 6, one_sign)
+    return _Pattern(product <= 0, product < 0, evidence, rows.gaps, 6, one_sign, habit=0.5)
 
 
 def _too_far(feed: FeedChecks, rows: _Rows) -> _Pattern:
@@ -257,13 +280,20 @@ def _too_far(feed: FeedChecks, rows: _Rows) -> _Pattern:
     return _Pattern(found, found, found, rows.gaps, 0, always, habit=np.inf)
 
 
+def _collapsed(feed: FeedChecks, rows: _Rows) -> _Pattern:
+    """A hurricane or a blackout may take most of a system's load, and so may a lost meter."""
+    low = (rows.actual < rows.forecast / 2) & (feed.limits[2] > 0)
+    evidence = low & (rows.actual < feed.limits[2]) & (-rows.errors > feed.limits[1])
+    return _Pattern(low, low, evidence, rows.gaps, 0, np.zeros(len(feed.low), bool))
+
+
 def _stopped(feed: FeedChecks, rows: _Rows) -> _Pattern:
     """A trip or a storm stops a plant for hours, so only over a day of it is worth a warning."""
     zero = np.abs(rows.actual) <= _NEAR_ZERO * feed._size
     expected = np.abs(rows.forecast) > 5 * _NEAR_ZERO * feed._size
     evidence = (zero & expected) * np.where(feed._loads, 10, 1)
     never = np.zeros(len(feed.low), bool)
-    return _Pattern(zero, zero & expected, evidence, rows.gaps, 30, never)
+    return _Pattern(zero, zero & expected, evidence, rows.gaps, 30, never, habit=0.5)
 
 
 def _zero_forecast(feed: FeedChecks, rows: _Rows) -> _Pattern:
@@ -291,19 +321,35 @@ def _offset(feed: FeedChecks, rows: _Rows) -> _Pattern:
     telling = far & (np.abs(shift) > 2 * feed.deviation.max())
     evidence = np.where(size > 5, 1, (size > 3) / 4) * telling
     never = np.zeros(len(feed.low), bool)
-    return _Pattern(far, far, evidence, rows.gaps, 24, never)
+    # A third of all normal errors are far, which is no habit.
+    return _Pattern(far, far, evidence, rows.gaps, 24, never, habit=0.5)
+
+
+def _lasting_offset(feed: FeedChecks, rows: _Rows) -> _Pattern:
+    """Too small to show in every interval, but in the mean of each day."""
+    shift = rows.errors - feed.bias
+    mean = _trailing(shift, rows, 24)
+    size = np.abs(mean) / feed.deviation
+    inside, telling = size > 1, (np.abs(mean) > feed.deviation.max()) & ~rows.gaps
+    evidence = np.where(size > 2, 1, (size > 1.4) / 2) * telling
+    faulty, never = inside & (shift * mean > 0), np.zeros(len(feed.low), bool)
+    return _Pattern(inside, faulty, evidence, rows.gaps, 6 * 24, never, habit=0.5)
 
 
 #: A spell is reported under the first kind that explains it.
 _CHECKS: dict[str, Callable[[FeedChecks, _Rows], _Pattern]] = {
     "zero load": _zero_load,
     "copied": _copied,
+    "scattered copies": _scattered,
+    "nearly copied": _nearly_copied,
     "stuck": _stuck,
     "flipped": _flipped,
     "impossible": _too_far,
+    "collapsed": _collapsed,
     "stopped": _stopped,
     "zero forecast": _zero_forecast,
     "offset": _offset,
+    "lasting offset": _lasting_offset,
 }
 
 
@@ -355,6 +401,12 @@ def _previous(values: Array) -> Array:
     return previous
 
 
+def _trailing(values: NDArray[Any], rows: _Rows, hours: int) -> Array:
+    """The mean over the hours up to each row, without its gaps."""
+    table = pd.DataFrame(values, pd.to_datetime(rows.ticks), dtype=float)
+    return np.asarray(table.rolling(hours * _HOUR).mean()).reshape(values.shape)
+
+
 def _round(values: Array, least: float) -> Mask:
     """Which values are multiples of a round unit, such as 25 or 100, of at least ``least``."""
     units = np.array([1, 2, 2.5, 5])
@@ -401,13 +453,15 @@ def _impossible(forecast: Array, errors: Array, limits: Array) -> Mask:
     """Which of (n, d) values are past their limit.
 
     An error under half of both its forecast and its actual is real: the series has grown. So is
-    one whose forecast and actual both lie in the series' range, as when a plant trips.
+    one whose forecast and actual both lie in the series' range, as when a plant trips, and
+    one that leaves over an eighth of such a forecast, as a hurricane does.
     """
     found = np.abs(forecast) > limits[0]
     rows = np.flatnonzero((np.abs(errors) > limits[1]).any(1))
     expected, error = forecast[rows], errors[rows]
     actual = expected + error
     large = np.abs(error) > np.maximum(np.minimum(np.abs(expected), np.abs(actual)) / 2, limits[1])
-    real = (np.minimum(expected, actual) >= limits[2]) & (np.maximum(expected, actual) <= limits[3])
+    real = (expected >= limits[2]) & (np.maximum(expected, actual) <= limits[3])
+    real &= actual >= np.minimum(limits[2], expected / 8)
     found[rows] |= large & ~real
     return np.asarray(found)

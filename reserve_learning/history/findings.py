@@ -27,12 +27,16 @@ _MOST_SPELLS = 3  # of one kind, that get a message each
 _SYMPTOMS = {
     "zero load": "the load or its forecast is zero",
     "copied": "the actuals are a copy of the forecasts",
+    "scattered copies": "many of the actuals are a copy of the forecasts",
+    "nearly copied": "the actuals are all but a copy of the forecasts",
     "stuck": "the actuals do not move",
     "flipped": "the actuals have the opposite sign to the forecasts",
     "impossible": "the values are too far out to be real",
+    "collapsed": "the load is under half of its forecast",
     "stopped": "the actuals are zero and the forecasts are not",
     "zero forecast": "the forecasts are all zero",
     "offset": "the actuals stay far from the forecasts",
+    "lasting offset": "the actuals stay to one side of the forecasts",
 }
 
 
@@ -41,8 +45,7 @@ class Finding:
     """One spell of one fault in one series.
 
     Attributes:
-        kind: ``zero load``, ``copied``, ``stuck``, ``flipped``, ``impossible``, ``stopped``,
-            ``zero forecast`` or ``offset``.
+        kind: A key of ``_SYMPTOMS``, such as ``copied``.
         start, end: The start of its first interval, and the end of its last.
         rows: How many intervals between them show it.
         recognised: The start of the interval with which the spell was long enough to tell.

@@ -199,7 +199,7 @@ def _title(rows: Rows) -> str:
         for names, values in pairwise(row for row in rows if not all(map(_says_nothing, row)))
         if sum(map(bool, values)) > 1 and all(map(operator.ge, map(bool, names), map(bool, values)))
         for name, value in zip(names, values, strict=True)
-        if re.search("(?i)zone|offset", name)
+        if re.search(r"(?i)zone|offset|\btz\b", name)
     ]
     return "\n".join(lines + [" ".join(filter(None, row)) for row in rows if any(row)])
 

@@ -300,7 +300,6 @@ def label_in_title(title: str, timezone: str | None) -> ZoneLabel | None:
         return read_label(fixed_zone(int(offset[1]) * 10**9), timezone)
     if hours := re.search(r"(?im)^time ?zone: ([+-]?\d\d?(?:\.\d+)?)$", title):
         return read_label(fixed_zone(int(float(hours[1]) * HOUR)), timezone)
-    declared = re.findall(
-        r"(?i)(?:time ?zone|zeitzone|all (?:times|hours)|(?:times|hours) are|times in)(.*)", title
-    )
+    sign = r"time[ _]?zone|\btz\b|zeitzone|all (?:times|hours)|(?:times|hours) are|times in"
+    declared = re.findall(rf"(?i)(?:{sign})(.*)", title)
     return next(filter(None, (label_in(each, timezone) for each in declared)), None)

@@ -16,9 +16,9 @@ from reserve_learning.reading.timestamps import date_readings, split_date
 
 _HOUR_HEADER = re.compile(
     r"(?i)(?:(?:he?|hb|hr|hour|hour[ _](?:ending|beginning)|stunde|heure|hora|ora|uur)"
-    r"|(?P<period>[st]?p|q|qh|hh|isp|ptu|pte"
-    r"|(?:trading[ _]?|settlement[ _]?)?(?:period[eo]?|interval)))?"
-    r"[ _]?(?P<time>\d{1,3}(?::\d\d)?(?: ?- ?\d\d?(?::\d\d)?)?[*abx]?) ?[h시時时点]?"
+    r"|(?P<period>[st]?p|q|qh|hh|isp|ptu|pte|t|tb|int|half[ _-]?hour|quarter(?:[ _-]?hour)?"
+    r"|(?:(?:trading|settlement|time)[ _]?)?(?:period[eo]?|interval|block|slot)))?"
+    r"[ _]?(?P<time>\d{1,3}(?::\d\d)?(?: ?- ?\d\d?(?::\d\d)?)?[*abx]?) ?(?:[h시時时点]|コマ)?"
 )
 # A product that names its block of hours, or its quarter-hour: POS_16_20, NEG_065.
 _PRODUCT = re.compile(

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import reserve_learning as rl
 
@@ -120,6 +121,56 @@ def test_what_could_be_real_is_kept_and_warned_of(model, fault, name, words):
     result, warned = said(rl.evaluate, model, program_of(NAMES), history, start="2024-04-01")
     assert (result.glitch_rows, len(result.intervals)) == (0, 39 * 24)
     assert f"in '{name}', the actuals {words} from 2024-04-01" in warned[0]
+
+
+@pytest.mark.parametrize(("deviation", "words"), [(120, "far from"), (750, "to one side of")])
+def test_an_offset_is_told_from_errors_that_persist(deviation, words):
+    noise = lfilter([0.19**0.5], [1, -0.9], np.random.default_rng(0).normal(size=len(TIMES)))
+    actual = FORECAST[["load"]].add(deviation * noise, axis=0)
+    model = trained(rl.History(FORECAST[["load"]], actual), "percentile")
+    actual.loc["2024-04-01":"2024-04-14"] += 1800
+    _, warned = said(model.predict, rl.History(FORECAST[["load"]], actual), start="2024-04-16")
+    assert len(warned) == 1
+    assert f"in 'load', the actuals stay {words} the forecasts" in warned[0]
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (lambda forecast, _: forecast.round(-1), "all but a copy"),
+        (lambda forecast, actual: forecast + (actual - forecast) / 60, "all but a copy"),
+        (lambda forecast, actual: forecast[forecast.index.hour < 8].combine_first(actual), "many"),
+        (lambda forecast, actual: forecast[::3].combine_first(actual), "many"),
+    ],
+    ids=["rounded", "noisy", "each night", "every third"],
+)
+def test_copies_that_are_inexact_or_scattered_are_left_out_too(model, fault, words):
+    history = spoilt(fault, NAMES, "2024-04-01", "2024-04-21")
+    result, warned = said(rl.evaluate, model, program_of(NAMES), history, start="2024-04-01")
+    changed = (history.actual != ACTUAL).any(axis=1).sum()
+    assert changed - 4 <= result.glitch_rows <= changed + 1  # the first few cannot be told
+    assert words in warned[0]
+
+
+def test_a_hurricane_is_kept_and_a_slipped_decimal_is_not():
+    forecast = FORECAST[["load"]]
+    actual = forecast + (ACTUAL - FORECAST)[["load"]] / 3
+    model = trained(rl.History(forecast, actual), "percentile")
+    for share, left_out, words in ((0.2, 0, "under half"), (0.1, 12, "too far out")):
+        spell = "2024-04-01 06:00", "2024-04-01 17:00"
+        history = spoilt(lambda _, a, by=share: by * a, ["load"], *spell, forecast, actual)
+        result, warned = said(rl.evaluate, model, program_of(["load"]), history, start=SERVICE)
+        assert (result.glitch_rows, words in warned[0]) == (left_out, True)
+
+
+def test_a_state_that_begins_before_the_calibrations_end_sees_a_fault_across_it(tmp_path):
+    history = spoilt(copied, NAMES, "2024-03-24 02:00", "2024-03-24 17:00")
+    model, day = trained(history, "rolling_percentile"), "2024-03-27"
+    first = history.between("2024-03-22", "2024-03-27")
+    said(model.predict, first, start="2024-03-26", state=tmp_path / "state")
+    found = model.predict(history.between(day, "2024-03-28"), state=tmp_path / "state")
+    whole, _ = said(model.predict, history.between(None, "2024-03-28"), start=day)
+    pd.testing.assert_frame_equal(found, whole, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -23,7 +23,7 @@ def across(pattern, width, days):
     return "\n".join([*lines, ""])
 
 
-@pytest.mark.parametrize("pattern", ["TP{}", "SP{}", "P{}", "Period {}", "trading_period_{}", "{}"])
+@pytest.mark.parametrize("pattern", ["TP{}", "P{}", "Period {}", "Time Block {}", "{}コマ", "{}"])
 @pytest.mark.parametrize(
     ("days", "first"),
     [
@@ -90,6 +90,7 @@ def test_a_product_names_its_direction_and_its_block(write, read):
         ("latitude,longitude,timezone\n47.1,,GMT\n", "00:00"),
         ("site,timezone\nhill,America/Chicago\n", "05:00"),
         ("# timezone: UTC", "00:00"),
+        ("tz,UTC", "00:00"),
     ],
 )
 def test_a_zone_above_the_table(read, preamble, first, zone):
