@@ -1,15 +1,20 @@
 """The verbs that use a saved model: predict and calibrate. They load no training stack."""
 
+import math
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import yaml
 
 from reserve_learning.calibration.calibrator import calibrator_from
-from reserve_learning.cli.daily_data import FILES, read_for
-from reserve_learning.errors import InputError
+from reserve_learning.errors import InputError, warn
 from reserve_learning.history.history import History
+from reserve_learning.history.read import read_as_trained
+from reserve_learning.instantiate import build
 from reserve_learning.model.model import ReserveModel, load_model
 from reserve_learning.names import counted
 from reserve_learning.outputs import write_csv, write_file
@@ -24,19 +29,15 @@ _OUTPUTS = {
     "picture": ("the picture is a page for a browser", (".html", ".htm"), "tomorrow.html"),
     "state": ("the state is one file", None, "daily.state"),
 }
+_FILES = ("forecast", "actual", "imbalance", "features")
 
 
 def run(verb: str, config: dict[str, Any], out: Path, transcript: Transcript) -> None:
     """Load the model and the data, and do what the verb says."""
     model = load_model(str(config["model"]), plugins=config["plugins"])
-    history = read_for(
-        model,
-        config["data"],
-        transcript,
-        ahead=verb == "predict",
-        block_hours=config.get("block_hours"),
-    )
-    if verb == "predict":
+    ahead = verb == "predict"
+    history = _read_for(model, config["data"], transcript, ahead, config.get("block_hours"))
+    if ahead:
         _predict(model, history, config, transcript)
     else:
         _calibrate(model, history, config["data"].get("start"), config, out)
@@ -110,8 +111,7 @@ def _outputs(config: dict[str, Any]) -> dict[str, Path]:
         )
     if config["withdraw"] is not None and config["state"] is None:
         raise InputError("withdraw removes actuals from a state. Add state=FILE, or blank them.")
-    sides = filter(None, map(config["data"].get, FILES))
-    sides = [*sides, *filter(None, [config["ties"]])]
+    sides = filter(None, [*map(config["data"].get, _FILES), config["ties"]])
     inputs = [file for paths in sides for file in find_files(paths, [])]
     taken = {
         file.expanduser().resolve(): "an input" for file in (*inputs, Path(str(config["model"])))
@@ -153,3 +153,72 @@ def _calibrate(
         f"{counted(done.rows, 'row')}; left out {unused:,} with gaps or glitches. The radius is "
         f"{done.radius:.4f}{'' if last is None else f', and was {last.radius:.4f}'}.\nWrote {path}"
     )
+
+
+def _read_for(
+    model: ReserveModel,
+    data: dict[str, Any],
+    transcript: Transcript,
+    ahead: bool,
+    block_hours: int | None,
+) -> History:
+    """The history up to ``data.end``, with the model's series and step.
+
+    Args:
+        ahead: Whether an imbalance, which has no forecasts to name the intervals to come, gets
+            blank rows for the period of ``data.start`` and ``data.end``.
+        block_hours: The blocks of this run's schedule, beside any that the model was trained for.
+    """
+    data, preprocessor = dict(data), model.preprocessor
+    start, end, step = (data.pop(key, None) for key in ("start", "end", "step"))
+    forecasts = bool(preprocessor.scales.low.any() or preprocessor.scales.high.any())
+    if forecasts and data.get("imbalance") is not None:
+        raise InputError(
+            "This model was trained on forecasts, so an imbalance cannot stand in for them. Give "
+            "data.forecast=FILE, and data.actual=FILE if there are actuals."
+        )
+    if ahead and not forecasts and "imbalance" in data and not any(map(data.get, _FILES)):
+        if start is None:
+            raise InputError(
+                "This model needs no forecasts. Name the day to schedule with data.start=DATE, "
+                "and give the latest rows with data.imbalance=FILE."
+            )
+        return _blank(model, data["timezone"]).extended(start, end).between(start, end)
+    timing = preprocessor.timing
+    if block_hours is not None:
+        replace(timing, block_hours=block_hours)  # refuses what is no block
+        timing = replace(
+            timing, block_hours=math.lcm(int(block_hours), int(timing.block_hours or 1))
+        )
+    history = read_as_trained(
+        data,
+        model.provenance,
+        timing,
+        preprocessor.series,
+        lambda options, rules: build("data", options, **rules),
+    )
+    lead = timing.gate is not None and timing.gate.time is None
+    if lead and timing != preprocessor.timing and len(history.issued):
+        warn(
+            f"Each block of {timing.block_hours} hours takes the issues known at its own gate. The "
+            "model learned the errors of later ones, so its margins may be too small. Train it "
+            f"with block_hours={timing.block_hours}."
+        )
+    history = preprocessor.conform(history if step is None else history.resample(step))
+    transcript.note(*history.notes)
+    if ahead and not history.has_forecasts:
+        history = history.extended(start, end)
+        if start is None and end is None and history.actual.iloc[-1].notna().all():
+            transcript.note(
+                "Every interval has its imbalance. For a day to come, add data.start=DATE."
+            )
+    return history.between(None, end)
+
+
+def _blank(model: ReserveModel, timezone: Any) -> History:
+    """Two intervals on the model's grid, with nothing known."""
+    timing = model.preprocessor.timing
+    times = pd.date_range(end=model.fitted[0], periods=2, freq=timing.step)
+    blank = pd.DataFrame(np.nan, times, list(model.preprocessor.series))
+    zone = timezone if isinstance(timezone, str) else timing.timezone
+    return History.from_imbalance(blank, timezone=zone)

@@ -125,9 +125,7 @@ def with_names_of(forecast: pd.DataFrame, actual: pd.DataFrame) -> pd.DataFrame:
     for name, other in pairs.items():
         if len({unit[0] for unit in map(unit_in, (name, other)) if unit}) > 1:
             raise InputError(f"'{name}' and '{other}' differ in their unit. Convert both to MW.")
-    if list(pairs.values()) != list(actual.columns):
-        actual = actual[list(pairs.values())]
-    return actual.set_axis(forecast.columns, axis=1, copy=False)
+    return actual[list(pairs.values())].set_axis(forecast.columns, axis=1, copy=False)
 
 
 def align(sides: dict[str, pd.DataFrame], notes: list[str]) -> tuple[int, Finer | None]:

@@ -65,8 +65,6 @@ class Blocks:
     @cached_property
     def firsts(self) -> np.ndarray:
         """Each block's first row."""
-        if self.calendar.horizon == 1:
-            return np.arange(len(self.ticks))
         return np.flatnonzero(~self._consecutive | (np.diff(self.labels, prepend=0) != 0))
 
     @cached_property

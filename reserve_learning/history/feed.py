@@ -130,13 +130,14 @@ class FeedChecks:
             if not (runs := list(_runs(pattern, rows.step, ~habit))):
                 continue
             own = np.full(rows.errors.shape, NEVER)
+            impossible = np.broadcast_to(pattern.impossible, self.low.shape)
             for column, cells, told in runs:
-                if pattern.impossible[column]:
+                if impossible[column]:
                     own[cells, column] = np.maximum(rows.ticks[cells], rows.ticks[told])
             if pattern.spreads:
                 own = np.where(pattern.inside, own.min(1, keepdims=True), own)
             for column, cells, told in runs:
-                if explained[cells, column].mean() > 0.5 and not pattern.impossible[column]:
+                if explained[cells, column].mean() > 0.5 and not impossible[column]:
                     continue
                 if not explained[cells, column].all():
                     start, last, when = history.forecast.index[[cells[0], cells[-1], told]]
@@ -181,7 +182,7 @@ class _Pattern(NamedTuple):
         inside: The cells that a run goes on through.
         faulty: Those of them that are wrong if the run is a fault.
         evidence: How much each counts toward the ``hours`` that tell a fault from chance.
-        impossible: (d,) whether such a run cannot be real.
+        impossible: Whether such a run cannot be real, in all series or (d,) in each.
         spreads: Whether the fault of one series explains all that look so in the same rows.
         habit: A series has a habit if so large a share of its training rows is ``inside``.
     """
@@ -191,7 +192,7 @@ class _Pattern(NamedTuple):
     evidence: NDArray[Any]
     gaps: Mask
     hours: float
-    impossible: Mask
+    impossible: Mask | bool = False
     spreads: bool = False
     habit: float = 0.2
 
@@ -276,15 +277,14 @@ def _flipped(feed: FeedChecks, rows: _Rows) -> _Pattern:
 
 def _too_far(feed: FeedChecks, rows: _Rows) -> _Pattern:
     found = _impossible(rows.forecast, rows.errors, feed.limits) & ~rows.gaps
-    always = np.ones(len(feed.low), bool)
-    return _Pattern(found, found, found, rows.gaps, 0, always, habit=np.inf)
+    return _Pattern(found, found, found, rows.gaps, 0, impossible=True, habit=np.inf)
 
 
 def _collapsed(feed: FeedChecks, rows: _Rows) -> _Pattern:
     """A hurricane or a blackout may take most of a system's load, and so may a lost meter."""
     low = (rows.actual < rows.forecast / 2) & (feed.limits[2] > 0)
     evidence = low & (rows.actual < feed.limits[2]) & (-rows.errors > feed.limits[1])
-    return _Pattern(low, low, evidence, rows.gaps, 0, np.zeros(len(feed.low), bool))
+    return _Pattern(low, low, evidence, rows.gaps, 0)
 
 
 def _stopped(feed: FeedChecks, rows: _Rows) -> _Pattern:
@@ -292,8 +292,7 @@ def _stopped(feed: FeedChecks, rows: _Rows) -> _Pattern:
     zero = np.abs(rows.actual) <= _NEAR_ZERO * feed._size
     expected = np.abs(rows.forecast) > 5 * _NEAR_ZERO * feed._size
     evidence = (zero & expected) * np.where(feed._loads, 10, 1)
-    never = np.zeros(len(feed.low), bool)
-    return _Pattern(zero, zero & expected, evidence, rows.gaps, 30, never, habit=0.5)
+    return _Pattern(zero, zero & expected, evidence, rows.gaps, 30, habit=0.5)
 
 
 def _zero_forecast(feed: FeedChecks, rows: _Rows) -> _Pattern:
@@ -308,8 +307,7 @@ def _zero_forecast(feed: FeedChecks, rows: _Rows) -> _Pattern:
         faded = np.abs(rows.forecast[starts - 1, column]) <= 2 * _NEAR_ZERO * feed._size[column]
         calm = faded & (starts > 0) & ~zero[yesterday[starts], column]
         evidence[zero[:, column], column] = np.where(calm, 0.5, 1).repeat(ends - starts)
-    never = np.zeros(len(feed.low), bool)
-    return _Pattern(zero, zero & ~idle, evidence, np.isnan(rows.forecast), 23, never, habit=0.005)
+    return _Pattern(zero, zero & ~idle, evidence, np.isnan(rows.forecast), 23, habit=0.005)
 
 
 def _offset(feed: FeedChecks, rows: _Rows) -> _Pattern:
@@ -320,9 +318,8 @@ def _offset(feed: FeedChecks, rows: _Rows) -> _Pattern:
     # One that is small beside the errors of another series moves no reserve.
     telling = far & (np.abs(shift) > 2 * feed.deviation.max())
     evidence = np.where(size > 5, 1, (size > 3) / 4) * telling
-    never = np.zeros(len(feed.low), bool)
     # A third of all normal errors are far, which is no habit.
-    return _Pattern(far, far, evidence, rows.gaps, 24, never, habit=0.5)
+    return _Pattern(far, far, evidence, rows.gaps, 24, habit=0.5)
 
 
 def _lasting_offset(feed: FeedChecks, rows: _Rows) -> _Pattern:
@@ -332,8 +329,8 @@ def _lasting_offset(feed: FeedChecks, rows: _Rows) -> _Pattern:
     size = np.abs(mean) / feed.deviation
     inside, telling = size > 1, (np.abs(mean) > feed.deviation.max()) & ~rows.gaps
     evidence = np.where(size > 2, 1, (size > 1.4) / 2) * telling
-    faulty, never = inside & (shift * mean > 0), np.zeros(len(feed.low), bool)
-    return _Pattern(inside, faulty, evidence, rows.gaps, 6 * 24, never, habit=0.5)
+    faulty = inside & (shift * mean > 0)
+    return _Pattern(inside, faulty, evidence, rows.gaps, 6 * 24, habit=0.5)
 
 
 #: A spell is reported under the first kind that explains it.
@@ -394,11 +391,7 @@ def _edges(inside: Mask) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
 
 def _previous(values: Array) -> Array:
     """The last value before each row that is not NaN."""
-    if np.isnan(values).any():
-        values = pd.DataFrame(values).ffill().to_numpy().reshape(values.shape)
-    previous = np.full_like(values, np.nan)
-    previous[1:] = values[:-1]
-    return previous
+    return np.asarray(pd.DataFrame(values).ffill().shift()).reshape(values.shape)
 
 
 def _trailing(values: NDArray[Any], rows: _Rows, hours: int) -> Array:

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -83,11 +82,6 @@ class Screening:
     def left_out(self) -> pd.DataFrame:
         """(n, d) which errors are left out."""
         return self.recognised != NEVER
-
-    @classmethod
-    def of_nothing(cls, history: History) -> Self:
-        """With every value taken for real."""
-        return cls([], pd.DataFrame(NEVER, history.forecast.index, history.series))
 
     def report(self, since: pd.Timestamp | None = None) -> None:
         """Warn of the findings that reach past ``since``."""

@@ -191,7 +191,8 @@ class Preprocessor:
         """The history with the model's series, in its order and at its step."""
         history = with_series(history, self.series)
         # Sparse forecasts are fine; errors averaged over a longer step would be too small.
-        sparse = history.step > self.step and (len(history) == 1 or not _has_actuals(history))
+        blank = history.actual.isna().all(axis=None)
+        sparse = history.step > self.step and (len(history) == 1 or blank)
         if self.forecaster is not None and len(history) > 1 and history.step % self.step:
             sparse = False  # a forecaster finds its rows by counting steps
         return history if sparse else history.resample(self.step)
@@ -214,7 +215,9 @@ class Preprocessor:
 
     def check(self, history: History) -> Screening:
         """What the feed checks find in a history that has been through ``conform``."""
-        return Screening.of_nothing(history) if self.feed is None else self.feed(history)
+        if self.feed is None:
+            return Screening([], pd.DataFrame(NEVER, history.forecast.index, history.series))
+        return self.feed(history)
 
     def record(self, history: History, times: pd.DatetimeIndex, recent: bool) -> Record:
         """What a forecaster needs to be fitted on the intervals at ``times``."""
@@ -424,14 +427,11 @@ def _restored_feed(
     return FeedChecks.inferred(np.asarray(arrays["glitch_limits"]), scales, generation, errors)
 
 
-def _check_window(window: object, rows: int) -> int | None:
+def _check_window(window: Any, rows: int) -> int | None:
     if window is None:
         return None
-    if (
-        isinstance(window, bool)
-        or not isinstance(window, int | np.integer)
-        or not 0 < window <= rows
-    ):
+    whole = isinstance(window, int | np.integer) and not isinstance(window, bool)
+    if not whole or not 0 < window <= rows:
         raise InputError(
             f"window is {window!r}, but must be a whole number of intervals, from 1 to the "
             f"{rows:,} that there are to train on."
@@ -457,10 +457,6 @@ def with_series(history: History, series: tuple[str, ...]) -> History:
             "Wrap DataFrames as rl.History(forecast, actual)."
         )
     return history if history.series == series else history.select(series)
-
-
-def _has_actuals(history: History) -> bool:
-    return bool(history.actual.notna().any(axis=None))
 
 
 def _tensor(values: NDArray[np.float64]) -> Tensor:

@@ -14,12 +14,17 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from reserve_learning.errors import InputError
 from reserve_learning.names import find_name, listed
-from reserve_learning.reading.delimited import has_record_types, read_delimited, read_records
-from reserve_learning.reading.encodings import refuse_foreign, to_utf8
 from reserve_learning.reading.headers import HEAD_ROWS, Rows, find_header
 from reserve_learning.reading.options import Options, check_limit
 from reserve_learning.reading.paths import Paths, contents, find_files
 from reserve_learning.reading.table import SHEET, NoTableError, Table
+from reserve_learning.reading.text import (
+    has_record_types,
+    read_delimited,
+    read_records,
+    refuse_foreign,
+    to_utf8,
+)
 
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _PARQUET_START = b"PAR1"

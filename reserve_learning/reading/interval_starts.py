@@ -9,9 +9,9 @@ from reserve_learning.errors import InputError
 from reserve_learning.names import counted, listed, name_key, words
 from reserve_learning.reading import steps
 from reserve_learning.reading.clock_changes import ClockChanges
-from reserve_learning.reading.delimited import RECORDS_TITLE
 from reserve_learning.reading.options import Options
 from reserve_learning.reading.table import Table
+from reserve_learning.reading.text import RECORDS_TITLE
 from reserve_learning.reading.time_columns import TimeColumns, edge_named, heading
 from reserve_learning.reading.timezones import (
     DAY,

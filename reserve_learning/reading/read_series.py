@@ -20,6 +20,7 @@ from reserve_learning.reading import steps
 from reserve_learning.reading.duplicates import DuplicateResolver
 from reserve_learning.reading.formats import load_tables
 from reserve_learning.reading.gate import Gate
+from reserve_learning.reading.layout import with_days_in_rows
 from reserve_learning.reading.numbers import megawatts_per
 from reserve_learning.reading.options import Options, check_limit
 from reserve_learning.reading.paths import Paths
@@ -34,7 +35,6 @@ from reserve_learning.reading.timed_table import (
 )
 from reserve_learning.reading.timezones import NO_TIME, most_local, utc_index
 from reserve_learning.reading.totals import find_totals
-from reserve_learning.reading.unfolding import with_days_in_rows
 
 
 def read_series(

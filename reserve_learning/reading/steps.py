@@ -9,7 +9,6 @@ import pandas as pd
 
 from reserve_learning.errors import InputError
 from reserve_learning.names import counted
-from reserve_learning.reading import steps
 from reserve_learning.reading.timezones import DAY, HOUR, MINUTE, offsets_in, utc_index
 
 _STEADY_ROWS = 24  # so many equal distances in a row are a step, not a run of gaps
@@ -90,9 +89,6 @@ def merge_rows(
     merged = np.empty((len(starts), values.shape[1]), order="F")
     for column in range(values.shape[1]):
         cells = values[order, column]
-        if len(starts) == len(times):
-            merged[:, column] = cells
-            continue
         low, high = np.fmin.reduceat(cells, starts), np.fmax.reduceat(cells, starts)
         if len(differing := np.flatnonzero(high - low > 1e-9 * np.abs(high))):
             rows = order[times == times[starts[differing[0]]]]
@@ -197,12 +193,12 @@ def own_starts(
         return None
     distinct, index = np.unique(starts, return_inverse=True)
     known = np.unique(index[filled])
-    if len(known) < 2 or (step := steps.usual_step(distinct) or HOUR) >= HOUR:
+    if len(known) < 2 or (step := usual_step(distinct) or HOUR) >= HOUR:
         return None
-    lengths = steps.durations(distinct, step)
+    lengths = durations(distinct, step)
     ends = distinct + lengths
     backwards = -ends[known][::-1]
-    own = steps.durations(backwards, min(steps.usual_step(backwards) or HOUR, HOUR))[::-1]
+    own = durations(backwards, min(usual_step(backwards) or HOUR, HOUR))[::-1]
     closing = (ends[known] + offsets_in(zone, ends[known])) % own == 0
     # A half-hour that starts at :30 in UTC may start the hour of a clock that is not named.
     coarser = (own > lengths[known] * (1 if marks_ends else 2)) & (HOUR % own == 0)
@@ -212,5 +208,5 @@ def own_starts(
     moved[known] = np.where(coarser & closing, ends[known] - own, distinct[known])
     if coarser.all() and len(set(own)) == 1:  # the blank rows between are no intervals of it
         blank = np.setdiff1d(np.arange(len(distinct)), known)
-        moved[blank] = steps.Grid(int(own[0]), int(moved[known[0]])).floor(distinct[blank])
+        moved[blank] = Grid(int(own[0]), int(moved[known[0]])).floor(distinct[blank])
     return moved[index]

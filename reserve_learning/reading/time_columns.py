@@ -76,20 +76,10 @@ def find_time_columns(table: Table, options: Options) -> TimeColumns:
         for name in as_list(options.time)
     ]
     samples = [table.sample(column) for column in range(len(table.names))]
-    kinds = {
-        column: kind
-        for column, sample in enumerate(samples)
-        if (
-            kind := kind_of_column(
-                table.names[column],
-                sample,
-                first=column == 0,
-                picked=column in picked,
-                timezone=options.timezone,
-            )
-        )
-    }
-
+    kinds, zone = {}, options.timezone
+    for i, (name, sample) in enumerate(zip(table.names, samples, strict=True)):
+        if kind := kind_of_column(name, sample, first=i == 0, picked=i in picked, timezone=zone):
+            kinds[i] = kind
     if len(table) == 1 and "stamp" in kinds.values():  # a lone interval may start at midnight
         kinds |= {i: "stamp" for i in kinds if kinds[i] == "date" and ":" in samples[i][0]}
 
@@ -101,7 +91,7 @@ def find_time_columns(table: Table, options: Options) -> TimeColumns:
 
     def rank(column: int) -> tuple[bool, int, int, int]:
         header, first = heading(table, column), split_date(samples[column][0])
-        label = label_in(header, options.timezone)
+        label = label_in(header, zone)
         in_cells = bool(first and read_clocks([first[1]], dated=True)[0].label)
         zoned = 0 if in_cells or (label and label.zone.startswith("UTC")) else 1 if label else 2
         edge = ("start", None, "end").index(edge_named(header))
@@ -113,11 +103,8 @@ def find_time_columns(table: Table, options: Options) -> TimeColumns:
     dates = sorted(having("date"), key=issued.__contains__)[:1] or (
         parts if len(parts) == 3 else []
     )
-    if (
-        not stamps
-        and not dates
-        and (counts := sorted(having("number"), key=issued.__contains__)[:1])
-    ):
+    counts = sorted(having("number"), key=issued.__contains__)[:1]
+    if counts and not stamps and not dates:
         whole_days = all(len(cell) == 5 for cell in samples[counts[0]])
         stamps, dates = ([], counts) if whole_days else (counts, [])
     clocks = [i for i in having("clock") if picked or not issued or i not in issue_clocks]

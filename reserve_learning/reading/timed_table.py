@@ -17,7 +17,6 @@ from reserve_learning.reading.steps import own_starts
 from reserve_learning.reading.table import NoTableError, Table
 from reserve_learning.reading.time_columns import TimeColumns, find_time_columns, heading
 from reserve_learning.reading.timezones import NO_TIME
-from reserve_learning.reading.unfolding import with_blocks_of_products, with_hours_in_rows
 from reserve_learning.reading.wall_clock import WallClock, read_wall_clock
 
 Picks = str | int | Sequence[str | int] | Mapping[str, str | int]
@@ -65,13 +64,13 @@ class TimedTable:
     """
 
     def __init__(self, table: Table, options: Options, notes: list[str]) -> None:
-        table = with_hours_in_rows(table)
+        table = layout.with_hours_in_rows(table)
         if not len(table):
             raise NoTableError(f"{table.where}: has no values. Export it again.")
         table = with_flags_as_numbers(table) if options.features else table
         when = find_time_columns(table, options)
         if when.clock is None and when.kinds[when.date[0]] != "stamp":
-            whole, table = table, with_blocks_of_products(table, options)
+            whole, table = table, layout.with_blocks_of_products(table, options)
             when = when if table is whole else find_time_columns(table, options)
         table, written, kinds, self.narrowed = _rows_that_count(table, when, options, notes)
         self.table = table
@@ -112,12 +111,15 @@ class TimedTable:
 
     def read(self, piece: SeriesPiece) -> tuple[np.ndarray | None, np.ndarray]:
         """Return the starts of a piece's intervals, unless they are its rows', and its numbers."""
-        values = self._numbers_in(piece)
+        rows, column = self.rows[piece.group], piece.column
+        whole = self._shared[column] if column in self._shared else self._numbers.read(column)
+        if len(self.rows) > 1:  # the other groups need this column too
+            self._shared[column] = whole
+        values = whole[rows]
         filled = ~np.isnan(values)
         if filled.all():
             return None, values
-        starts = self.times[self.rows[piece.group]]
-        return own_starts(starts, filled, self._local, self._marks_ends), values
+        return own_starts(self.times[rows], filled, self._local, self._marks_ends), values
 
     def constant_cells(self, group: int) -> dict[str, str]:
         """Return, by header, the text and identifiers that are the same in all rows of a group."""
@@ -130,13 +132,6 @@ class TimedTable:
             for column, codes in self._levels.items()
             if (codes[rows] == codes[rows[0]]).all()
         }
-
-    def _numbers_in(self, piece: SeriesPiece) -> np.ndarray:
-        if len(self.rows) == 1:
-            return self._numbers.read(piece.column)[self.rows[0]]
-        if piece.column not in self._shared:
-            self._shared[piece.column] = self._numbers.read(piece.column)
-        return self._shared[piece.column][self.rows[piece.group]]
 
     def issued(self, piece: SeriesPiece) -> np.ndarray:
         """Return when a piece's rows were published, in UTC; ``NO_TIME`` where that is not said."""
