@@ -368,7 +368,11 @@ def _habitual(pattern: _Pattern, rows: _Rows, loads: Mask) -> Mask:
     """(d,) which series look so at every hour of the day: mostly, or often and in many runs."""
     hours = rows.ticks // _HOUR.value % 24
     counts, habits = np.bincount(hours), np.zeros(len(loads), bool)
-    for column in np.flatnonzero(pattern.inside.mean(0) > pattern.habit):
+    often = pattern.inside.mean(0) > pattern.habit
+    if pattern.impossible is False:  # a mere warning is given up only if it would come often
+        found = [column for column, _, _ in _runs(pattern, rows.step, often)]
+        often &= np.bincount(np.array(found, int), minlength=len(loads)) > 2
+    for column in np.flatnonzero(often):
         inside = pattern.inside[:, column].copy()
         share = (np.bincount(hours, inside)[counts > 0] / counts[counts > 0]).min()
         starts, ends = _edges(inside)

@@ -180,6 +180,14 @@ def test_a_forecast_of_zero_for_all_of_tomorrow_is_warned_of(model, name):
     assert f"'{name}', the forecasts are all zero from 2024-03-26 00:00 to 2024-03-27" in warned[0]
 
 
+def test_calm_hours_in_training_do_not_excuse_a_whole_day_of_zeros():
+    calm = np.arange(len(TIMES)) % 50 < 3
+    forecast, actual = (side[["wind"]].mul(~calm, axis=0) for side in (FORECAST, ACTUAL))
+    model = trained(rl.History(forecast, actual), "percentile")
+    _, warned = said(model.predict, rl.History(0 * forecast.loc["2024-03-26"]))
+    assert "the forecasts are all zero" in warned[0]
+
+
 def test_a_trip_and_a_storm_are_misses_with_no_warning(model):
     history = spoilt(zero, ["wind"], "2024-04-01", "2024-04-01")
     history = spoilt(
