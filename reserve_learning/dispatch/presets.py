@@ -12,7 +12,7 @@ from reserve_learning.dispatch.components import balance, in_time, limits, reser
 from reserve_learning.dispatch.components.deployment import deployment
 from reserve_learning.dispatch.horizon import TIME_LIMIT, JoinedSystem, with_horizon
 from reserve_learning.dispatch.transmission import Transmission
-from reserve_learning.dispatch.unit_program import Recipe, UnitProgram, has_fleet
+from reserve_learning.dispatch.unit_program import Recipe, UnitProgram
 from reserve_learning.errors import InputError, unknown_name
 from reserve_learning.grid.system import System
 from reserve_learning.instantiate import build
@@ -200,7 +200,7 @@ def deliverable_program(
     Raises:
         InfeasibleError: If the units cannot meet the fixed hour's load.
     """
-    if not has_fleet(system):
+    if not system.has_fleet:
         raise InputError(
             "The deliverable program needs units and their offers, and system=megawatts has none. "
             "Describe them (system=file), or use dispatch=coupled."

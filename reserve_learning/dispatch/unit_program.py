@@ -13,7 +13,6 @@ from reserve_learning.dispatch.components.reserves import floors
 from reserve_learning.dispatch.horizon import in_time, left_out
 from reserve_learning.dispatch.transmission import Transmission
 from reserve_learning.errors import InputError
-from reserve_learning.grid.system import System
 from reserve_learning.layer.program import RobustProgram
 
 _HOUR = pd.Timedelta(hours=1)
@@ -127,11 +126,6 @@ class UnitProgram(RobustProgram):
 def at_step(program: RobustProgram, step: pd.Timedelta) -> RobustProgram:
     """Any program, for data at that step."""
     return program.at_step(step) if isinstance(program, UnitProgram) else program
-
-
-def has_fleet(system: System) -> bool:
-    """Whether the units are real, and not the free and endless ones of ``megawatts_system``."""
-    return system.has_fleet
 
 
 def _dearest_mw(dispatch: Builder, cost: np.ndarray) -> float:

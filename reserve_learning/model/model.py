@@ -25,7 +25,7 @@ from reserve_learning.model.file.read import read_model
 from reserve_learning.model.file.write import write_model
 from reserve_learning.model.intervals import Intervals
 from reserve_learning.model.parts import ModelParts
-from reserve_learning.model.rules import Rules, sized_by_replay
+from reserve_learning.model.rules import Rules
 from reserve_learning.model.shapes import Measured
 from reserve_learning.model.state import State, Withdrawal, open_state
 from reserve_learning.sets.base import UncertaintySet
@@ -101,9 +101,10 @@ class ReserveModel(ModelParts):
                 margins hold; or ``"service"``, for the smallest at which no load is shed.
             tau, tau_up, tau_down: Other levels than the last.
             start: Calibrate on the rows from this time. Earlier ones serve only as recent errors.
-            ties: Their capacities in these rows, as ``System`` takes them, if they are new.
+            ties: Their capacities in these rows, as ``System`` takes them.
         """
-        self = self.with_ties(ties)
+        if ties is not None:
+            self = self.with_ties(ties, history.forecast.index)
         last = self.calibration
         if calibration is None:
             calibration = Calibrator() if last is None else last.calibrator
@@ -149,11 +150,10 @@ class ReserveModel(ModelParts):
                 such, or a mapping from series to them.
             ties: Their latest capacities, as ``System`` takes them. A state keeps them.
         """
-        self = self.with_ties(ties, None if ties is None else history.between(start).forecast.index)
         if state is None and withdraw is not None:
             raise InputError("withdraw removes actuals from a state. With none, just blank them.")
         if state is not None:
-            with self.open_state(state, history, start, withdraw) as kept:
+            with self.open_state(state, history, start, withdraw, ties) as kept:
                 table = self.with_ties(kept.ties).predict(
                     kept.history,
                     start=kept.start,
@@ -164,6 +164,8 @@ class ReserveModel(ModelParts):
                 )
                 kept.save()
             return table
+        if ties is not None:
+            self = self.with_ties(ties, history.between(start).forecast.index)
         rows, radii, wanted = self._scheduled(history, start)
         zonal, buyer = self.directions.zonal, self.buyer
         parts = [reach.along(zonal).margins(0.0) for _, _, reach in self.reaches(rows, radii)]
@@ -208,9 +210,12 @@ class ReserveModel(ModelParts):
             value_of_lost_load: In $/MWh.
             levels: By default from 0.5 to 0.999, as far as the calibration rows reach.
         """
-        self = self.with_ties(ties, None if ties is None else history.between(start).forecast.index)
+        if ties is not None:
+            self = self.with_ties(ties, history.between(start).forecast.index)
         done = self.calibrated()
-        farthest = self.targets()[0].settlement.farthest if self.sized_by_replay else np.inf
+        farthest = (
+            self.targets()[0].settlement.farthest if self.sized_by_replay(done.on) else np.inf
+        )
         steps = schedule.demand_steps(done.tails, value_of_lost_load, levels, farthest)
         rows, radii, wanted = self._scheduled(history, start)
         # The first target is the level that governs the up margins. Its correction moves them all.
@@ -256,19 +261,20 @@ class ReserveModel(ModelParts):
         return history
 
     def open_state(
-        self, path: str | Path, history: History, start: Time, withdraw: Withdrawal = None
+        self,
+        path: str | Path,
+        history: History,
+        start: Time,
+        withdraw: Withdrawal = None,
+        ties: Any = None,
     ) -> AbstractContextManager[State]:
         """A daily job's state, with these rows merged in."""
         end, preprocessor = self.calibrated().end, self.preprocessor
         model_id = f"{self.method['name']} {self.provenance.get('data_sha256')} {end.isoformat()}"
-        history, ties = preprocessor.conform(history), self.ties and self.ties.table
+        history = preprocessor.conform(history)
+        if ties is not None or self.ties is not None:
+            ties = self.capacities(ties, history.between(start).forecast.index)
         return open_state(path, history, start, preprocessor, end, model_id, withdraw, ties)
-
-    @property
-    def sized_by_replay(self) -> bool:
-        """Whether its cap and its demand curve are of the load that is shed."""
-        search, on = self.summary.service, self.calibrated().on
-        return search is not None and sized_by_replay(on, self.directions, search.replay.market)
 
     def targets(self) -> list[Target]:
         """What the model is calibrated to reach."""
@@ -396,9 +402,7 @@ class CalibrationRows:
             if target.rule == "level"
         ]
         rate = float((1 - np.sum(missed, axis=0).clip(max=1)).mean())
-        if (search := model.summary.service) and sized_by_replay(
-            on, model.directions, search.replay.market
-        ):
+        if (search := model.summary.service) and model.sized_by_replay(on):
             (shed, *_), weighted = model.targets_of(rules, "service"), rules.shortage_weight != 1
             (risk,) = model.shapes.risks(self.intervals, [shed], self._measured[0])
             plain = replace(risk, weights=np.ones(len(times)))

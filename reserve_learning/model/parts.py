@@ -13,7 +13,7 @@ from reserve_learning.errors import InputError
 from reserve_learning.grid.ties import Ties
 from reserve_learning.model.calibration import Calibration
 from reserve_learning.model.preprocessor import Preprocessor
-from reserve_learning.model.rules import Rules
+from reserve_learning.model.rules import Rules, sized_by_replay
 from reserve_learning.model.shapes import Shapes
 from reserve_learning.sets.model import SetModel
 from reserve_learning.settlement.base import Rows
@@ -105,8 +105,13 @@ class ModelParts:
     @property
     def replays(self) -> bool:
         """Whether its schedule or its radius rests on a replay, which its file must then hold."""
-        on_service = self.calibration is not None and self.calibration.on == "service"
-        return bool(self.buyer or on_service or self.directions.replayed)
+        on = self.rules.calibrate_on if self.calibration is None else self.calibration.on
+        return bool(self.buyer or on == "service" or self.directions.replayed)
+
+    def sized_by_replay(self, on: str) -> bool:
+        """Whether the cap and the demand curve are of the load shed, if a level is of ``on``."""
+        search = self.summary.service
+        return search is not None and sized_by_replay(on, self.directions, search.replay.market)
 
     @property
     def ties(self) -> Ties | None:
@@ -117,23 +122,38 @@ class ModelParts:
             self.summary.service.replay.market.ties if self.buyer and self.summary.service else None
         )
 
-    def with_ties(self, source: Any, times: pd.DatetimeIndex | None = None) -> Self:
-        """With these capacities laid over those that it has.
+    def capacities(self, source: Any, times: pd.DatetimeIndex) -> pd.DataFrame:
+        """What a file or table of ties states, as in ``Ties.table``.
 
         Args:
-            times: The intervals for which a row with no time speaks. By default all.
+            times: The intervals for which a row with no time speaks, with their whole blocks.
         """
-        if source is None:
-            return self
         if self.ties is None:
             raise InputError(
                 "ties are given, but the model shares no reserve. Train with system.ties."
             )
-        timing, directions = self.preprocessor.timing, self.directions
-        ties = self.ties.updated(source, timing)
-        if times is not None and not np.array_equal(ties.fixed, self.ties.fixed, equal_nan=True):
-            own = ties.table.reindex(times).fillna(pd.Series(ties.fixed, ties.table.columns))
-            ties = self.ties.updated(ties.table, timing).updated(own, timing)
+        timing, ties = self.preprocessor.timing, self.ties
+        if source is None:
+            return ties.table[:0]
+        given = replace(ties, fixed=ties.fixed * np.nan, table=ties.table[:0]).updated(
+            source, timing
+        )
+        times = times.union(
+            pd.date_range(*timing.block_starts(times[:1]), times[0], freq=timing.step)
+        )
+        fixed = pd.DataFrame(np.tile(given.fixed, (len(times), 1)), times, ties.table.columns)
+        return given.table.combine_first(fixed)[ties.table.columns].dropna(how="all")
+
+    def with_ties(self, source: Any, times: pd.DatetimeIndex | None = None) -> Self:
+        """With those ``capacities`` laid over its own, or with no ``times`` a table of them."""
+        if source is None:
+            return self
+        table = source if times is None else self.capacities(source, times)
+        assert self.ties is not None
+        ticks, directions = table.index.as_unit("ns").asi8, self.directions
+        # What changes nothing must not make fixed ties vary.
+        news = (table != self.ties.capacity(ticks)) | self.ties.missing(ticks)[:, None]
+        ties = self.ties.updated(table.where(news).dropna(how="all"), self.preprocessor.timing)
         if directions.sharing is not None:
             directions = replace(directions, sharing=replace(directions.sharing, ties=ties))
         if (search := self.summary.service) is not None:

@@ -110,7 +110,7 @@ class Pipeline:
         return pd.DataFrame(rows.errors.numpy() @ exposure.to_numpy().T, columns=exposure.index)
 
     def _with_own_shares(self, rows: Intervals) -> Self:
-        """Raise the floors to those shares of each zone's own quantile, with its own trips."""
+        """Raise the floors to those shares of the fixed MW that the zones would need alone."""
         rules, market = self.rules, self.market
         if not isinstance(self.program, UnitProgram):
             raise InputError(
@@ -121,7 +121,12 @@ class Pipeline:
         if not zones.isin((errors := self._zone_errors(rows)).columns).all():
             raise InputError("own_share has no meaning under dispatch.by=system. Leave it out.")
         along = errors[zones].to_numpy() * np.where(ways == "up", 1, -1)
-        levels = np.where(ways == "up", rules.tau_up or rules.tau, rules.tau_down or rules.tau)
+        # Alone, all zones must hold together, so each margin needs a level above the rules'.
+        ranks, levels = pd.DataFrame(along).rank(pct=True).to_numpy(), np.zeros(len(ways))
+        apart = {"up": rules.tau_up, "down": rules.tau_down}
+        for way in ways.unique():
+            together = ranks[:, ways == way] if apart[way] else ranks
+            levels[ways == way] = np.quantile(together.max(1), apart[way] or rules.tau)
         own = Directions.of_zones(columns)
         alone = np.array([np.quantile(*each) for each in zip(along.T, levels, strict=True)])
         alone += Trips(own, rules.trips).allowances(along, levels)

@@ -175,7 +175,7 @@ class Directions:
         Args:
             ticks: (n,) when the intervals start, in nanoseconds.
             blocks: (n,) a number that the intervals of one block share. Each of them takes the
-                block's mean offsets and spreads.
+                block's mean offsets and spreads, and the most that its ties call for.
             allowance: (m,) MW added to the offsets, so that no radius has to stretch the errors'
                 spread over the size of a unit that may trip.
         """
@@ -183,10 +183,6 @@ class Directions:
         if blocks is None and allowance is None and for_ties is None:
             return shape
         offsets, spreads, _ = self.reach(shape)
-        if for_ties is not None:
-            faces, added = self.faces_by_zone, np.zeros((len(ticks), len(self.matrix)))
-            added[:, self.zonal[faces[faces >= 0]]] = for_ties[:, faces >= 0]
-            offsets = offsets + offsets.new_tensor(added)
         if blocks is not None and max(offsets.ndim, spreads.ndim) > 1:
             labels = torch.tensor(blocks, device=spreads.device)
             _, member, sizes = labels.unique(return_inverse=True, return_counts=True)
@@ -195,6 +191,12 @@ class Directions:
                 (totals.index_add(0, member, each.expand(len(blocks), -1)) / sizes[:, None])[member]
                 for each in (offsets, spreads)
             )
+        if for_ties is not None:
+            faces, added = self.faces_by_zone, np.zeros((len(ticks), len(self.matrix)))
+            added[:, self.zonal[faces[faces >= 0]]] = for_ties[:, faces >= 0]
+            if blocks is not None:
+                added = pd.DataFrame(added).groupby(blocks).transform("max").to_numpy()
+            offsets = offsets + offsets.new_tensor(added)
         if allowance is not None:
             offsets = offsets + allowance.to(offsets)
         return Polytope(self.matrix, offsets, spreads)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from reserve_learning.calibration.quantile import Array
 from reserve_learning.dispatch.real_time import Actuals, real_time_program
-from reserve_learning.dispatch.unit_program import UnitProgram, has_fleet
+from reserve_learning.dispatch.unit_program import UnitProgram
 from reserve_learning.errors import InputError
 from reserve_learning.grid.ties import Ties
 from reserve_learning.layer.layer import DispatchLayer
@@ -100,7 +100,7 @@ class Outages(NamedTuple):
 
     Attributes:
         chances: (s,).
-        units: (s, units) the most MW of output that each loses. It loses its reserve too.
+        units: (s, units) the most MW that each loses: of its output, and then of its reserve.
         homes: (units,) the node of each.
         nodes: (s, nodes) the MW that are lost besides, by trips that are no unit's.
         ties: (s, 2 T) the MW of capacity that are lost.
@@ -191,7 +191,7 @@ class Replay:
     ) -> "Replay | None":
         """That of a market whose intervals stand alone, or None if it has no units."""
         program = market.program
-        if not (isinstance(program, UnitProgram) and has_fleet(program.transmission.system)):
+        if not (isinstance(program, UnitProgram) and program.transmission.system.has_fleet):
             return None
         hourly, transmission = program.conditions is not None, program.transmission
         actuals, day_ahead = Actuals.of(transmission, hourly), copy.copy(program)
@@ -340,16 +340,18 @@ class Replay:
         if not scenario:
             conditions = self.actuals.conditions(series, least, most, on)
         else:
-            # A unit cannot go below its minimum. So one that trips stays at its plan, and its node
-            # draws what it has lost.
+            # A unit cannot go below its minimum. So one that trips seems to make what it has lost
+            # of its plan, and its node draws that. Any further MW come off its reserve.
             sizes, nodes = self.outages.units[scenario], self.outages.nodes[scenario]
-            stuck = planned.clip(least, most)
-            least, most = (np.where(sizes > 0, stuck, each) for each in (least, most))
+            planned = planned.clip(least, most)
+            lost = planned.clip(0, sizes)
+            least = np.where(sizes > 0, np.maximum(least, np.minimum(lost, planned)), least)
+            most = np.maximum(planned, most - (sizes - lost))
             conditions = self.actuals.conditions(series, least, most, on)
             conditions[:, : len(nodes)] += nodes
             capacity = (capacity - self.outages.ties[scenario]).clip(min=0)
             for unit in np.flatnonzero(sizes):
-                conditions[:, self.outages.homes[unit]] += stuck[:, unit].clip(0, sizes[unit])
+                conditions[:, self.outages.homes[unit]] += lost[:, unit]
         return self._real_time_layer.solve([0.0], np.hstack([conditions, further, capacity]))
 
     def _series(self, forecast: Array, errors: Array) -> Array:

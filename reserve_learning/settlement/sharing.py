@@ -61,7 +61,8 @@ class Sharing:
             for it, own in zip(groups, some, strict=True)
         ]
         usual, tripped = np.median(self.capacity(ticks), axis=0), quantiles + np.transpose(raised)
-        measured = usual, groups, errors.std(0), quantiles, tripped, np.array(1 - tau)
+        deviations = errors.std(0).clip(min=1e-6 * errors.std(0).max())  # a hub may have no error
+        measured = usual, groups, deviations, quantiles, tripped, np.array(1 - tau)
         return type(self)(self.ties, self.free, *measured)
 
     def capacity(self, ticks: np.ndarray) -> Array:
@@ -86,7 +87,8 @@ class Sharing:
             found = self._need(np.array([np.frombuffer(key) for key in some]))
             self._needs.update(zip(some, found, strict=True))
         needs = np.array([self._needs[key] for key in keys])
-        return np.asarray(needs[1:] - needs[0])
+        # With a fleet, energy may fill whatever a tie gains.
+        return np.asarray((needs[1:] - needs[0]).clip(min=-np.inf if self.free else 0.0))
 
     def _need(self, capacity: Array) -> Array:
         """(n, 2, Z). With normal errors, the groups' chances of a miss add up to ``misses``."""

@@ -137,7 +137,11 @@ class Evaluation:
     @property
     def capped(self) -> str:
         """The column of ``intervals`` whose mean ``max_uncovered_mw`` bounds."""
-        return "unserved_mw" if self.model.sized_by_replay else "uncovered_mw"
+        return (
+            "unserved_mw"
+            if self.model.sized_by_replay(self.model.calibrated().on)
+            else "uncovered_mw"
+        )
 
     @property
     def sized_by_margins(self) -> bool:

@@ -101,7 +101,8 @@ class Profiled(Objective):
         parts = [self.measure(model, part) for part in self.parts(model, sample)]
         radii = self.radii([torch.cat(each) for each in zip(*parts, strict=True)], sample)
         solved = sample.spaced(_HELD_OUT_SOLVES)
-        if not model.varies and solved.conditions is None:
+        sharing = self.pipeline.directions.sharing
+        if not (model.varies or (sharing and sharing.ties.varies)) and solved.conditions is None:
             solved = solved[solved.blocks.spread(1)]
         costs = [self.costs(model, it, radii).expand(len(it)) for it in self.parts(model, solved)]
         return torch.cat(costs).mean()

@@ -150,12 +150,13 @@ def test_trips_against_an_independent_optimal_power_flow(system):
     assert outcome.shed["unserved_mw"].sum() == pytest.approx(found["unserved_mw"].sum())
 
 
-def test_a_unit_that_trips_in_part_loses_those_megawatts_and_all_its_reserve(ring):
-    """Unit a makes all 200 MW, and holds the reserve."""
-    trips = {"name": ["a"], "mw": [10.0], "probability": [0.25]}
-    found = replayed(rl.zonal_program(ring()), 30.0, [[5], [-10]], trips=trips).intervals
-    assert list(found["unserved_mw"]) == pytest.approx([0.25 * 15, 0])
-    assert list(found["service"]) == [0.75, 1]
+@pytest.mark.parametrize(("mw", "shed"), [(10, [5, 0]), (210, [205, 170]), (300, [225, 190])])
+def test_a_unit_that_trips_loses_its_output_and_then_its_reserve(ring, mw, shed):
+    """Unit a makes all 200 MW, and holds the 30 MW of reserve."""
+    trips = {"name": ["a"], "mw": [mw], "probability": [0.25]}
+    found = replayed(rl.zonal_program(ring()), 30.0, [[25], [-10]], trips=trips).intervals
+    assert list(found["unserved_mw"] / 0.25) == pytest.approx(shed)
+    assert list(found["service"]) == [0.75 if each else 1 for each in shed]
 
 
 def test_the_deliverable_program_buys_its_floors_and_each_blocks_most(ring):

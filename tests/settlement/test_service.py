@@ -160,6 +160,9 @@ def test_other_programs_keep_their_rules_and_their_offers_to_themselves(program,
     means = result.intervals.mean()
     assert result.margins["up"].min(axis=None) >= 12
     assert means["service"] > 0.92 and means["uncovered_mw"] < 3.5
+    rl.fit(parts[0], program, "percentile", calibrate_on="service").save(path)
+    few = parts[1].between(None, parts[1].forecast.index[48])
+    assert rl.load_model(path).calibrate(few).calibration.on == "service"
     shape.calibrate(parts[1]).save(path)
     with pytest.raises(rl.InputError, match="a model file keeps them only if"):
         rl.load_model(path).calibrate(parts[1], calibrate_on="service")

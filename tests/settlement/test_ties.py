@@ -1,5 +1,6 @@
 """Reserve that zones share over ties."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -136,7 +137,7 @@ def test_each_rule_is_just_met_with_ties(three, stepped, tmp_path, method, rules
     assert alone["adequacy"].mean() < result.intervals["adequacy"].mean() - 0.03
     if "own_share" in rules:
         least = model.predict(later).groupby("zone")["up_mw"].min()["c"]
-        assert least >= 0.9 * early.errors["c"].quantile(0.9) - 1e-9
+        assert least > 0.9 * 25 * 0.9 * stats.norm.ppf((1 + 0.9 ** (1 / 3)) / 2)
 
     curve = model.demand_curve(later, 1000, [0.8]).pivot(index="time", columns="zone")["up_mw"]
     if not rules and method == "budget":
@@ -281,6 +282,30 @@ def test_a_daily_job_keeps_the_capacities_that_it_was_given(varying, three, tmp_
     pd.testing.assert_frame_equal(pd.concat(days, ignore_index=True), once)
 
 
+def test_an_outage_beats_the_models_own_table_and_outlasts_its_run(three, tmp_path):
+    early, later, test = three
+    times = pd.date_range(early.forecast.index[0], test.forecast.index[-1], freq="h")
+    program = tied(list("abc"), by_hour(times, 60.0))
+    model = rl.fit(early, program, "moment_polytope", block_hours=4).calibrate(later)
+    ends = test.forecast.index[[0, 24, 48]]
+    today, tomorrow = test.between(*ends[:2]), test.between(*ends[1:])
+    closed = model.predict(tomorrow, ties=pd.DataFrame([["a", "b", 0, 0]], columns=ENDS))
+    assert closed["up_mw"].sum() > 1.15 * model.predict(tomorrow)["up_mw"].sum()
+    one_hour_a_block = by_hour(tomorrow.forecast.index, np.tile([60.0, 0, 60, 60], 6))
+    model.predict(today, ties=one_hour_a_block, state=tmp_path / "state")
+    kept = model.predict(tomorrow, state=tmp_path / "state")
+    pd.testing.assert_frame_equal(*(each[each["zone"] == "a"] for each in (kept, closed)))
+
+
+def test_a_hub_with_no_error_holds_its_own_trip():
+    early, later, test = thirds(normal([30, 0, 25], 1500))
+    trips = {"name": ["unit"], "mw": [300], "probability": [0.1], "zone": ["b"]}
+    with warnings.catch_warnings(action="ignore", category=rl.ReserveWarning):  # b is constant
+        shape = rl.fit(early, tied(list("abc"), CHAIN), "moment_polytope", trips=trips)
+        up = mean_mw(shape.calibrate(later).predict(test))["up_mw"]
+    assert 260 < up["b"] < 310 and up[["a", "c"]].max() < 150
+
+
 def test_the_worth_of_a_tie_and_the_megawatts_alone_have_their_closed_forms():
     """With no capacity, 100 MW more pool the two zones."""
     early, later, test = thirds(normal([15, 20], 18_000))
@@ -365,7 +390,7 @@ def test_the_deliverable_program_keeps_each_zones_own_share(fleet):
     for share in (None, 0.5):
         study = rl.compare(history, program, ["moment_polytope"], own_share=share, report=False)
         least[share] = study.schedules["moment_polytope"].groupby("zone")["up_mw"].min()["a"]
-    assert least[None] == 0 and least[0.5] == pytest.approx(0.5 * 30 * 1.645, rel=0.15)
+    assert least[None] == 0 and least[0.5] == pytest.approx(0.5 * 30 * 2.236, rel=0.15)
 
 
 @pytest.mark.parametrize(
