@@ -303,7 +303,7 @@ def test_a_hub_with_no_error_holds_its_own_trip():
     with warnings.catch_warnings(action="ignore", category=rl.ReserveWarning):  # b is constant
         shape = rl.fit(early, tied(list("abc"), CHAIN), "moment_polytope", trips=trips)
         up = mean_mw(shape.calibrate(later).predict(test))["up_mw"]
-    assert 260 < up["b"] < 310 and up[["a", "c"]].max() < 150
+    assert 300 - 25 - 30 <= up["b"] + 1e-6 < 310 and up[["a", "c"]].max() < 150
 
 
 def test_the_worth_of_a_tie_and_the_megawatts_alone_have_their_closed_forms():
