@@ -31,8 +31,7 @@ if TYPE_CHECKING:
     from reserve_learning.history.schedule import read_schedule
     from reserve_learning.history.synthetic import synthetic_history
     from reserve_learning.layer.layer import DispatchLayer
-    from reserve_learning.layer.program import RobustProgram
-    from reserve_learning.layer.readout import Readout
+    from reserve_learning.layer.program import Readout, RobustProgram
     from reserve_learning.layer.solution import Solution
     from reserve_learning.model.model import ReserveModel, load_model
     from reserve_learning.reading.read_series import read_series
@@ -58,7 +57,7 @@ _HOMES = {
     "Method": "training.method",
     "Polytope": "sets.polytope",
     "ProfiledCost": "training.profiled",
-    "Readout": "layer.readout",
+    "Readout": "layer.program",
     "ReserveDataModule": "training.data_module",
     "ReserveModel": "model.model",
     "ReserveModule": "training.module",
