@@ -98,9 +98,9 @@ class BatchSolver:
         served = len(block) - len(missed)
         self.by_bases, self._pivots = self.by_bases + served, self._pivots + pivots
         if self._pivots >= PIVOTS_PER_BASIS * count**2:
-            self._new_basis = basis
             if basis is not None and self.form.prices:
-                self._new_basis = _at_mean_prices(known, basis, samples[index_of(block)])
+                basis = _at_mean_prices(known, basis, samples[index_of(block)])
+            self._new_basis = basis
         if served >= len(missed):
             self._block, self._next_pause = self._block + served, 0
         else:  # while the pivots fail, try them on one sample, and ever more seldom
@@ -144,15 +144,15 @@ def _serve(
     moved = next((row for row in reversed(range(len(counts))) if counts[row]), None)
     if moved is None:
         return missed, 0, None
-    return missed, sum(counts), Optimal(found.basis[moved], chunk[moved].copy(), slopes[moved])
+    return missed, sum(counts), Optimal(found.basis[moved], chunk[moved], slopes[moved])
 
 
-def _at_mean_prices(known: "KnownBases", optimal: Optimal, samples: np.ndarray) -> Optimal:
+def _at_mean_prices(known: "KnownBases", optimal: Optimal, samples: np.ndarray) -> Optimal | None:
     """Move a sample's basis to the mean prices of many, from which they need fewer pivots."""
     sample, first = optimal.sample[None].copy(), known.working.form.parameters
     sample[0, first:] = samples[:, first:].mean(axis=0)
     found, verdict, _ = known.solve(sample, 0)
-    return Optimal(found.basis[0], sample[0], verdict.slopes[0]) if verdict.proven[0] else optimal
+    return Optimal(found.basis[0], sample[0], verdict.slopes[0]) if verdict.proven[0] else None
 
 
 def _serve_in_chunks(

@@ -18,9 +18,7 @@ class Verdict(NamedTuple):
     """The price of each of some answers, and how far it is from proven."""
 
     cost: np.ndarray
-    violation: (
-        np.ndarray
-    )  # of the worst row or bound, each scaled down where its own terms are large
+    violation: np.ndarray  # of the worst row or bound, each less the rounding of its own terms
     gap: np.ndarray  # relative; infinite if the duals are infeasible
     excess: np.ndarray  # the worst violation of a waiting row
     slopes: np.ndarray  # shaped as the samples: d cost / d sample
@@ -42,12 +40,8 @@ def check(
     totals = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     out = (*totals, np.zeros(samples.shape), np.empty(count, bool))
     _check(
-        (*form.compiled_matrix, form.row_lower, form.row_upper),
-        form.compiled_pricing,
-        (working.cost, working.lower, working.upper, working.weights, working.dual_scale),
-        (working.rows, working.waiting, working.places, working.floor, form.parameters),
-        (form.program.constant, form.program.shortage_cost),
-        (tolerance, form.largest_cost, form.least_dual_tolerance),
+        *working.checked,
+        tolerance,
         (samples, values, reduced),
         np.empty((SUMS + 2 * len(form.cost), min(count, LANES))),
         out,
@@ -77,9 +71,9 @@ def _terms(matrix: Any, row: int, point: Any, lane: int) -> float:
 
 
 @subroutine
-def _discounted(violation: float, terms: float) -> float:
+def _discounted(violation: float, terms: float, tolerance: float) -> float:
     """Large terms excuse the rounding of their own row or bound, and of no other."""
-    return violation / (1 + 1e-4 * terms)
+    return violation - 1e-4 * tolerance * terms
 
 
 @subroutine
@@ -99,7 +93,7 @@ def _check(
     bounds: Any,
     layout: Any,
     numbers: Any,
-    tolerances: Any,
+    tolerance: float,
     answers: Any,
     scratch: Any,
     out: Any,
@@ -107,8 +101,7 @@ def _check(
     pointers, indices, data, row_lower, row_upper = matrix
     cost, lower, upper, weights, dual_scale = bounds
     rows, waiting, places, floor, parameters = layout
-    constant, shortage_cost = numbers
-    tolerance, largest_cost, least_dual_tolerance = tolerances
+    constant, shortage_cost, largest_cost, least_dual_tolerance = numbers
     costs, violations, gaps, excesses, slopes, proven = out
     samples, values, reduced = answers
     sums, point, charged = scratch[:SUMS], scratch[SUMS:], scratch[(SUMS + len(scratch)) // 2 :]
@@ -161,7 +154,9 @@ def _check(
                 broken |= given[s] > tolerance
                 gap[s] += _claim(dual[s], over, under, negligible[s])
             for s in range(lanes if broken else 0):
-                worst[s] = max(worst[s], _discounted(given[s], _terms(matrix, row, point, s)))
+                worst[s] = max(
+                    worst[s], _discounted(given[s], _terms(matrix, row, point, s), tolerance)
+                )
             if charging:
                 for s in range(lanes):
                     negligible[s] = max(negligible[s], ROUNDING * abs(dual[s]))
@@ -180,7 +175,7 @@ def _check(
             price, low, high, scale = cost[j], lower[j], upper[j], dual_scale[j]
             for s in range(lanes):
                 over, under = x[s] - high, low - x[s]
-                worst[s] = max(worst[s], _discounted(max(over, under), abs(x[s])))
+                worst[s] = max(worst[s], _discounted(max(over, under), abs(x[s]), tolerance))
                 gap[s] += _claim(price - charge[s], over, under, scale * negligible[s])
             for s in range(lanes):
                 paid[s] += price * x[s]
@@ -197,7 +192,7 @@ def _check(
                 its_slopes[s, parameter] = min(slope, shortage_cost) if given[s] >= low else slope
             for s in range(lanes):
                 over, under = held[s] - given[s], min(given[s], low) - held[s]
-                worst[s] = max(worst[s], _discounted(max(over, under), abs(held[s])))
+                worst[s] = max(worst[s], _discounted(max(over, under), abs(held[s]), tolerance))
                 gap[s] += _claim(price - charge[s], over, under, scale * negligible[s])
                 short[s] -= over
 

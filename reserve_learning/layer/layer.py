@@ -155,11 +155,16 @@ class DispatchLayer(nn.Module):
         """Join conditions, margins and any prices side by side, and choose the cost's dtype."""
         margins = self._tensor("margins", margins, self.directions.shape[0])
         dtype = torch.promote_types(margins.dtype, torch.float32)
+        if (
+            self._nominal is None
+            and conditions is None
+            and prices is None
+            and not self.program.unset
+        ):
+            return self._capped(cast(margins, dtype), None), dtype
         parts = {"conditions": self._given("conditions", conditions, self._nominal)}
         parts |= {"margins": margins, "prices": self._given("prices", prices, None)}
         found = {what: each for what, each in parts.items() if each is not None}
-        if len(found) == 1:
-            return self._capped(cast(margins, dtype), None), dtype
         for each in (conditions, prices):
             if isinstance(each, Tensor) and each.is_floating_point():
                 dtype = torch.promote_types(dtype, each.dtype)

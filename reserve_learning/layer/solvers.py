@@ -62,8 +62,9 @@ class Joined:
 
     def cost(self, samples: Tensor) -> Tensor:
         """``(...)`` the mean over the intervals."""
-        cost = self._operators(samples).cost(self._flat(samples))
-        return cost if self._horizon is None else cost / samples.shape[-2]
+        if self._horizon is None:
+            return self._operators(samples).cost(samples)
+        return self._operators(samples).cost(self._flat(samples)) / samples.shape[-2]
 
     def variables(self, samples: Tensor) -> Tensor:
         """``(..., n)`` for each interval."""
@@ -106,7 +107,7 @@ class Joined:
         return torch.cat([each.flatten(-2) for each in parts], dim=-1)
 
     def _operators(self, samples: Tensor, started: bool = False) -> Operators:
-        priced = samples.shape[-1] > self._parameters
+        priced = len(self._usual) > 1 and samples.shape[-1] > self._parameters
         if self._horizon is None or (samples.shape[-2] == self._horizon and not started):
             return self._usual[1 if priced else 0]
         key = samples.shape[-2], started, priced

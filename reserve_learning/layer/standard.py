@@ -139,6 +139,18 @@ class WorkingProgram:
         return np.concatenate([self.form.cost_of(sample), self.cost[self.given]])
 
     @cached_property
+    def checked(self) -> tuple[tuple, ...]:
+        """All that an answer is checked against, as the compiled check takes it."""
+        form, program = self.form, self.form.program
+        return (
+            (*form.compiled_matrix, form.row_lower, form.row_upper),
+            form.compiled_pricing,
+            (self.cost, self.lower, self.upper, self.weights, self.dual_scale),
+            (self.rows, self.waiting, self.places, self.floor, form.parameters),
+            (program.constant, program.shortage_cost, form.largest_cost, form.least_dual_tolerance),
+        )
+
+    @cached_property
     def system(self) -> sparse.csc_array:
         """The ``(rows, values)`` matrix with which the rows read ``system @ values = 0``."""
         slacks = -sparse.eye_array(len(self.rows), format="csc")
