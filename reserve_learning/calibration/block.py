@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.calibration.split import Block  # noqa: F401

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.calibration.quantile import Array, check_scores, check_tau  # noqa: F401

@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.calibration.online import OnlineFormat1  # noqa: F401
