@@ -11,8 +11,7 @@ from reserve_learning import old_names
 
 if TYPE_CHECKING:
     from reserve_learning.calibration.calibrator import Calibrator
-    from reserve_learning.calibration.conformal import conformal_radius
-    from reserve_learning.calibration.quantile import smoothed_quantile
+    from reserve_learning.calibration.quantile import conformal_radius, smoothed_quantile
     from reserve_learning.dispatch.presets import (
         deliverable_program,
         network_program,
@@ -71,7 +70,7 @@ _HOMES = {
     "UncertaintySet": "sets.base",
     "backtest": "verbs",
     "compare": "verbs",
-    "conformal_radius": "calibration.conformal",
+    "conformal_radius": "calibration.quantile",
     "deliverable_program": "dispatch.presets",
     "evaluate": "study.evaluate",
     "fit": "training.fit",

@@ -156,7 +156,7 @@ def test_the_rules_are_kept_in_the_file(ruled, parts, program, tmp_path):
 
 
 @pytest.mark.parametrize(("hour", "first_day"), [("09:00", "2024-05-21"), ("10:00", "2024-05-22")])
-@pytest.mark.filterwarnings("ignore:The forecasts cover only part")
+@pytest.mark.filterwarnings("ignore:The forecasts cover only part", "ignore:Check the feed")
 def test_no_actual_after_the_gate_changes_a_requirement(ruled, parts, hour, first_day):
     later = parts[2].actual.copy()
     later[pd.Timestamp(f"2024-05-20 {hour}", tz="Europe/Berlin") :] += 90

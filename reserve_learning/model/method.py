@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.training.method import RECOMMENDED, Method  # noqa: F401

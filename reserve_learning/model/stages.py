@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.training.fit import TrainerOptions  # noqa: F401
