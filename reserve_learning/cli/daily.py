@@ -47,13 +47,14 @@ def _predict(
     model: ReserveModel, history: History, config: dict[str, Any], transcript: Transcript
 ) -> None:
     paths, start, state, curve = _outputs(config), config["data"].get("start"), None, None
-    if config["ties"] is not None:
-        model = model.with_ties(config["ties"], history.between(start).forecast.index)
+    ties = config["ties"]
     with ExitStack() as stack:
         if "state" in paths:
-            opened = model.open_state(paths["state"], history, start, config["withdraw"])
+            opened = model.open_state(paths["state"], history, start, config["withdraw"], ties)
             state = stack.enter_context(opened)
             model, history, start = model.with_ties(state.ties), state.history, state.start
+        elif ties is not None:
+            model = model.with_ties(ties, history.between(start).forecast.index)
         schedule = model.predict(
             history,
             start=start,

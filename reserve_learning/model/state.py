@@ -90,7 +90,7 @@ def open_state(
         history: The run's rows, after ``conform``. Its values replace stored ones; gaps do not.
         model_id: Tells whether the file was last used with another model.
         withdraw: The actuals to remove, once those of this run are in.
-        ties: The capacities that the model and this run have, if it has ties.
+        ties: The capacities that this run states, perhaps none, if the model has ties.
     """
     path = Path(path).expanduser().resolve()
     asked = history.between(start).forecast.dropna(how="all")
@@ -118,10 +118,7 @@ def open_state(
             tables["forecast"] = tables["forecast"].fillna(remembered.loc[unpaired])
         if ties is not None:
             kept = stored.get("ties", ties).reindex(columns=ties.columns)
-            # A run has the latest word on its own intervals. On others, the model has the oldest.
-            tables["ties"] = (
-                ties[history.forecast.index[0] :].combine_first(kept).combine_first(ties)
-            )
+            tables["ties"] = ties.combine_first(kept)[ties.columns]
         # The same order in a repeated run must spare the values that have come since.
         done, order = earlier.get("withdrawn", []), f"{first.isoformat()} {periods}"
         if periods and order not in done:

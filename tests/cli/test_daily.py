@@ -107,6 +107,30 @@ def test_issues_are_picked_by_the_models_gate_on_its_own_clock(tmp_path, command
     np.testing.assert_allclose(pd.read_csv(tmp_path / "s.csv")["up_mw"], expected["up_mw"])
 
 
+def test_a_state_keeps_a_tie_that_an_earlier_run_closed(tmp_path, command, small_history):
+    history = small_history.select(["city", "coast"])
+    tie = pd.DataFrame({"from": ["a"], "to": ["b"], "forward_mw": 50, "backward_mw": 50})
+    system = rl.megawatts_system(history.series, zones={"a": ["city"], "b": ["coast"]}, ties=tie)
+    model = rl.fit(history.between(None, "2024-02-01"), rl.zonal_program(system), "percentile")
+    model.calibrate(history.between("2024-02-01", "2024-03-01")).save(tmp_path / "m")
+    first, second = (history.forecast.loc[day] for day in ("2024-03-02", "2024-03-03"))
+    first.to_csv(tmp_path / "1.csv")
+    second.to_csv(tmp_path / "2.csv")
+    closed = tie.assign(forward_mw=0, backward_mw=0).merge(
+        second.index.to_frame(name="time"), "cross"
+    )
+    closed.to_csv(tmp_path / "ties.csv", index=False)
+
+    def up_mw(keys):
+        command(tmp_path, f"predict model=m {keys} out=s.csv")
+        return pd.read_csv(tmp_path / "s.csv")["up_mw"].sum()
+
+    usual = up_mw("data.forecast=1.csv ties=ties.csv state=s")
+    kept = up_mw("data.forecast=2.csv state=s")
+    assert kept > 1.1 * usual
+    assert kept == pytest.approx(up_mw("data.forecast=2.csv ties=ties.csv"))
+
+
 @pytest.mark.parametrize(
     ("keys", "complaint"),
     [
