@@ -232,7 +232,7 @@ def _copied(feed: FeedChecks, rows: _Rows) -> _Pattern:
 def _scattered(feed: FeedChecks, rows: _Rows) -> _Pattern:
     """Copies between real values: of every load at once, and in a sixth of the last day's rows."""
     same = np.abs(rows.errors) <= 1e-9 * feed.deviation
-    whole = same[:, feed._loads].all(1)
+    whole = np.asarray(same[:, feed._loads].all(1))
     fine = np.zeros(len(whole), bool)
     for column in np.flatnonzero(feed._loads):
         fine[whole] |= ~_round(rows.actual[whole, column], feed.deviation[column] / 40)

@@ -290,7 +290,7 @@ def find_keys(
         keys.append(max(scores, key=scores.__getitem__))
         codes = candidates.pop(keys[-1])
         moment, group = pair_codes(moment, codes), pair_codes(group, codes)
-    return sorted(keys), group
+    return sorted(keys), pd.factorize(group)[0]  # in order of appearance
 
 
 def moment_codes(written: WallClock) -> np.ndarray:
@@ -302,8 +302,13 @@ def moment_codes(written: WallClock) -> np.ndarray:
 
 
 def pair_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Number the distinct pairs of two arrays of codes, in order of appearance."""
-    return pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0]
+    """Number the distinct pairs of two arrays of codes."""
+    pairs = first.astype(np.int64) * (int(second.max()) + 1) + second
+    if pairs.max() > 4 * len(pairs):
+        return pd.factorize(pairs)[0]
+    present = np.zeros(pairs.max() + 1, dtype=bool)  # several times faster than hashing
+    present[pairs] = True
+    return np.cumsum(present)[pairs] - 1
 
 
 def _key_codes(table: Table, column: int) -> np.ndarray:

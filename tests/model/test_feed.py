@@ -125,11 +125,13 @@ def test_what_could_be_real_is_kept_and_warned_of(model, fault, name, words):
 
 @pytest.mark.parametrize(("deviation", "words"), [(120, "far from"), (750, "to one side of")])
 def test_an_offset_is_told_from_errors_that_persist(deviation, words):
-    noise = lfilter([0.19**0.5], [1, -0.9], np.random.default_rng(0).normal(size=len(TIMES)))
-    actual = FORECAST[["load"]].add(deviation * noise, axis=0)
-    model = trained(rl.History(FORECAST[["load"]], actual), "percentile")
+    times = pd.date_range("2023-01-01", TIMES[-1].tz_localize(None), freq="h", tz="UTC")
+    forecast = pd.DataFrame({"load": 5000 - 1200 * np.cos(times.hour * np.pi / 12)}, times)
+    noise = lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=len(times)))
+    actual = forecast.add(deviation * noise, axis=0)
+    model = trained(rl.History(forecast, actual), "percentile")
     actual.loc["2024-04-01":"2024-04-14"] += 1800
-    _, warned = said(model.predict, rl.History(FORECAST[["load"]], actual), start="2024-04-16")
+    _, warned = said(model.predict, rl.History(forecast, actual), start="2024-04-16")
     assert len(warned) == 1
     assert f"in 'load', the actuals stay {words} the forecasts" in warned[0]
 
