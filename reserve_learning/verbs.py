@@ -30,11 +30,11 @@ from reserve_learning.reading.paths import find_files
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.terminal import answer, results_table
 from reserve_learning.settings import check_kinds, defaults_of, unknown_key
-from reserve_learning.study.evaluation import INCUMBENT, Evaluation
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.paper_limits import paper_limits
 from reserve_learning.study.protocol import Plan, run_study
 from reserve_learning.study.results import Findings
+from reserve_learning.study.scorecard import INCUMBENT, Evaluation
 from reserve_learning.training.method import Method
 from reserve_learning.transcript import Transcript, transcribed
 

@@ -8,7 +8,7 @@ row than the one at which it recognises a run, so a backtest finds what a daily 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from reserve_learning.history.splits import complete_times
 
 Mask = NDArray[np.bool_]
 
+_T = TypeVar("_T")
 _HOUR = pd.Timedelta(hours=1)
 _NEAR_ZERO = 0.02  # of a series' size
 _FLAT = 0.85  # a load whose least forecast is this share of its largest may be one factory's
@@ -62,6 +63,17 @@ class FeedChecks:
                 "actual for every series. Give a longer history."
             )
         forecast, errors = history.forecast.loc[times], history.errors.loc[times]
+        rows = _Rows.of(forecast, errors, history.step)
+        # Each method of a study measures the same rows.
+        key = rows.digest(generation.tolist())
+        return _kept(
+            history.measured, key, lambda: cls._measure(rows, forecast, errors, generation)
+        )
+
+    @classmethod
+    def _measure(
+        cls, rows: "_Rows", forecast: pd.DataFrame, errors: pd.DataFrame, generation: Mask
+    ) -> Self:
         expected, error = forecast.to_numpy(), errors.to_numpy()
         limits = _limits(expected, error, generation)
         sound = ~_impossible(expected, error, limits).any(1)
@@ -75,7 +87,6 @@ class FeedChecks:
         checks = cls(
             limits, low, scales.forecast_mean, high, bias, deviation, generation, known, {}
         )
-        rows = _Rows.of(forecast, errors, history.step)
         habits = {
             kind: _habitual(check(checks, rows), rows, checks._loads)
             for kind, check in _CHECKS.items()
@@ -113,14 +124,8 @@ class FeedChecks:
     def __call__(self, history: History) -> Screening:
         """Check a history that has these series, in this order."""
         rows = _Rows.of(history.forecast, history.errors, history.step)
-        digest = hashlib.sha1(repr((history.series, rows.step)).encode(), usedforsecurity=False)
-        for values in (rows.ticks, rows.forecast, rows.errors):
-            digest.update(values.ravel("K").data)
         # A fit reads one history half a dozen times.
-        if (found := self._last.get(digest.digest())) is None:
-            self._last.clear()
-            found = self._last[digest.digest()] = self._screen(history, rows)
-        return found
+        return _kept(self._last, rows.digest(history.series), lambda: self._screen(history, rows))
 
     def _screen(self, history: History, rows: "_Rows") -> Screening:
         recognised, findings = np.full(rows.errors.shape, NEVER), []
@@ -173,6 +178,21 @@ class _Rows(NamedTuple):
         expected, error = (np.asfortranarray(each, float) for each in (forecast, errors))
         ticks = forecast.index.as_unit("ns").asi8
         return cls(ticks, step, expected, expected + error, error, np.isnan(error))
+
+    def digest(self, also: object) -> bytes:
+        """Equal only for the same rows."""
+        digest = hashlib.sha1(repr((also, self.step)).encode(), usedforsecurity=False)
+        for values in (self.ticks, self.forecast, self.errors):
+            digest.update(values.ravel("K").data)
+        return digest.digest()
+
+
+def _kept(kept: dict[bytes, _T], key: bytes, make: Callable[[], _T]) -> _T:
+    """What one of the last few calls made for this key, or else a new one."""
+    kept[key] = kept.pop(key) if key in kept else make()
+    for old in list(kept)[:-3]:
+        del kept[old]
+    return kept[key]
 
 
 class _Pattern(NamedTuple):

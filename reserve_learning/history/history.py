@@ -67,7 +67,9 @@ class History:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Also open a history that an earlier release pickled."""
-        vars(self).update({"reading": {}, "issued": pd.Series(), "_finer": None} | state)
+        vars(self).update(
+            {"reading": {}, "issued": pd.Series(), "_finer": None, "measured": {}} | state
+        )
 
     @classmethod
     def from_imbalance(
@@ -126,6 +128,8 @@ class History:
         self._spares: tuple[pd.DataFrame, ...] = ()  # set aside: their forecast and their actual
         self._aliases = _aliases(given.values(), self.series)
         self.reading: dict[str, Any] = {}
+        #: What the feed checks measured lately, by a digest of the rows. All its parts share it.
+        self.measured: dict[bytes, Any] = {}
         # Of frames that were read under a gate, only that gate is known.
         gates = {getattr(each, "attrs", {}).get("gate") for each in (given[first], features)}
         closes = [Gate.parse(gate).closes(index, self.timezone).asi8 for gate in gates if gate]

@@ -98,7 +98,7 @@ class Rules:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self.level_on()
-        shares = self.own_share
+        shares: Any = self.own_share
         for share in dict(shares).values() if isinstance(shares, Mapping | pd.Series) else [shares]:
             if shares is not None and not (_is_number(share) and 0 <= share <= 1):
                 raise InputError(
@@ -158,8 +158,8 @@ class Rules:
         if not isinstance(asked, str) or asked not in _CALIBRATE_ON:
             raise InputError(unknown_name("calibrate_on", asked, _CALIBRATE_ON))
         about_margins = self.tau_up or self.block_hours or self.trips is not None
-        about_margins = about_margins or (directions and directions.sharing)
-        return "adequacy" if about_margins and asked == "coverage" else asked
+        shares = directions is not None and directions.sharing is not None
+        return "adequacy" if (about_margins or shares) and asked == "coverage" else asked
 
     def market(self, program: RobustProgram, timing: Timing) -> tuple[Market, Directions, Self]:
         """The program under these rules, its directions, and the rules as placed in its system."""

@@ -22,7 +22,7 @@ from reserve_learning.report.blocks import (
 from reserve_learning.report.canvas import address, as_days, new_axes, show_times
 from reserve_learning.report.ranking import Ranking, span, way_of
 from reserve_learning.report.words import BLANK, amounts, level, percent, zone_name
-from reserve_learning.study.evaluation import INCUMBENT, Evaluation
+from reserve_learning.study.scorecard import INCUMBENT, Evaluation
 
 _ACROSS = 24  # months or hours in one table
 _MOST_LEVEL_NAMES = 7  # of methods across a table; more are turned on their side

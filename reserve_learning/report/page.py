@@ -25,8 +25,8 @@ from reserve_learning.report.service import service_section, service_summary
 from reserve_learning.report.sets import sets_section
 from reserve_learning.report.verdict import verdict
 from reserve_learning.report.words import amount, amounts, percent
-from reserve_learning.study.evaluation import INCUMBENT
 from reserve_learning.study.metrics import REPLICATES, RESCALED_REPLICATES
+from reserve_learning.study.scorecard import INCUMBENT
 
 
 def write_report(

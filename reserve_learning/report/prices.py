@@ -15,7 +15,7 @@ from reserve_learning.report.blocks import (
 )
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.words import amounts, only, percent
-from reserve_learning.study.evaluation import Evaluation
+from reserve_learning.study.scorecard import Evaluation
 from reserve_learning.study.ties import MORE_MW
 
 _MOST_ZONES = 200

@@ -26,9 +26,9 @@ from reserve_learning.report.words import (
 )
 from reserve_learning.sets.fixed import TrueFactor
 from reserve_learning.sets.quantiles.learned import LearnedForecaster
-from reserve_learning.study.evaluation import INCUMBENT, Evaluation, level_key
 from reserve_learning.study.metrics import block_bootstrap, central
 from reserve_learning.study.results import ROUNDING_MW, Findings, is_unable
+from reserve_learning.study.scorecard import INCUMBENT, Evaluation, level_key
 from reserve_learning.study.ties import megawatts_alone, tie_table
 
 

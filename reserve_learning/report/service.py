@@ -26,8 +26,8 @@ from reserve_learning.report.frontier import frontier_panel
 from reserve_learning.report.ranking import Ranking, shortfall, span
 from reserve_learning.report.verdict import replay_cautions
 from reserve_learning.report.words import amounts, only, percent, sampled_in_words
-from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.results import ROUNDING_MW
+from reserve_learning.study.scorecard import Evaluation
 
 _MOST_ROWS = 10
 _SYSTEM_WIDE = "anywhere: no limit bound"

@@ -16,8 +16,8 @@ from reserve_learning.report.misses import passed, zones_by_spread
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.words import zone_name
 from reserve_learning.sets.base import UncertaintySet
-from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.results import Findings
+from reserve_learning.study.scorecard import Evaluation
 
 _SIZE = (3.4, 3.1)
 _DOT = "#a3adb8"

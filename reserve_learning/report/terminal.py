@@ -8,7 +8,7 @@ import pandas as pd
 from reserve_learning.report.ranking import Ranking, way_of
 from reserve_learning.report.verdict import against_incumbent, choice, replay_cautions, runner_up
 from reserve_learning.report.words import rules_in_words, study_in_words
-from reserve_learning.study.evaluation import level_key
+from reserve_learning.study.scorecard import level_key
 
 _WIDTH = 100
 _RULES = ["tau_up", "tau_down", "max_uncovered_mw"]

@@ -5,7 +5,7 @@ import pandas as pd
 from reserve_learning.names import counted
 from reserve_learning.report.ranking import Ranking, shortfall, span, way_of
 from reserve_learning.report.words import amount, amounts, percent
-from reserve_learning.study.evaluation import INCUMBENT, Evaluation
+from reserve_learning.study.scorecard import INCUMBENT, Evaluation
 from reserve_learning.training.method import RECOMMENDED
 
 _FEW_DAYS = 30  # with fewer blocks than this, a bootstrap's interval tends to be too narrow

@@ -91,9 +91,9 @@ class ByZone(Adequacy):
         return torch.cat([others, along, reach.offsets, reach.spreads], dim=-1)
 
     def losses(self, measured: Array, rows: Rows) -> Losses:
-        parts = self._parts(torch.from_numpy(measured[rows.known]))
+        parts = self._parts(known := torch.from_numpy(measured[rows.known]))
         scores, floored = (each.numpy() for each in self._scores(*parts))
-        lines, along, reach = parts[0].numpy(), *_arrays(*parts[1:])
+        lines, along, reach = parts[0].numpy(), *self._arrays(known)
 
         def room(radii: Array | float, some: slice) -> Array:
             return np.asarray(reach.take(some).margins(np.reshape(radii, (-1, 1))) - along[some])
@@ -124,7 +124,7 @@ class ByZone(Adequacy):
 
     def tails(self, measured: Array, times: pd.DatetimeIndex) -> list[RiskCurve]:
         """For each zone, the chance that it is short at each radius, floors apart."""
-        along, reach = _arrays(*self._parts(torch.from_numpy(measured))[1:])
+        along, reach = self._arrays(torch.from_numpy(measured))
         ones, curves = np.ones(len(times)), []
         for column in np.flatnonzero(self.directions.of_kind("up")[self.directions.zonal]).tolist():
             gap = along[:, column] - reach.offsets[:, column]
@@ -154,6 +154,11 @@ class ByZone(Adequacy):
         lines = measured[:, 0].masked_fill(measured[:, 1] > 0, -torch.inf)
         return lines, along, Reach(offsets, spreads, floor)
 
+    def _arrays(self, measured: Tensor) -> tuple[Array, Reach]:
+        """The zones' errors and reach, for NumPy."""
+        _, along, reach = self._parts(measured)
+        return along.contiguous().numpy(), Reach(*(each.contiguous().numpy() for each in reach))
+
     def _scores(self, lines: Tensor, along: Tensor, reach: Reach) -> tuple[Tensor, Tensor]:
         """As ``Adequacy`` measures them."""
         own, least = torch.tensor(self._own), 1e-9 * reach.spreads.detach().max() + 1e-30
@@ -163,11 +168,6 @@ class ByZone(Adequacy):
         floored = below.all(-1)
         scores = torch.where(floored, ((floor - offsets) / spreads).amin(-1), worst)
         return scores.maximum(lines), floored & lines.isinf()
-
-
-def _arrays(along: Tensor, reach: Reach) -> tuple[Array, Reach]:
-    first, *others = (each.contiguous().numpy() for each in (along, *reach))
-    return first, Reach(*others)
 
 
 def _chance_beyond(

@@ -230,4 +230,5 @@ def replay_of(
         return replay
     assert isinstance(program, UnitProgram)
     parts = [getattr(replay, each.name) for each in fields(replay) if each.init]
-    return DayReplay(*parts, Dynamics.of(program, market.timing.step), program)
+    parts += [Dynamics.of(program, market.timing.step), program]
+    return DayReplay(*parts)

@@ -179,7 +179,7 @@ class Directions:
             allowance: (m,) MW added to the offsets, so that no radius has to stretch the errors'
                 spread over the size of a unit that may trip.
         """
-        for_ties = self.sharing and self.sharing.allowance(ticks)
+        for_ties = None if self.sharing is None else self.sharing.allowance(ticks)
         if blocks is None and allowance is None and for_ties is None:
             return shape
         offsets, spreads, _ = self.reach(shape)

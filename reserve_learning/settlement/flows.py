@@ -59,7 +59,7 @@ class Graph:
         return left, short, full
 
     def worst(
-        self, along: Array, offsets: Array, spreads: Array, floor: Array, capacity: Array
+        self, along: Array, capacity: Array, offsets: Array, spreads: Array, floor: Array
     ) -> tuple[np.ndarray, Array]:
         """The group that needs the largest radius: its faces' (n, z) marks, and its (n,) import.
 

@@ -331,7 +331,7 @@ class Replay:
         A trip lasts for its interval, and the next starts as if there had been none.
         """
         yield 0, np.arange(len(wanted)), actual
-        for scenario in np.flatnonzero(wanted.any(0)[1:]) + 1:
+        for scenario in (np.flatnonzero(wanted[:, 1:].any(0)) + 1).tolist():
             rows = np.flatnonzero(wanted[:, scenario])
             yield scenario, rows, self._dispatch(RealTime(*(it[rows] for it in given)), scenario)
 

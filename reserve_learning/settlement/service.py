@@ -190,7 +190,7 @@ class ServiceSearch:
         failed, rows, before = np.ones(high.shape, dtype=bool), np.arange(len(high)), None
         for low, place in pairwise((np.nan, *_GRID, *_FURTHER)):
             if before is not None and place in _FURTHER:
-                kept = groups[rows].holding(failed[rows].any(1))
+                kept = groups[rows].holding(failed[rows].max(1))
                 if not kept.any():
                     break
                 rows, before = rows[kept], before.take(kept)
@@ -208,7 +208,7 @@ class ServiceSearch:
     ) -> Array:
         """(n, s) the share of the way between schedules from which each ``wanted`` is served."""
         blocks = self.replay.market.calendar.blocks(trial.times)
-        own = np.flatnonzero(blocks.holding(wanted.any(1)))
+        own = np.flatnonzero(blocks.holding(wanted.max(1)))
         rows, lengths = np.tile(own, len(_SHARES)), np.tile(blocks[own].lengths, len(_SHARES))
         mixed = before.take(rows).toward(after.take(rows), _SHARES.repeat(len(own)))
         data = trial.forecast[rows], trial.errors[rows]

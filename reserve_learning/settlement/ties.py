@@ -15,7 +15,7 @@ from reserve_learning.calibration.quantile import Array
 from reserve_learning.calibration.risk import ExpectedMisses, RiskCurve
 from reserve_learning.settlement.arithmetic import ByZone
 from reserve_learning.settlement.base import Losses, Rows
-from reserve_learning.settlement.directions import Directions, Reach
+from reserve_learning.settlement.directions import Directions
 from reserve_learning.settlement.flows import ABOVE_FLOOR, AT_FLOOR, OUTSIDE, Graph
 from reserve_learning.settlement.trips import Trips
 
@@ -90,8 +90,7 @@ class Shared(ByZone):
         ticks, known = rows.times.as_unit("ns").asi8[rows.known], torch.tensor(measured[rows.known])
         scores, floored, chances = (each.numpy() for each in self._by_scenario(known, ticks))
         needed, lending = np.where(floored, -np.inf, scores), self.settler(ticks)
-        _, along, reach = self._parts(known)
-        along, reach = along.numpy(), Reach(*(each.numpy() for each in reach))
+        along, reach = self._arrays(known)
 
         def missed(radii: Array | float, some: slice) -> Array:
             return np.asarray((needed[some] > np.reshape(radii, (-1, 1))) @ chances)
@@ -141,9 +140,9 @@ class Shared(ByZone):
         spreads = spreads.clamp(min=1e-9 * spreads.detach().max() + 1e-30)
         leaving = ((floor - offsets) / spreads)[:, torch.tensor(self._own)].amin(-1)
         lending, found = self.settler(ticks), []
-        plain = [each.numpy(force=True) for each in (along, offsets, spreads, floor)]
+        plain, *reach = (each.numpy(force=True) for each in (along, offsets, spreads, floor))
         for _, added, capacity in lending.scenarios():
-            worst = lending.graph.worst(plain[0] + added, *plain[1:], capacity)
+            worst = lending.graph.worst(plain + added, capacity, *reach)
             marks, imports = (torch.as_tensor(each, device=along.device) for each in worst)
             errors = (along + along.new_tensor(added)) * (marks != OUTSIDE)
             lacking = (errors - offsets * (marks == ABOVE_FLOOR) - floor * (marks == AT_FLOOR)).sum(

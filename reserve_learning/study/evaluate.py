@@ -28,10 +28,10 @@ from reserve_learning.settlement.market import by_block
 from reserve_learning.settlement.replay import NO_REPLAY, Outcome
 from reserve_learning.settlement.sharing import warn_of_missing_capacity
 from reserve_learning.settlement.targets import radii_by_face
-from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent, Schedule
 from reserve_learning.study.metrics import replay_means
 from reserve_learning.study.rescaling import Dispatched, Growth
+from reserve_learning.study.scorecard import Evaluation
 
 _ZONE_TABLES = {
     "zone_reserves": "reserve_mw",

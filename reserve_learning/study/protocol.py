@@ -25,10 +25,10 @@ from reserve_learning.model.preprocessor import sound_times
 from reserve_learning.model.rules import Rules
 from reserve_learning.settlement.directions import Directions
 from reserve_learning.study.evaluate import Evaluator
-from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.metrics import replay_means
 from reserve_learning.study.results import Findings
+from reserve_learning.study.scorecard import Evaluation
 from reserve_learning.training.dataset import check_seed
 from reserve_learning.training.fit import TrainerOptions, fit
 from reserve_learning.training.method import Method

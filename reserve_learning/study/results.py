@@ -12,8 +12,8 @@ from reserve_learning.history.features import local_times
 from reserve_learning.history.history import History
 from reserve_learning.history.splits import Fold, complete_times
 from reserve_learning.names import counted
-from reserve_learning.study.evaluation import Evaluation, imbalances, level_key
 from reserve_learning.study.metrics import Resamples, block_bootstrap, central
+from reserve_learning.study.scorecard import Evaluation, imbalances, level_key
 
 #: MW of shortfall that are only the solver's rounding.
 ROUNDING_MW = 1e-6

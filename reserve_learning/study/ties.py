@@ -13,7 +13,7 @@ from reserve_learning.settlement.base import Rows
 from reserve_learning.settlement.directions import Directions, Reach
 from reserve_learning.settlement.sharing import Sharing
 from reserve_learning.settlement.targets import radii_by_face
-from reserve_learning.study.evaluation import Evaluation
+from reserve_learning.study.scorecard import Evaluation
 
 MORE_MW = 100.0
 

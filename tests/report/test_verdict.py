@@ -15,9 +15,9 @@ from reserve_learning.report.page import write_report
 from reserve_learning.report.ranking import Ranking
 from reserve_learning.report.terminal import answer, results_table
 from reserve_learning.report.verdict import verdict
-from reserve_learning.study.evaluation import Evaluation
 from reserve_learning.study.incumbent import Incumbent
 from reserve_learning.study.protocol import Plan, run_study
+from reserve_learning.study.scorecard import Evaluation
 
 PROGRAM = rl.zonal_program(rl.megawatts_system(["load"]))
 UNIT = [{"name": "reactor", "mw": 500, "probability": 0.02}]
@@ -137,6 +137,7 @@ def test_a_method_above_the_cap_does_not_pass():
     assert "above the cap, significantly" in said[0]
 
 
+@pytest.mark.filterwarnings("ignore:Check the feed")
 def test_the_report_says_what_the_online_calibrator_has_deferred():
     calm = history_of(100)
     actual = calm.actual.copy()

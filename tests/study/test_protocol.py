@@ -74,6 +74,7 @@ def test_a_missed_target_is_announced_with_its_remedy(small_history, program, ch
     assert all("significantly below" in c and "calibration=online" in c for c in warnings)
 
 
+@pytest.mark.filterwarnings("ignore:Check the feed")
 def test_calibration_and_test_data_never_reach_the_shape(short, program, stepped, changed):
     other = changed(short, slice(800, None), short.actual[800:] + 30)
     models = [
@@ -86,6 +87,7 @@ def test_calibration_and_test_data_never_reach_the_shape(short, program, stepped
 
 
 @pytest.mark.parametrize(("kind", "rows"), [("split", [820]), ("online", [560, 700, 820])])
+@pytest.mark.filterwarnings("ignore:Check the feed")
 def test_a_backtest_never_looks_ahead(short, program, stepped, changed, kind, rows):
     folds = rolling(short, PAPER_SPLIT, 0.6, 10, Rules().timing(short))  # from rows 600 and 840
     methods, calibrator = [stepped("contextual_polytope")], rl.Calibrator(kind)
