@@ -65,6 +65,14 @@ class History:
         given = {"forecast": forecast} | ({} if actual is None else {"actual": actual})
         self._assemble(given, timezone, features, list(notes))
 
+    def __copy__(self) -> "History":
+        result = object.__new__(type(self))
+        vars(result).update(vars(self))
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"measured": {}}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Also open a history that an earlier release pickled."""
         vars(self).update(

@@ -411,7 +411,8 @@ class CalibrationRows:
             ]
         else:
             tails = self._tails
-        done = Calibration(calibrator, on, rules, radii, rate, len(times), *times[[0, -1]], tails)
+        period = len(times), times[0], times[-1]
+        done = Calibration(calibrator, on, rules, radii, rate, *period, tails)
         return done.following(self.intervals, risks, timing)
 
     @cached_property

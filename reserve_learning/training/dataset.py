@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
 from importlib.metadata import version
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -253,7 +253,7 @@ class Rows:
             seen: The first and last interval of any other history that the sets have learned.
         """
         dataset, pipeline, rows, sets = self.dataset, self.pipeline, self.intervals, frozen(sets)
-        if sets.encoder is not None and sets.encoder[-1].weight.any():
+        if sets.encoder is not None and cast(Tensor, sets.encoder[-1].weight).any():
             # The encoder has learned the other rows, so their scores are no longer out of sample.
             ends = (None, dataset.tune_start), (dataset.tune_start, None)
             rows = rows.between(*ends[method.quantile_on == "train"])
