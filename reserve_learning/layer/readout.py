@@ -1,2 +1,0 @@
-# MOVED
-from reserve_learning.layer.program import Readout  # noqa: F401
