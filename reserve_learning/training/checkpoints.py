@@ -135,7 +135,7 @@ def checkpoint_path(
         version("reserve-learning"),
         (type(module), module.model, module.stage, type(module.objective), module.variant),
         (method.bandwidth, method.kernel, method.relative_bandwidth, method.quantile_on),
-        (module.key, rows.pipeline.program, rows.train, rows.tune),
+        (module.key, method.ties, rows.pipeline.program, rows.train, rows.tune),
         {name: options[name] for name in sorted(options) if name not in _PASSIVE_OPTIONS},
         [_arguments(each) for each in given if not isinstance(each, _PASSIVE_CALLBACKS)],
     )

@@ -340,6 +340,14 @@ def test_a_study_judges_zones_alone_as_alone():
     assert found.at["shared", "matched_cost"] < 0.8 * found.at["alone", "matched_cost"]
 
 
+def test_a_method_that_shares_does_not_resume_from_one_that_does_not(three, stepped, tmp_path):
+    program, shared = tied(list("abc"), CHAIN), stepped("polytope", 25)
+    alone = rl.fit(three[0], program, replace(shared, name="alone", ties=False), folder=tmp_path)
+    after, fresh = (rl.fit(three[0], program, shared, folder=each) for each in (tmp_path, None))
+    assert after.sets.static.equal(fresh.sets.static)
+    assert not after.sets.static.allclose(alone.sets.static)
+
+
 @pytest.fixture(scope="module")
 def fleet():
     """Zone a makes all the energy that it can export, so only b's reserve can serve b."""
