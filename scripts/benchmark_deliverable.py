@@ -1,7 +1,7 @@
 """Replay the last 30% of RTS-GMLC's year under the deliverable program and its rivals.
 
     python scripts/benchmark_deliverable.py [--seeds 0 1 2] [--down-reserve] [--rivals NAME ...]
-    python scripts/benchmark_deliverable.py --large
+    python scripts/benchmark_deliverable.py --trips | --large
 
 Every method is calibrated online to a service of 0.99. The fixed requirement is instead chosen
 with hindsight, as the least that serves as many hours as the deliverable program did.
@@ -37,6 +37,7 @@ def main() -> None:
     parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=list(RIVALS))
     parser.add_argument("--down-reserve", action="store_true", help="keep the down offers")
     parser.add_argument("--end", help="cut the year short here, to try things out")
+    parser.add_argument("--trips", action="store_true", help="only ours, with the largest units'")
     parser.add_argument("--large", action="store_true", help="time a 2,000-bus case instead")
     options = parser.parse_args()
     if options.large:
@@ -46,6 +47,9 @@ def main() -> None:
     system, year = rl.rts_gmlc_system(), rl.rts_gmlc_history()
     system = system if options.down_reserve else without_down_offers(system)
     history = year.select(system.exposure.columns).between(None, options.end)
+    if options.trips:
+        with_trips(history, rl.deliverable_program(system, hourly=True), options.seeds[0])
+        return
     fold = holdout(history, SPLIT)
     test = history.between(fold.test_start)
     plain = rl.requirement_program(system, "system", hourly=True)
@@ -85,6 +89,20 @@ def main() -> None:
         saved = 1 - costs[0] / costs[1]
         low, high = central(saved[1:])
         print(f"seed {seed}: {saved[0]:.1%} below the fixed one (95% CI {low:.1%} to {high:.1%})")
+
+
+def with_trips(history: rl.History, program: rl.RobustProgram, seed: int) -> None:
+    """Each of the four largest units trips in an hour with a chance of one over its MTTF."""
+    units = pd.read_csv(source_folder() / "SourceData/gen.csv", index_col="GEN UID")
+    units = units[units["MTTF Hr"] > 0].nlargest(4, "PMax MW")
+    trips = pd.DataFrame({"mw": units["PMax MW"], "probability": 1 / units["MTTF Hr"]})
+    trips, started = trips.rename_axis("name"), time.process_time()
+    keys = {"tau": 0.99, "seed": seed, "trips": trips, **KEYS}
+    results = rl.compare(history, program, ["contextual_polytope"], **keys).results
+    results["lost_load_apart"] = results["above_foresight"] - 10_000 * results["unserved_mw"]
+    shown = [each for each in (*COLUMNS, "above_foresight", "lost_load_apart") if each in results]
+    print(trips, results[shown].round(4).to_string(), sep="\n")
+    print(f"{time.process_time() - started:.0f} s of CPU")
 
 
 def large() -> None:

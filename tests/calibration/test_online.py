@@ -155,6 +155,7 @@ def test_a_burst_of_uncovered_mw_is_made_up_for_sooner_than_one_of_misses():
     assert repaid[1] == pytest.approx(0.05 * 0.75)
 
 
+@pytest.mark.filterwarnings("ignore:Check the feed")  # it doubts the shifts, but keeps them
 @pytest.mark.parametrize(("tau", "shifts"), [(0.99, 1), (0.99, 2), (0.95, 4)])
 def test_meets_its_level_though_bad_spells_come_every_year(tau, shifts):
     """Normal errors, which shift by four deviations for three days at a time."""
