@@ -73,7 +73,7 @@ class Sharing:
         """(2, Z) the MW by which trips raise each zone's share, at the usual capacity."""
         lent = self._lent(self.usual[None])
         return np.asarray(
-            (self._shares(self.tripped - lent) - self._shares(self.quantiles - lent))[0]
+            (self._shares(self.tripped, lent) - self._shares(self.quantiles, lent))[0]
         )
 
     def allowance(self, ticks: np.ndarray) -> Array | None:
@@ -94,12 +94,12 @@ class Sharing:
         """(n, 2, Z). With normal errors, the groups' chances of a miss add up to ``misses``."""
         lent = self._lent(capacity)
         sigma = (self.quantiles / -special.ndtri(self.misses / _MISS_SHARE)).clip(min=1e-30)
-        room = (self._shares(self.quantiles - lent) @ self.groups.T + lent) / sigma
+        room = (self._shares(self.quantiles, lent) @ self.groups.T + lent) / sigma
         slope, shift = self.groups @ self.deviations / sigma, np.zeros((len(lent), 1, 1))
         for step in 2.0 ** -np.arange(10):  # a bisection, in deviations
             short = special.ndtr(-room - shift * slope).sum((1, 2), keepdims=True) > self.misses
             shift += np.where(short, step, -step)
-        return np.asarray(self._shares(self.tripped - lent) + shift * self.deviations)
+        return np.asarray(self._shares(self.tripped, lent) + shift * self.deviations)
 
     def _lent(self, capacity: Array) -> Array:
         """(n, 2, G) what may flow into each group, and out of it."""
@@ -108,11 +108,12 @@ class Sharing:
         leaving = np.roll(entering, len(self.ties.names), axis=1)
         return np.stack([capacity @ entering.T, capacity @ leaving.T], axis=1)
 
-    def _shares(self, needs: Array) -> Array:
-        """From the groups' (n, 2, G) MW to the zones' (n, 2, Z), in step with their deviations."""
-        shares = needs / (self.groups @ self.deviations).clip(min=1e-30)
+    def _shares(self, quantiles: Array, lent: Array) -> Array:
+        """The zones' (n, 2, Z) MW. Each group's need is shared as its zones would need alone."""
+        alone = quantiles[:, self.groups.sum(1) == 1].clip(min=1e-3 * self.deviations + 1e-30)
+        shares = (quantiles - lent) / (alone @ self.groups.T)
         worst = [shares[..., members > 0].max(-1) for members in self.groups.T]
-        return np.asarray(np.stack(worst, axis=-1) * self.deviations)
+        return np.asarray(np.stack(worst, axis=-1) * alone)
 
     def saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """A header and arrays, for a model file."""
