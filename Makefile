@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
+# pip would compile on one core. Some libraries ship files for other Pythons, which fail.
+COMPILE := $(BIN)/python -m compileall -qq -j 0 .venv/lib reserve_learning || true
 
 .PHONY: install study test lint lock
 
@@ -27,8 +29,10 @@ $(BIN)/pip:
 
 .venv/installed: pyproject.toml requirements.lock | $(BIN)/pip
 	$(INSTALL) --constraint requirements.lock --editable .
+	$(COMPILE)
 	touch $@
 
 .venv/installed-dev: pyproject.toml requirements.lock | $(BIN)/pip
 	$(INSTALL) --constraint requirements.lock --editable '.[dev]'
+	$(COMPILE)
 	touch $@ .venv/installed

@@ -241,6 +241,7 @@ def test_every_config_runs(tmp_path, command, small_history, choice):
         steps = "dispatch.horizon=2 dispatch.commitment=relaxed"
     if choice.endswith("ties"):
         size += " system=megawatts system.zones={a:[load*],b:[solar*,wind*]} system.ties=ties.csv"
+        methods = "methods=[zones_alone,chance_constrained]"
         (tmp_path / "ties.csv").write_text("from,to,forward_mw,backward_mw\na,b,50,50\n")
     if choice.endswith("elia"):
         size = f"{DATA} system.generation=[wind] split=[0.4,0.1,0.4,0.1]"

@@ -10,7 +10,8 @@ from reserve_learning.model.schedule import by_zone
 from reserve_learning.settings import CONF
 
 FOLDER = CONF / "method"
-METHODS = sorted(file.name.removesuffix(".yaml") for file in FOLDER.iterdir())
+# With no ties, those two are contextual_polytope and polytope again.
+METHODS = sorted({file.stem for file in FOLDER.iterdir()} - {"zones_alone", "chance_constrained"})
 PROGRAMS = {
     "coupled": rl.zonal_program,
     "decoupled_hourly": lambda system: rl.zonal_program(system, transfers=False, hourly=True),
