@@ -120,10 +120,13 @@ def _direction(row: str, direction: Any, directions: Any, count: int) -> int:
         if direction not in directions.index:
             raise InputError(unknown_name("direction", direction, directions.index))
         return list(directions.index).index(direction)
+    for at, own in enumerate(np.atleast_2d(directions)):
+        if np.array_equal(own, direction):
+            return at
     if not isinstance(direction, Integral) or not 0 <= int(direction) < count:
         raise InputError(
-            f"margins['{row}'] is {direction!r}. Give a row of directions, from 0 to {count - 1}, "
-            "or its name if directions is a DataFrame."
+            f"margins['{row}'] is {direction!r}. Give the position of a row of directions, from 0 "
+            f"to {count - 1}; or that row itself, or its name if directions is a DataFrame."
         )
     return int(direction)
 

@@ -286,7 +286,7 @@ class RobustProgram:
 
         Args:
             margins: For the name of each inequality that a margin tightens, its row of
-                ``directions``: a position, or a name.
+                ``directions``: a position, a name, or the row itself.
             directions: ``(m, d)``; a DataFrame names the margins and the series.
             keywords: Others of the constructor, such as ``shortage_cost`` or ``prices``.
         """

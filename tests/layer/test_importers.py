@@ -34,7 +34,7 @@ BOUNDS
  UP bound coal 100
 ENDATA
 """
-ROWS = {"reserve": 0, "coal_floor": 1}
+ROWS = {"reserve": 0, "coal_floor": [-1]}
 
 
 @pytest.fixture
