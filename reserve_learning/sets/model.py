@@ -1,6 +1,7 @@
 """A family, its static parameters and an optional encoder: context in, sets out."""
 
-from typing import Self
+import copy
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,17 @@ from reserve_learning.sets.family import Context, Evidence, SetFamily
 from reserve_learning.sets.polytope import Polytope
 
 _ENCODED_ROWS = 4096  # at a time, since each may bring a window of features
+
+
+def _called(module: nn.Module, features: Tensor) -> Any:
+    """A model is used in float64. A network that makes float32 tensors of its own stays in that."""
+    try:
+        return module(features)
+    except (RuntimeError, ValueError):
+        training = any(each.requires_grad for each in module.parameters())
+        if training or features.dtype != torch.float64:
+            raise
+        return copy.deepcopy(module).float()(features.float())
 
 
 class Network(SetFamily):
@@ -27,7 +39,7 @@ class Network(SetFamily):
 
     def forward(self, parameters: Tensor, context: Context) -> UncertaintySet:
         held = (each for each in (*self.parameters(), *self.buffers()) if each.is_floating_point())
-        shape = self.module(context.features.to(next(held, parameters)))
+        shape = _called(self.module, context.features.to(next(held, parameters)))
         name = type(self.module).__name__
         if not isinstance(shape, UncertaintySet):
             raise InputError(
@@ -98,7 +110,7 @@ class SetModel(nn.Module):
         parameters: Tensor = self.static
         if self.encoder is not None:
             head = self.encoder[-1].weight
-            change = self.encoder(context.features.to(head))  # type: ignore[arg-type]
+            change = _called(self.encoder, context.features.to(head))  # type: ignore[arg-type]
             parameters = self.family.adapt(parameters, change.to(parameters))
         return self.family(parameters, context)
 

@@ -344,11 +344,19 @@ class ReserveModule(LightningModule):
         checkpoint["reserve_learning"] = {
             "model": packed(self._model) if self.saves_model else None,
             "trained": [name for name, each in self.model.named_parameters() if each.requires_grad],
+            "own": self._own(),
             **{name: getattr(self, name) for name in _SAVED},
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.curve:  # it has its sets, and resumes
+            given = checkpoint.get("reserve_learning", {}).get("own", self._own())
+            if self.trainer.state.fn == "fit" and given != self._own():
+                raise InputError(
+                    f"The checkpoint was trained with {_described(given)}, and this module has "
+                    f"{_described(self._own())}. To resume, give the same again. To go on in "
+                    "another way, use from_data(data, start=module)."
+                )
             return
         own: Any = self.method.encoder if self.own_encoder else None
         model = unpacked(checkpoint, own, self.plugins)
@@ -356,6 +364,10 @@ class ReserveModule(LightningModule):
         for name in _SAVED:
             setattr(self, name, saved[name])
         self._restore(model, checkpoint["state_dict"], saved["trained"])
+
+    def _own(self) -> list[str]:
+        parts = {"optimizer": self.new_optimizer, "scheduler": self.new_scheduler}
+        return [name for name, part in parts.items() if part is not None]
 
     def _follow(self, method: Method) -> None:
         self.method = method
@@ -520,6 +532,10 @@ class ReserveModule(LightningModule):
         return InputError(
             f"Training diverged at step {self.steps}. Lower the method's learning_rate."
         )
+
+
+def _described(own: list[str]) -> str:
+    return f"your own {' and '.join(own)}" if own else "the method's optimizer"
 
 
 def _checked(data: object) -> ReserveDataModule:

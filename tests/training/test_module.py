@@ -224,6 +224,31 @@ def test_a_trainer_resumes_exactly(data, stepped, tmp_path, limit):
         assert_same(run(loaded, ckpt_path=tmp_path / "step=25.ckpt"), whole)
 
 
+def test_resuming_needs_the_optimizer_that_the_checkpoint_had(data, tmp_path):
+    own = {"stage": "static", "optimizer": partial(SGD, lr=1e-3)}
+    first = trainer(2)
+    first.fit(rl.ReserveModule.from_data(data, "static", **own), datamodule=data)
+    first.save_checkpoint(tmp_path / "own.ckpt")
+    loaded = rl.ReserveModule.load_from_checkpoint(tmp_path / "own.ckpt")
+    with pytest.raises(rl.InputError, match="trained with your own optimizer"):
+        trainer(3).fit(loaded, datamodule=data, ckpt_path=tmp_path / "own.ckpt")
+
+
+class Single(nn.Linear):
+    def forward(self, features):
+        return super().forward(features.float())
+
+
+def test_an_encoder_that_insists_on_float32_gives_the_same_schedule(data, stepped, schedule):
+    schedules = []
+    for kind in (nn.Linear, Single):
+        torch.manual_seed(0)
+        encoder = kind(len(data.feature_names), 3)
+        module = trained(data, stepped("contextual"), encoder=encoder)
+        schedules.append(schedule(module.to_model()))
+    pd.testing.assert_frame_equal(*schedules, rtol=1e-4)
+
+
 def test_start_goes_on_with_other_rows_and_remembers_both(data, later, program, stepped):
     first = trained(data, stepped("contextual_exact"))
     other = rl.ReserveDataModule(later, program, gate="10:00")
