@@ -1,6 +1,6 @@
 """Count what the feed checks find in sound data, and list it, to be looked at.
 
-    python scripts/count_feed_findings.py ../shared/data
+    python scripts/count_feed_findings.py DATA
 
 Each folder with a forecast and an actual, or an imbalance, is checked as by a model that was
 trained on its first half. The built-in data are checked too.
